@@ -1,0 +1,1 @@
+"""Trends in gridded climate extremes from a multivariate spatial skew-t process."""
