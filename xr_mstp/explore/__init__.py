@@ -1,0 +1,1 @@
+"""Looking at the data before fitting: Sen's slope, the F-madogram and marginal fits."""
