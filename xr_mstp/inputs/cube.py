@@ -1,0 +1,208 @@
+"""Read any Dataset of yearly indexes as an array over members, years, points and indexes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.inputs.grid import Grid, find_grid, static
+from xr_mstp.inputs.integrity import check_whole
+from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.variables import REFERENCE_ATTRS, Packing, find_indexes, units_of, unpack
+from xr_mstp.inputs.years import MIN_YEARS, dataset_years, find_time
+
+# Results use these names, so a side coordinate of the input that has one is not carried over.
+_RESULT_NAMES = ("index", "other_index", "units", "zone", "status")
+_CELL = "mstp_cell"
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """An input's layout, and its index variables, still unread."""
+
+    layout: Layout
+    variables: tuple[xr.Variable, ...]
+
+    def take(self, points: np.ndarray, lazy: bool = False) -> Any:
+        """Gather some points, reading only the rows and columns that hold them.
+
+        Parameters
+        ----------
+        points : ndarray of int, shape (cell,)
+            Flat positions on the grid.
+        lazy : bool
+            Put off reading input that is not in memory, even if it is not dask-backed.
+
+        Returns
+        -------
+        array of float64, shape (member, year, cell, index)
+            With NaN gaps. For lazy or dask-backed input, a dask array of one chunk a member.
+        """
+        window, inside = _window(self.layout.grid, np.asarray(points, dtype=np.intp))
+        parts = []
+        for variable in self.variables:
+            part = variable.isel(window)
+            if part.chunks is None:
+                if lazy and not variable._in_memory:
+                    part = part.chunk(dict.fromkeys(self.layout.extra_dims, 1))
+                else:
+                    part = part.compute()
+            part = part.isel(inside) if inside else part.set_dims((*part.dims, _CELL))
+            parts.append(self._numbers(part, (_CELL,), Packing.of(variable)))
+        return _stack(parts, point_chunks=-1)
+
+    def values(self) -> Any:
+        """Give all points, as float64 (member, year, point, index) with NaN gaps.
+
+        Dask-backed input gives a dask array that is chunked along members and points only.
+        """
+        dims = self.layout.grid_dims
+        parts = [self._numbers(v.copy(deep=False), dims, Packing.of(v)) for v in self.variables]
+        return _stack(parts, point_chunks="auto")
+
+    def _numbers(self, part: xr.Variable, point_dims: tuple[str, ...], packing: Packing) -> Any:
+        """Unpack one index, as (member, year, point)."""
+        layout = self.layout
+        data = part.transpose(*layout.extra_dims, layout.time_dim, *point_dims).data
+        if part.chunks is None:
+            data = unpack(np.asarray(data), packing)
+        else:
+            data = data.map_blocks(unpack, packing, meta=np.empty((0,) * data.ndim))
+        return data.reshape(layout.n_members, layout.years.size, -1)
+
+
+def read_cube(
+    ds: xr.Dataset,
+    indexes: str | Sequence[str] | None = None,
+    *,
+    lat: str | None = None,
+    lon: str | None = None,
+    time: str | None = None,
+) -> Cube:
+    """Find the years, points and indexes of a Dataset, without reading or changing its data.
+
+    Parameters
+    ----------
+    ds : Dataset
+        One variable for each index, with one value a year.
+    indexes : str or sequence of str, optional
+        The variables to use. By default, all that vary over time and the grid.
+    lat, lon, time : str, optional
+        Names of the coordinates, if they are not found unaided.
+    """
+    if indexes is not None:
+        ds = _without_other_grids(ds, indexes)
+    for source in {v.encoding.get("source") for v in ds.variables.values()} - {None}:
+        check_whole(Path(str(source)))
+    time = find_time(ds, time)
+    years = dataset_years(ds, time)
+    if years.size < MIN_YEARS:
+        raise ValueError(
+            f"The time coordinate {time!r} has only {years.size} years. A trend and a tail "
+            f"cannot be told apart with fewer than {MIN_YEARS}: use a longer record."
+        )
+    time_dim = str(ds[time].dims[0])
+    grid = find_grid(ds, lat, lon, time_dim)
+    names = find_indexes(ds, grid, time_dim, indexes)
+    variables = {name: _squeeze(ds.variables[name], grid) for name in names}
+    extra_sizes = _extra_sizes(variables, (time_dim, *grid.dims))
+    layout = Layout(
+        indexes=tuple(names),
+        units=tuple(units_of(v) for v in variables.values()),
+        long_names=tuple(str(v.attrs.get("long_name", "")) for v in variables.values()),
+        years=years,
+        grid=grid,
+        time_dim=time_dim,
+        extra_sizes=extra_sizes,
+        coords=own_coordinates(ds, grid, time, tuple(extra_sizes)),
+        attrs={str(key): str(value) for key, value in ds.attrs.items() if isinstance(value, str)},
+    )
+    if "index" in (time_dim, *grid.dims, *extra_sizes):
+        raise ValueError(
+            "The input has a dimension 'index', a name that the results need. If it counts "
+            "stations, use ds.rename(index='site'); if it counts climate indexes, make a "
+            "variable of each with .to_dataset('index')."
+        )
+    return Cube(layout, tuple(variables.values()))
+
+
+def own_coordinates(ds: xr.Dataset, grid: Grid, time: str, extra: tuple[str, ...]) -> xr.Dataset:
+    """Copy the coordinates that results carry, without references to what stays behind."""
+    time_dim = str(ds[time].dims[0])
+    dims = {time_dim, *grid.dims, *extra}
+    ds = ds.set_coords([time, grid.lat_name, grid.lon_name])
+    keep = {time, grid.lat_name, grid.lon_name} | {
+        name
+        for name, variable in ds.coords.variables.items()
+        if variable.ndim == 1 and variable.dims[0] in dims and variable.chunks is None
+        if name in ds.xindexes or name not in _RESULT_NAMES
+    }
+    coords = ds.drop_vars(set(ds.variables) - keep).drop_attrs(deep=False)
+    for name in (grid.lat_name, grid.lon_name):
+        if name not in coords.xindexes:
+            coords = coords.assign_coords({name: static(ds, name, time_dim)})
+    coords = coords.compute().copy(deep=True).drop_encoding()
+    for variable in coords.variables.values():
+        for key in (*REFERENCE_ATTRS, "coordinates", "_FillValue", "missing_value"):
+            variable.attrs.pop(key, None)
+    return coords
+
+
+def _without_other_grids(ds: xr.Dataset, indexes: str | Sequence[str]) -> xr.Dataset:
+    """Drop coordinates along dimensions that the chosen indexes lack, lest they be taken."""
+    names = [indexes] if isinstance(indexes, str) else list(indexes)
+    if not names or any(name not in ds.data_vars for name in names):
+        return ds
+    dims = {dim for name in names for dim in ds.variables[name].dims}
+    axes = [name for name in ds.xindexes if not set(ds.variables[name].dims) <= dims]
+    return ds.drop_vars(axes) if len(dims) > 2 else ds
+
+
+def _squeeze(variable: xr.Variable, grid: Grid) -> xr.Variable:
+    """Keep a dimension of length 1 if and only if it belongs to the grid."""
+    single = [dim for dim, size in variable.sizes.items() if size == 1 and dim not in grid.dims]
+    variable = variable.isel(dict.fromkeys(single, 0))
+    lacking = [dim for dim in grid.dims if dim not in variable.dims]
+    return variable.set_dims((*lacking, *variable.dims)) if lacking else variable
+
+
+def _extra_sizes(variables: dict[str, xr.Variable], known: tuple[str, ...]) -> dict[str, int]:
+    extras = {
+        name: {str(dim): size for dim, size in variable.sizes.items() if dim not in known}
+        for name, variable in variables.items()
+    }
+    first, sizes = next(iter(extras.items()))
+    for name, other in extras.items():
+        if other != sizes:
+            raise ValueError(
+                f"Beyond time and the grid, {first!r} has the dimensions {sizes} and {name!r} "
+                f"has {other}. Indexes fitted together need the same: select along them with "
+                ".sel, broadcast them with xr.broadcast, or choose some with indexes=."
+            )
+    if 0 in sizes.values():
+        raise ValueError(f"{first!r} has an empty dimension: {sizes}. Check your selection.")
+    return sizes
+
+
+def _window(grid: Grid, points: np.ndarray) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
+    """Split a choice of points into rows and columns to read, and positions among those."""
+    window: dict[str, Any] = {}
+    inside = {}
+    indices = np.unravel_index(points, grid.shape) if grid.dims else ()
+    for dim, index in zip(grid.dims, indices, strict=True):
+        rows, position = np.unique(index, return_inverse=True)
+        window[dim] = rows
+        if rows.size and rows[-1] - rows[0] < 2 * rows.size:  # files read one slice fastest
+            window[dim], position = slice(int(rows[0]), int(rows[-1]) + 1), index - rows[0]
+        inside[dim] = xr.Variable(_CELL, position)
+    return window, inside
+
+
+def _stack(parts: list[Any], point_chunks: Any) -> Any:
+    stacked: Any = np.stack(parts, axis=-1)  # dask takes over if any part is a dask array
+    if isinstance(stacked, np.ndarray):
+        return np.ascontiguousarray(stacked)
+    return stacked.rechunk((1, -1, point_chunks, -1))

@@ -1,0 +1,123 @@
+"""Decide which region each point belongs to, from polygons or from an array of labels."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import shapely
+import xarray as xr
+
+from xr_mstp.inputs.footprint import footprints
+from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.regions import Region, overlap_error
+from xr_mstp.inputs.variables import Packing, unpack
+
+NOWHERE = -1
+
+
+def by_polygons(
+    layout: Layout, regions: tuple[Region, ...], min_overlap: float | None
+) -> np.ndarray:
+    """Give each point's position in `regions`, or NOWHERE, as (points,).
+
+    A cell belongs to the region that holds its centre. Failing that, if at least `min_overlap`
+    of it lies in the regions, it goes to the one with the largest share.
+    """
+    owner = _by_centre(layout, regions)
+    if min_overlap is not None:
+        total, largest = _shares(layout, regions, np.flatnonzero(owner == NOWHERE))
+        owner = np.where((owner == NOWHERE) & (total >= min_overlap - 1e-9), largest, owner)
+    return owner
+
+
+def by_labels(layout: Layout, labels: xr.DataArray) -> tuple[tuple[Region, ...], np.ndarray]:
+    """Give the regions that an array names, and each point's position among them."""
+    values = layout.flatten(labels)
+    if values.dtype.kind == "b":
+        return (Region(0, "mask", "mask"),), np.where(values, 0, NOWHERE)
+    if values.dtype.kind == "O" and all(isinstance(value, int | float) for value in values):
+        values = values.astype(np.float64)
+    if values.dtype.kind in "iuf":
+        values = unpack(values, Packing.of(labels.variable))
+        inside = ~np.isnan(values)
+    else:
+        values = np.array([_text(value) for value in values])
+        inside = values != ""
+    distinct, position = np.unique(values[inside], return_inverse=True)
+    owner = np.full(values.size, NOWHERE)
+    owner[inside] = position
+    if values.dtype.kind == "f":
+        return _numbered(distinct, labels.attrs), owner
+    return tuple(Region(i, str(text), str(text)) for i, text in enumerate(distinct)), owner
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode().strip()
+    return "" if value is None or value != value else str(value).strip()
+
+
+def _numbered(numbers: np.ndarray, attrs: dict) -> tuple[Region, ...]:
+    """Label numbers by the CF flag attributes if there are any, and else by themselves."""
+    if (odd := numbers[~np.isfinite(numbers) | (numbers != numbers.round())]).size:
+        raise ValueError(
+            f"The array of regions holds {odd[0]:g}. It needs whole numbers with NaN outside, or "
+            "text with '' outside; turn fractions into a mask with, say, fraction > 0.5."
+        )
+    flags, words = np.ravel(attrs.get("flag_values", [])), str(attrs.get("flag_meanings", ""))
+    meanings = {}
+    if len(flags) == len(words.split()) == len(set(words.split())):
+        meanings = dict(zip(flags.tolist(), words.split(), strict=True))
+    labels = {int(number): meanings.get(number, str(int(number))) for number in numbers}
+    return tuple(Region(number, label, label) for number, label in labels.items())
+
+
+def _by_centre(layout: Layout, regions: tuple[Region, ...]) -> np.ndarray:
+    # Nudged as regionmask does, so that a centre on a border goes to the south or west.
+    lon, lat = layout.lon - 1e-8, np.maximum(layout.lat - 1e-10, -90 + 1e-10)
+    owner = np.full(lat.size, NOWHERE)
+    for position, region in enumerate(regions):
+        shapely.prepare(region.polygon)
+        for near, turn in _near(region, lon, lat, (0, 0)):
+            inside = near[shapely.contains_xy(region.polygon, lon[near] + turn, lat[near])]
+            if (others := np.setdiff1d(owner[inside], [NOWHERE, position])).size:
+                raise overlap_error(regions[others[0]], region)
+            owner[inside] = position
+    return owner
+
+
+def _shares(
+    layout: Layout, regions: tuple[Region, ...], points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the share of `points` in all regions together, and the region with the largest."""
+    total, best = np.zeros((2, layout.lat.size))
+    largest = np.full(layout.lat.size, NOWHERE)
+    if (cells := footprints(layout.grid)) is None:
+        return total, largest
+    lon, lat, reach = layout.lon[points], layout.lat[points], cells.reach()
+    for position, region in enumerate(regions):
+        share = np.zeros(points.size)
+        for near, turn in _near(region, lon, lat, reach):
+            centres = np.stack([lon[near] + turn, lat[near]], axis=-1)[:, None]
+            outlines = shapely.polygons(centres + cells.corners(layout.grid.shape, points[near]))
+            touched = shapely.intersects(region.polygon, outlines) & (shapely.area(outlines) > 0)
+            outlines = outlines[touched]
+            common = shapely.area(shapely.intersection(region.polygon, outlines))
+            share[near[touched]] += common / shapely.area(outlines)
+        hit, share = points[share > 0], share[share > 0]
+        total[hit] += share
+        wins = share > best[hit] + 1e-9
+        best[hit[wins]], largest[hit[wins]] = share[wins], position
+    return total, largest
+
+
+def _near(
+    region: Region, lon: np.ndarray, lat: np.ndarray, reach: tuple[float, float]
+) -> Iterator[tuple[np.ndarray, int]]:
+    """Yield the points within `reach` of a region's box, and the turn that takes them there."""
+    west, south, east, north = region.polygon.bounds
+    band = np.flatnonzero((lat >= south - reach[1]) & (lat <= north + reach[1]))
+    for turn in (-360, 0, 360):
+        turned = lon[band] + turn
+        near = band[(turned >= west - reach[0]) & (turned <= east + reach[0])]
+        if near.size:
+            yield near, turn

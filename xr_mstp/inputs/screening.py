@@ -1,0 +1,181 @@
+"""Decide from a zone's values which cells can be fitted, and refuse values that mislead."""
+
+import itertools
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+
+from xr_mstp.inputs.years import MIN_YEARS
+
+_COMMON_FILLS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -32767, -32768)
+_LARGE_FILLS = (9999, 32767, 99999)
+_HUGE = 1e19  # 1e20 and netCDF's default of 9.97e36 lie beyond
+_ROUNDING = 2e-7  # spread, relative to a series' size, that float32 storage alone can cause
+_DEPENDENT = 1e-8  # share of variance left unexplained below which a relation is exact
+
+
+class Status(IntEnum):
+    """Whether a cell was fitted, and if not, why."""
+
+    FITTED = 0
+    OUTSIDE = 1
+    NO_DATA = 2
+    TOO_FEW_YEARS = 3
+    CONSTANT = 4
+    FAILED = 5
+
+
+def screen(
+    values: np.ndarray,
+    years: np.ndarray,
+    indexes: Sequence[str],
+    min_coverage: float = 0.66,
+    where: str = "",
+) -> np.ndarray:
+    """Give the `Status` of each cell of one zone.
+
+    Parameters
+    ----------
+    values : ndarray, shape (year, cell, index)
+        With NaN gaps.
+    years : ndarray of int, shape (year,)
+        In any order; absent years count as gaps.
+    indexes : sequence of str
+        Names, for messages.
+    min_coverage : float
+        Share of the zone's record, from its first to its last year with any data, that a cell
+        needs in every index.
+    where : str
+        For messages, such as "zone S".
+
+    Returns
+    -------
+    ndarray of int8, shape (cell,)
+
+    Raises
+    ------
+    ValueError
+        For infinities, undeclared fill values, and indexes that follow exactly from others.
+    """
+    if not 0 <= min_coverage <= 1:
+        raise ValueError(f"min_coverage is {min_coverage}. Give a share from 0 to 1.")
+    check_values(values, indexes, where)
+    years = np.asarray(years)
+    present = ~np.isnan(values)
+    counts = present.sum(axis=0)
+    status = np.where(counts.any(axis=1), Status.TOO_FEW_YEARS, Status.NO_DATA).astype(np.int8)
+    recorded = years[present.any(axis=(1, 2))]
+    if recorded.size < MIN_YEARS:
+        return status
+    needed = max(min_coverage * (np.ptp(recorded) + 1) - 1e-9, 3)  # two points are always a line
+    covered = (counts >= needed).all(axis=1)
+    spread = np.sqrt((_residuals(values, years) ** 2).sum(axis=0) / np.maximum(counts, 1))
+    flat = spread <= _ROUNDING * np.abs(np.where(present, values, 0)).max(axis=0)
+    status[covered] = np.where(flat.any(axis=1), Status.CONSTANT, Status.FITTED)[covered]
+    fitted = status == Status.FITTED
+    # What is left may be a much shorter record than the zone's.
+    if present[:, fitted].any(axis=(1, 2)).sum() < MIN_YEARS:
+        status[fitted] = Status.TOO_FEW_YEARS
+        return status
+    _check_no_copies(values[:, fitted], years, indexes, where)
+    _check_no_combination(values[:, fitted], years, indexes, where)
+    return status
+
+
+def check_values(values: np.ndarray, indexes: Sequence[str], where: str = "") -> None:
+    """Raise ValueError if `values`, shape (..., index), hold infinities or undeclared fills."""
+    for position, name in enumerate(indexes):
+        series = values[..., position]
+        odd = series[(series < -70) | (series > 7000)]
+        if np.isinf(odd).any():
+            raise ValueError(
+                f"{name!r} holds infinities{_in(where)}. If they are gaps, mark them so: "
+                f"ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
+            )
+        if odd.size and (fill := _undeclared_fill(odd)) is not None:
+            raise ValueError(
+                f"{name!r} holds {fill:g}{_in(where)}, which looks like a fill value that is "
+                f"not declared. Declare it: ds[{name!r}].attrs['missing_value'] = {fill:.9g}."
+            )
+
+
+def _undeclared_fill(values: np.ndarray) -> float | None:
+    """Find a customary fill value that stands alone, or is far more common than its neighbours."""
+    if (huge := values[np.abs(values) >= _HUGE]).size:
+        return float(huge[0])
+    for fill in (*_COMMON_FILLS, *_LARGE_FILLS):
+        apart = np.abs(values / fill - 1)
+        hits = np.count_nonzero(apart < 1e-7)
+        neighbours = np.count_nonzero(apart < 0.25) - hits
+        if hits and (not neighbours or hits >= max(5, neighbours / 10)):
+            return fill
+    return None
+
+
+def _residuals(values: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """Subtract each series' least-squares line from (year, cell, index); gaps become 0."""
+    present = ~np.isnan(values)
+    counts = np.maximum(present.sum(axis=0), 1)
+
+    def centred(array: np.ndarray) -> np.ndarray:
+        array = np.where(present, array, 0.0)
+        return (array - array.sum(axis=0) / counts) * present
+
+    time, anomaly = centred(years[:, None, None]), centred(values)
+    return anomaly - time * (time * anomaly).sum(axis=0) / np.maximum((time**2).sum(axis=0), 0.5)
+
+
+def _shared_residuals(values: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, int]:
+    """Give residuals over the years that all indexes have, and their degrees of freedom."""
+    complete = ~np.isnan(values).any(axis=2)
+    complete &= complete.sum(axis=0) > 2
+    freedom = int(complete.sum() - 2 * complete.any(axis=0).sum())
+    return _residuals(np.where(complete[..., None], values, np.nan), years), freedom
+
+
+def _check_no_copies(
+    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], where: str
+) -> None:
+    """Refuse two indexes that are multiples of each other in every cell, by whatever factor."""
+    fullest = np.argsort(np.isnan(values).sum(axis=(0, 2)))[:1]
+
+    def copies(pair: np.ndarray) -> bool:
+        residuals, freedom = _shared_residuals(pair, years)
+        squares = (residuals**2).sum(axis=0).prod(axis=-1)
+        product = residuals.prod(axis=-1).sum(axis=0)
+        exact = product**2 >= (1 - _DEPENDENT) * squares
+        return freedom < 5 or bool(exact.all())
+
+    for i, j in itertools.combinations(range(len(indexes)), 2):
+        # One cell clears nearly every pair, at a fraction of the cost.
+        if not copies(values[:, fullest][..., [i, j]]):
+            continue
+        pair = values[..., [i, j]]
+        if copies(pair) and _shared_residuals(pair, years)[1] >= 5:
+            raise ValueError(
+                f"{indexes[i]!r} and {indexes[j]!r} are exact copies or multiples of each other"
+                f"{_in(where)}, so their joint distribution has no density. Leave one out with "
+                "indexes=."
+            )
+
+
+def _check_no_combination(
+    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], where: str
+) -> None:
+    residuals, freedom = _shared_residuals(values, years)
+    columns = residuals.reshape(-1, len(indexes))
+    norms = np.linalg.norm(columns, axis=0)
+    if freedom < len(indexes) + 5 or not norms.all():
+        return
+    variances, directions = np.linalg.eigh((columns / norms).T @ (columns / norms))
+    if variances[0] < _DEPENDENT:
+        names = [name for name, w in zip(indexes, directions[:, 0], strict=True) if abs(w) > 1e-3]
+        raise ValueError(
+            f"One of {names} is an exact linear combination of the others{_in(where)}, so their "
+            "joint distribution has no density. Leave one out with indexes=."
+        )
+
+
+def _in(where: str) -> str:
+    return f" in {where}" if where else ""
