@@ -1,0 +1,224 @@
+"""Synthetic indexes drawn from the model, with a known trend."""
+
+import secrets
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.inputs.cube import read_cube
+from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.names import pick
+from xr_mstp.inputs.units import rate_units
+from xr_mstp.inputs.years import MIN_YEARS
+from xr_mstp.inputs.zones import assign_zones
+from xr_mstp.model import simulation
+from xr_mstp.model.distance import coordinates
+from xr_mstp.model.settings import MODELS, Model, check_choice, check_count
+
+FINEST_RESOLUTION = 0.125
+
+
+class _Index(NamedTuple):
+    """An index's typical location and error SD, and its skewness in units of that SD."""
+
+    units: str
+    location: float
+    scale: float
+    skew: float
+
+
+_INDEXES = {
+    "Rx5day": _Index("mm", 95, 14, 1.2),
+    "R99p": _Index("mm", 70, 16, 1.5),
+    "Rx1day": _Index("mm", 55, 8, 1.2),
+    "R95p": _Index("mm", 180, 36, 1.3),
+    "R95pT": _Index("%", 20, 3, 1.0),
+    "SDII": _Index("mm day-1", 9, 0.6, 0.9),
+    "CWD": _Index("days", 6, 0.8, 0.7),
+    "R10mm": _Index("days", 24, 3, 0.8),
+    "PRCPTOT": _Index("mm", 780, 85, 1.0),
+    "R20mm": _Index("days", 10, 1.6, 1.0),
+}
+
+
+def simulate(
+    seed: int | None = None,
+    *,
+    resolution: float = 2.5,
+    years: Iterable[int] = range(1951, 2018),
+    indexes: int | str | Sequence[str] | None = None,
+    model: str = "mstp",
+    zones: str | Sequence[str] | None = None,
+    trend: float = 0.1,
+    range_km: float = 300.0,
+    smoothness: float = 1.2,
+    spatial_fraction: float = 0.9,
+    df: float = 8.0,
+) -> xr.Dataset:
+    """Draw synthetic precipitation indexes for the contiguous United States from the model.
+
+    Each of the `karl_koss` zones is drawn independently. The model has no lower bound and no whole
+    numbers, so a few values are negative and counts of days are fractional.
+
+    Parameters
+    ----------
+    seed : int, optional
+        By default a fresh one, which the attribute ``seed`` records.
+    resolution : float
+        Grid spacing in degrees, from 0.125 to 10.
+    years : iterable of int
+        The year labels.
+    indexes : int, str or sequence of str, optional
+        Names among the paper's ten, or how many of them; by default all.
+    model : {"mstp", "mtp", "mgp", "stp", "tp", "gp"}
+        The process to draw from.
+    zones : str or sequence of str, optional
+        The zones to fill; by default all nine. The choice does not change a zone's values.
+    trend : float
+        The typical trend in error SDs per decade. A smooth pattern varies it between −0.5 and 2.5
+        times this.
+    range_km, smoothness, spatial_fraction : float
+        The Matérn correlation, over chord distances.
+    df : float
+        Degrees of freedom; the Gaussian models ignore it.
+
+    Returns
+    -------
+    Dataset
+        One variable over (time, lat, lon) for each index, NaN outside the zones. The coordinate
+        ``true_trend_<index>`` holds its trend per decade, and the attributes that start with
+        ``true_`` hold the other parameters.
+    """
+    seed = secrets.randbits(63) if seed is None else check_count("seed", seed, 0)
+    check_choice("model", model, MODELS)
+    _check_numbers(resolution, trend, range_km, smoothness, spatial_fraction, df)
+    labels, names, parts = _year_labels(years), _index_names(indexes), MODELS[model]
+    units, location, scale, skew = map(np.array, zip(*map(_INDEXES.get, names), strict=True))
+    skewness, df = skew * scale * parts.skewed, df if parts.heavy_tailed else np.inf
+    correlation = _index_correlation(len(names), parts)
+
+    layout = _layout(resolution)
+    zoning = assign_zones(layout, zones=zones)
+    values = np.full((len(names), len(labels), layout.lat.size), np.nan)
+    slopes = np.full((len(names), layout.lat.size), np.nan)
+    decades = (labels - (labels.min() + labels.max()) / 2) / 10
+    for number, cells in zip(zoning.numbers, zoning.cells.values(), strict=True):
+        lat, lon = layout.lat[cells], layout.lon[cells]
+        points = coordinates(lat, lon, "km")
+        root = simulation.spatial_root(points, range_km, smoothness, spatial_fraction)
+        rng, covariance = (
+            np.random.default_rng([seed, number]),
+            correlation * np.outer(scale, scale),
+        )
+        noise = _noise(rng, len(labels), root, covariance, skewness, df, parts)
+        slope = trend * scale * (1 + 1.5 * _pattern(lat, lon, np.arange(len(names)) / 3))
+        curve = (
+            location + scale * _pattern(lat, lon, np.array([2])) + decades[:, None, None] * slope
+        )
+        values[..., cells], slopes[:, cells] = (curve + noise).transpose(2, 0, 1), slope.T
+
+    ds = xr.Dataset(
+        coords={"time": (labels - 1970).astype("datetime64[Y]").astype("datetime64[s]")}
+    )
+    for i, name in enumerate(names):
+        attrs: dict[str, object] = {"units": str(units[i]), "long_name": f"Synthetic {name}"}
+        attrs |= {"true_skewness": skewness[i], "true_scale": float(scale[i])}
+        ds[name] = layout.label(values[i], ("time", "point"), attrs=attrs)
+        attrs = {"units": rate_units(str(units[i])), "long_name": f"True trend of synthetic {name}"}
+        ds.coords[f"true_trend_{name}"] = layout.label(slopes[i], ("point",), attrs=attrs)
+    return ds.assign_attrs(
+        title="Synthetic precipitation indexes, drawn from the model; these are not observations",
+        synthetic="true",
+        Conventions="CF-1.11",
+        seed=seed if seed < 2**63 else str(seed),
+        true_model=model,
+        true_df=float(df),
+        true_range_km=float(range_km),
+        true_smoothness=float(smoothness),
+        true_spatial_fraction=float(spatial_fraction),
+        true_index_correlation=correlation.ravel(),
+    )
+
+
+def true_trend(ds: xr.Dataset) -> xr.DataArray:
+    """Gather the known trends of a Dataset from `simulate`, over (index, lat, lon)."""
+    if not all(f"true_trend_{name}" in ds.coords for name in ds.data_vars):
+        raise ValueError("The Dataset has no true_trend coordinates. Make it with simulate().")
+    fields = {name: ds[f"true_trend_{name}"].reset_coords(drop=True) for name in ds.data_vars}
+    return xr.Dataset(fields).to_dataarray("index", name="true_trend")
+
+
+def _check_numbers(
+    resolution: float, trend: float, range_km: float, smoothness: float, fraction: float, df: float
+) -> None:
+    for name, value, low, high in (
+        ("resolution", resolution, FINEST_RESOLUTION, 10),
+        ("trend", trend, -100, 100),
+        ("range_km", range_km, 1e-3, 1e6),
+        ("smoothness", smoothness, 1e-3, 100),
+        ("spatial_fraction", fraction, 0, 1),
+        ("df", df, 0.1, np.inf),
+    ):
+        if not low <= value <= high:
+            raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value!r}.")
+
+
+def _year_labels(years: Iterable[int]) -> np.ndarray:
+    labels = np.array(list(years) if isinstance(years, Iterable) else [])
+    if labels.dtype.kind not in "iu" or len(set(labels)) < len(labels):
+        raise ValueError("years must be distinct whole years, such as range(1951, 2018).")
+    return labels.astype(np.int64)
+
+
+def _index_names(indexes: int | str | Sequence[str] | None) -> list[str]:
+    names = list(_INDEXES)
+    if isinstance(indexes, int | np.integer):
+        if not 1 <= indexes <= len(names):
+            raise ValueError(f"A count of indexes must be from 1 to {len(names)}, not {indexes}.")
+        return names[:indexes]
+    return names if indexes is None else pick(indexes, names, "index")
+
+
+def _index_correlation(count: int, parts: Model) -> np.ndarray:
+    """A part that all indexes share, and more between neighbours in the list."""
+    apart = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
+    return 0.3 + 0.7 * 0.5**apart if parts.joint else np.eye(count)
+
+
+def _layout(resolution: float) -> Layout:
+    """The grid of multiples of `resolution` that covers the zones."""
+
+    def axis(low: float, high: float) -> np.ndarray:
+        return float(resolution) * np.arange(round(low / resolution), round(high / resolution) + 1)
+
+    coords = {
+        "year": 2000 + np.arange(MIN_YEARS),
+        "lat": ("lat", axis(24.5, 49.5), {"units": "degrees_north", "standard_name": "latitude"}),
+        "lon": ("lon", axis(-125, -66.5), {"units": "degrees_east", "standard_name": "longitude"}),
+    }
+    blank = xr.DataArray(0.0, xr.Dataset(coords=coords).coords, tuple(coords))
+    return read_cube(blank.to_dataset(name="blank")).layout
+
+
+def _pattern(lat: np.ndarray, lon: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """Smooth waves between −1 and 1, of shape (cell, phase)."""
+    return np.sin(lon[:, None] / 8 + phases) * np.cos((lat[:, None] - 35) / 9)
+
+
+def _noise(
+    rng: np.random.Generator,
+    n_years: int,
+    root: np.ndarray,
+    covariance: np.ndarray,
+    skewness: np.ndarray,
+    df: float,
+    parts: Model,
+) -> np.ndarray:
+    """One draw for a joint model; otherwise each index has its own σ_t and z_t."""
+    groups = [slice(None)] if parts.joint else [slice(i, i + 1) for i in range(len(skewness))]
+    draws = [
+        simulation.noise(rng, n_years, root, covariance[g, g], skewness[g], df) for g in groups
+    ]
+    return np.concatenate(draws, axis=-1)
