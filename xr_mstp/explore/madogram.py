@@ -1,0 +1,115 @@
+"""Empirical chi between indexes and between cells, labelled like the model's."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xr_mstp.explore import labelling
+from xr_mstp.inputs.cube import Cube
+from xr_mstp.inputs.zones import Zoning
+from xr_mstp.model import madogram
+from xr_mstp.model.distance import coordinates, default_distances
+from xr_mstp.model.settings import check_choice
+
+_CAVEAT = "The F-madogram assumes max-stability, and lies above the limit of a skew-t process."
+
+
+def empirical_chi_cross(cube: Cube, zoning: Zoning, by: str = "cell") -> xr.DataArray:
+    """Estimate chi between the indexes from the F-madogram.
+
+    Parameters
+    ----------
+    cube, zoning : Cube, Zoning
+        The input and its zones.
+    by : {"cell", "zone"}
+        Each cell's own estimate, or their mean in each zone.
+
+    Returns
+    -------
+    DataArray
+        Over (index, other_index, *grid) or (index, other_index, zone).
+    """
+    check_choice("value of by", by, ("cell", "zone"))
+    parts = [madogram.chi_cross(labelling.zone_values(cube, zoning, z)) for z in zoning.labels]
+    if by == "zone":
+        parts = [labelling.mean_of_known(part) for part in parts]
+    return _label(parts, cube, zoning, by, "other_index", "chi_cross", "indexes", {})
+
+
+def empirical_chi_spatial(
+    cube: Cube,
+    zoning: Zoning,
+    distance: ArrayLike | None = None,
+    by: str = "cell",
+    metric: str = "km",
+    tolerance: float | None = None,
+) -> xr.DataArray:
+    """Estimate chi between the cells of a zone from the F-madogram.
+
+    Parameters
+    ----------
+    cube, zoning : Cube, Zoning
+        The input and its zones.
+    distance : array_like, optional
+        Each pair of cells counts toward the nearest of these. By default, twelve multiples of the
+        grid spacing.
+    by : {"cell", "zone"}
+        The mean over the pairs that each cell is part of, or over all pairs in each zone.
+    metric : {"km", "degrees"}
+        How distance is measured.
+    tolerance : float, optional
+        A pair further than this from every distance is left out. By default half the grid spacing.
+
+    Returns
+    -------
+    DataArray
+        Over (index, distance, *grid) or (index, distance, zone); NaN where there is no pair.
+    """
+    check_choice("value of by", by, ("cell", "zone"))
+    lat, lon = cube.layout.lat, cube.layout.lon
+    points = {z: coordinates(lat[cells], lon[cells], metric) for z, cells in zoning.cells.items()}
+    usual = default_distances(list(points.values()))
+    distances = usual if distance is None else _checked_distances(distance)
+    tolerance = usual[0] / 2 if tolerance is None else tolerance
+    if not tolerance >= 0:
+        raise ValueError(f"tolerance must be 0 or more {metric}, not {tolerance!r}.")
+    parts = [
+        madogram.chi_spatial(
+            labelling.zone_values(cube, zoning, z), points[z], distances, tolerance, by == "cell"
+        )
+        for z in zoning.labels
+    ]
+    coords = {"distance": ("distance", distances, {"long_name": "distance", "units": metric})}
+    return _label(parts, cube, zoning, by, "distance", "chi_spatial", "cells", coords)
+
+
+def _checked_distances(distance: ArrayLike) -> np.ndarray:
+    distances = np.atleast_1d(np.asarray(distance, dtype=float))
+    valid = distances[np.isfinite(distances) & (distances >= 0)]
+    if not distances.size or np.unique(valid).shape != distances.shape:
+        raise ValueError(
+            f"distance must be one or more distinct, finite numbers of 0 or more, not {distance!r}."
+        )
+    return distances
+
+
+def _label(
+    parts: list[np.ndarray],
+    cube: Cube,
+    zoning: Zoning,
+    by: str,
+    dim: str,
+    name: str,
+    between: str,
+    coords: dict[str, Any],
+) -> xr.DataArray:
+    if by == "zone":
+        array, place = np.stack(parts, axis=-1), "zone"
+        coords = coords | {"zone": np.array(zoning.labels, dtype=object)}
+    else:
+        array, place = labelling.onto_points(parts, zoning), "point"
+    attrs = {"long_name": f"empirical chi between {between}", "units": "1", "comment": _CAVEAT}
+    dims = ("member", "index", dim, place)
+    return cube.layout.label(array, dims, name=f"empirical_{name}", attrs=attrs, coords=coords)

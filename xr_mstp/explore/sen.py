@@ -1,0 +1,57 @@
+"""Sen's slope and the Mann-Kendall test for every series of an input."""
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.explore import labelling
+from xr_mstp.explore.slopes import STATISTICS, sen_slopes
+from xr_mstp.inputs.cube import Cube
+from xr_mstp.inputs.screening import check_values
+from xr_mstp.inputs.units import rate_units
+
+
+def sen(cube: Cube) -> xr.Dataset:
+    """Estimate each series' trend on its own, without a model.
+
+    Parameters
+    ----------
+    cube : Cube
+        The input. If it is dask-backed, so is the result.
+
+    Returns
+    -------
+    Dataset
+        Over (index, *grid): Sen's slope per decade, `trend`; its 95% interval, `trend_lower` and
+        `trend_upper`; and the Mann-Kendall `z` and two-sided `p_value`.
+    """
+    layout = cube.layout
+    statistics = xr.apply_ufunc(
+        _sen_block,
+        xr.Variable(("member", "year", "point", "index"), cube.values()),
+        kwargs={"years": layout.years, "indexes": layout.indexes},
+        input_core_dims=[["index", "year"]],
+        output_core_dims=[["index", "statistic"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"statistic": len(STATISTICS)}},
+    )
+    units = [rate_units(each) for each in layout.units]
+    rate = labelling.units_attrs(units)
+    attrs = {
+        "trend": {"long_name": "Sen's slope", **rate},
+        "trend_lower": {"long_name": "lower end of the 95% interval of Sen's slope", **rate},
+        "trend_upper": {"long_name": "upper end of the 95% interval of Sen's slope", **rate},
+        "z": {"long_name": "Mann-Kendall z", "units": "1"},
+        "p_value": {"long_name": "two-sided Mann-Kendall p-value", "units": "1"},
+    }
+    dims = ("member", "index", "point")
+    data = statistics.transpose("statistic", *dims).data
+    variables = {
+        name: layout.label(data[i], dims, attrs=attrs[name]) for i, name in enumerate(STATISTICS)
+    }
+    return labelling.dataset(variables, layout, "Sen's slope and Mann-Kendall test", units)
+
+
+def _sen_block(values: np.ndarray, years: np.ndarray, indexes: tuple[str, ...]) -> np.ndarray:
+    check_values(values.swapaxes(-1, -2), indexes)
+    return sen_slopes(values, years)
