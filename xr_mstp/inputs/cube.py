@@ -94,6 +94,7 @@ def read_cube(
         Names of the coordinates, if they are not found unaided.
     """
     if indexes is not None:
+        indexes = [indexes] if isinstance(indexes, str) else list(indexes)
         ds = _without_other_grids(ds, indexes)
     for source in {v.encoding.get("source") for v in ds.variables.values()} - {None}:
         check_whole(Path(str(source)))
@@ -151,9 +152,8 @@ def own_coordinates(ds: xr.Dataset, grid: Grid, time: str, extra: tuple[str, ...
     return coords
 
 
-def _without_other_grids(ds: xr.Dataset, indexes: str | Sequence[str]) -> xr.Dataset:
+def _without_other_grids(ds: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     """Drop coordinates along dimensions that the chosen indexes lack, lest they be taken."""
-    names = [indexes] if isinstance(indexes, str) else list(indexes)
     if not names or any(name not in ds.data_vars for name in names):
         return ds
     dims = {dim for name in names for dim in ds.variables[name].dims}

@@ -42,6 +42,12 @@ class _File:
     grid: Grid
     indexes: dict[str, str]
 
+    @property
+    def credit(self) -> str:
+        """Whom to credit, if both the layout and the name are those of a Climdex product."""
+        annual = any(name.lower() == "ann" for name in self.indexes.values())
+        return catalogue.credit_for(self.path.name) if annual else ""
+
 
 def open_indexes(
     paths: PathLike | Iterable[PathLike],
@@ -120,9 +126,9 @@ def _open(path: Path) -> xr.Dataset:
             plain = Path(folder, path.stem)
             with gzip.open(path) as source, plain.open("wb") as target:
                 shutil.copyfileobj(source, target)
+            check_whole(plain)
             with _open(plain) as ds:
                 return ds.load()
-    check_whole(path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
         raw = xr.open_dataset(path, engine="zarr" if path.is_dir() else "netcdf4", decode_cf=False)
@@ -143,6 +149,7 @@ def _open(path: Path) -> xr.Dataset:
 def _read(
     path: Path, opened: ExitStack, lat: str | None, lon: str | None, time: str | None
 ) -> _File:
+    check_whole(path)
     try:
         ds = opened.enter_context(_open(path))
     except PermissionError:
@@ -223,7 +230,12 @@ def _index(file: _File, index: str, first: _File, years: np.ndarray, lazy: bool)
     variable = conform(variable, file.grid, first.grid, f"{file.path} and {first.path} are")
     members = {d: file.ds[d].variable for d in extra if d in variable.dims and d in file.ds.coords}
     array = xr.DataArray(variable, {"time": file.years, **members}, name=index)
-    array = array.reindex(time=years, copy=False)
+    order = {
+        dim: first.ds[dim].values
+        for dim in members
+        if dim in first.ds.coords and set(array[dim].values) == set(first.ds[dim].values.flat)
+    }
+    array = array.reindex({"time": years, **order}, copy=False)
     return array.transpose(..., "time", *first.grid.dims, missing_dims="ignore")
 
 
@@ -247,16 +259,13 @@ def _mend_axis_attrs(ds: xr.Dataset, grid: Grid) -> None:
 
 def _shared_attrs(files: list[_File]) -> dict[str, object]:
     """Keep the attributes on which all files agree, and every credit or synthetic mark."""
+    each = [{"credit": file.credit, **file.ds.attrs} for file in files]
     attrs = {
         key: value
         for key, value in files[0].ds.attrs.items()
-        if all(np.array_equal(file.ds.attrs.get(key), value) for file in files[1:])
+        if all(key in other and np.array_equal(other[key], value) for other in each)
     }
     for key in ("credit", "synthetic"):
-        texts = [
-            str(file.ds.attrs.get(key, catalogue.credit_for(file.path.name) * (key == "credit")))
-            for file in files
-        ]
-        if any(texts):
-            attrs[key] = "; ".join(dict.fromkeys(filter(None, texts)))
+        if texts := dict.fromkeys(str(own[key]) for own in each if str(own.get(key, ""))):
+            attrs[key] = "; ".join(texts)
     return attrs

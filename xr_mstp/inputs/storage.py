@@ -73,7 +73,7 @@ def _from_json(value: Any) -> Any:
         return bytes.fromhex(value["bytes"])
     if "date" in value:
         # xarray wants the calendar's own subclass, which only decoding gives.
-        sample = cftime.num2date(0, "days since 2000-01-01", value["calendar"])
-        return type(sample)(*value["date"], has_year_zero=value["year_zero"])
+        date: Any = type(cftime.num2date(0, "days since 2000-01-01", value["calendar"]))
+        return date(*value["date"], has_year_zero=value["year_zero"])
     dtype, items = np.dtype(value["dtype"]), _from_json(value["items"])
     return np.array(items, np.int64 if dtype.kind in "mM" else dtype).astype(dtype)[()]

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xr_mstp.inputs.grid import Grid
 from xr_mstp.inputs.names import pick
+from xr_mstp.inputs.years import TIME_NAME
 
 PACKING_ATTRS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype")
 REFERENCE_ATTRS = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
@@ -78,21 +79,30 @@ def find_indexes(
     ]
     if wanted is not None and usable:
         return pick(wanted, usable, f"index over {dims} named")
-    referenced = _referenced(ds)
+    beside = _side_variables(ds) | {grid.lat_name, grid.lon_name}
     annual = any(name.lower() == "ann" for name in usable)
-    names = [
-        name
-        for name in usable
-        if name not in referenced and "flag_meanings" not in ds.variables[name].attrs
-        if not _SIDE_NAME.fullmatch(name) and not (annual and _MONTH.fullmatch(name))
-    ]
+    names = [n for n in usable if n not in beside and not (annual and _MONTH.fullmatch(n))]
     if not names:
         found = {name: variable.dims for name, variable in ds.data_vars.variables.items()}
         raise ValueError(
             f"No index was found: an index is a numeric variable over {dims}, and the variables "
             f"are {found}. If one of them is an index, name it with indexes=."
         )
+    for name, variable in ds.data_vars.variables.items():
+        if name not in usable and name not in beside and _resembles_index(variable, dims):
+            raise ValueError(
+                f"{name!r} holds {variable.dtype} over {variable.dims}, unlike the indexes, "
+                f"which are numbers over {dims}. Make it like them, drop it, or choose the "
+                "others with indexes=."
+            )
     return names
+
+
+def _resembles_index(variable: xr.Variable, dims: tuple[str, ...]) -> bool:
+    """Tell whether passing over a variable could lose an index on other axes."""
+    timed = any(dim == dims[0] or TIME_NAME.fullmatch(str(dim)) for dim in variable.dims)
+    large = sum(size > 2 for size in variable.shape) >= max(len(dims), 2)
+    return timed and large and variable.dtype.kind in "iufmO"
 
 
 def _fills(attrs: dict) -> list[float]:
@@ -104,11 +114,12 @@ def _fills(attrs: dict) -> list[float]:
     return [fill for fill in fills if not np.isnan(fill)]
 
 
-def _referenced(ds: xr.Dataset) -> set[str]:
-    """Name the variables that only describe another one."""
-    return {
-        word
-        for variable in ds.variables.values()
-        for key in REFERENCE_ATTRS
-        for word in str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
-    }
+def _side_variables(ds: xr.Dataset) -> set[str]:
+    """Name the variables that only describe others: bounds, masks, flags and the like."""
+    names = set()
+    for name, variable in ds.variables.items():
+        if _SIDE_NAME.fullmatch(str(name)) or "flag_meanings" in variable.attrs:
+            names.add(str(name))
+        for key in REFERENCE_ATTRS:
+            names.update(str(variable.attrs.get(key, variable.encoding.get(key, ""))).split())
+    return names

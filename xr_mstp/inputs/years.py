@@ -11,7 +11,7 @@ from xr_mstp.inputs.names import pick
 
 MIN_YEARS = 20
 
-_TIME_NAME = re.compile(r"(valid_|x)?times?(_counter)?|years?|yr|t|dates?", re.IGNORECASE)
+TIME_NAME = re.compile(r"(valid_|x)?times?(_counter)?|years?|yr|t|dates?", re.IGNORECASE)
 _YEAR_WORDS = {"year", "years", "yr", "yrs", "a", "common_year", "common_years", "calendar_year"}
 _SINCE = re.compile(r"\s*(\w+)\s+since\s+(-?\d+)(?:-(\d+))?(?:-(\d+))?", re.IGNORECASE)
 _REMEDY = "Give it dates, whole years, or units such as 'days since 1950-01-01'."
@@ -110,8 +110,10 @@ def dataset_years(ds: xr.Dataset, time: str) -> np.ndarray:
     bounds = coordinate.attrs.get("bounds", coordinate.encoding.get("bounds"))
     if bounds not in ds.variables or ds[bounds].ndim != 2 or not years.size:
         return years
-    first = ds[bounds].isel({coordinate.dims[0]: 0}).values
     stamp = coordinate.values[:1]
+    if stamp.dtype.kind not in "iuf" and not str(stamp[0]).lstrip("-")[4:].startswith("-01-01"):
+        return years
+    first = ds[bounds].isel({coordinate.dims[0]: 0}).values
     if first.dtype.kind != stamp.dtype.kind or first.max() != stamp[0]:
         return years
     start = first.min()
@@ -128,7 +130,7 @@ def _time_evidence(name: Hashable, variable: xr.Variable, is_coordinate: bool) -
         or bool(_SINCE.match(str(attrs.get("units", ""))))
         or (variable.dtype.kind == "O" and name in variable.dims and _holds_dates(variable))
     )
-    return 2 * bool(_TIME_NAME.fullmatch(str(name))) + (declared or (dated and is_coordinate))
+    return 2 * bool(TIME_NAME.fullmatch(str(name))) + (declared or (dated and is_coordinate))
 
 
 def _holds_dates(variable: xr.Variable) -> bool:

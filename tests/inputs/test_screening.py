@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+
+from xr_mstp.inputs.screening import Status, check_values, screen
+
+YEARS = np.arange(1951, 2001)
+NAMES = ("a", "b", "c")
+
+
+@pytest.fixture
+def values():
+    return np.random.default_rng(0).gamma(5, 10, (50, 6, 3))
+
+
+def test_each_reason_for_leaving_a_cell_out(values):
+    values[:17, 0, 0] = np.nan  # exactly 66% left
+    values[:18, 1, 1] = np.nan
+    values[:, 2] = np.nan
+    values[:, 3, 2] = 0
+    values[:, 4, 0] = (280 + 0.013 * np.arange(50)).astype("float32")
+    values[:, 5, 1] = np.nan
+    status = screen(values, YEARS, NAMES)
+    names = ["FITTED", "TOO_FEW_YEARS", "NO_DATA", "CONSTANT", "CONSTANT", "TOO_FEW_YEARS"]
+    assert [Status(code).name for code in status] == names and status.dtype == np.int8
+    assert screen(values, YEARS, NAMES, min_coverage=0.5)[1] == Status.FITTED
+
+
+def test_coverage_is_relative_to_the_zones_record(values):
+    values[:25] = np.nan
+    assert (screen(values, YEARS, NAMES) == Status.FITTED).all()
+    values[:31] = np.nan
+    assert (screen(values, YEARS, NAMES) == Status.TOO_FEW_YEARS).all()
+    assert (screen(values * np.nan, YEARS, NAMES) == Status.NO_DATA).all()
+
+
+def test_an_absent_year_is_a_year_of_gaps_in_any_order(values):
+    values[10:25], values[30:35, 0] = np.nan, np.nan
+    kept = np.r_[0:10, 25:50][::-1]
+    expected = [Status.TOO_FEW_YEARS] + 5 * [Status.FITTED]
+    assert screen(values, YEARS, NAMES).tolist() == expected
+    assert screen(values[kept], YEARS[kept], NAMES).tolist() == expected
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e9])
+def test_units_and_close_correlation_do_not_matter(values, scale):
+    values[..., 1] = scale * (values[..., 0] + 0.01 * values[..., 1])
+    assert (screen(values, YEARS, NAMES) == Status.FITTED).all()
+    assert screen(values[:, :1, :1], YEARS, NAMES[:1]) == Status.FITTED
+
+
+@pytest.mark.parametrize("fill", [-99.9, np.float32(-99.9), -999, -9999, 1e20, 9.96921e36])
+@pytest.mark.parametrize("where", [(3, 2), (slice(None), 2), ...])
+def test_undeclared_fill_values_are_refused(values, fill, where):
+    values[..., 1][where] = fill
+    with pytest.raises(ValueError, match=r"'b' holds .* in zone S.*fill value.*missing_value"):
+        screen(values, YEARS, NAMES, where="zone S")
+
+
+def test_a_fill_value_is_told_from_ordinary_values_around_it():
+    balance = np.random.default_rng(0).normal(0, 100, (20_000, 1)).round(1)
+    assert (balance == -99.9).any()
+    check_values(balance, ["balance"])
+    balance[:1000] = -99.9
+    with pytest.raises(ValueError, match="fill value"):
+        check_values(balance, ["balance"])
+
+
+@pytest.mark.parametrize("infinity", [np.inf, -np.inf])
+def test_infinities_are_refused(values, infinity):
+    values[0, 0, 2] = infinity
+    with pytest.raises(ValueError, match="'c' holds infinities"):
+        check_values(values, NAMES)
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [
+        lambda a: a,
+        lambda a: (a / 86_400).astype("float32"),
+        lambda a: (273.15 - a).astype("float32"),
+        lambda a: a / a.mean(axis=0),
+    ],
+    ids=["copy", "multiple", "shifted", "share of each cell's mean"],
+)
+def test_copies_are_refused_whatever_their_gaps(values, copy):
+    values[..., 2] = copy(values[..., 0])
+    values[:5, :, 0], values[-5:, 1, 2] = np.nan, np.nan
+    with pytest.raises(ValueError, match="'a' and 'c' are exact copies or multiples"):
+        screen(values, YEARS, NAMES)
+
+
+def test_a_copy_in_one_cell_only_is_accepted(values):
+    values[:, 0, 2] = values[:, 0, 0]
+    assert (screen(values, YEARS, NAMES) == Status.FITTED).all()
+
+
+def test_a_linear_combination_is_refused(values):
+    values = np.dstack([values, values[..., 0] - values[..., 2]]).astype("float32").astype(float)
+    values[7, 1, 0] = np.nan
+    with pytest.raises(ValueError, match=r"\['a', 'c', 'range'\] is an exact linear combination"):
+        screen(values, YEARS, (*NAMES, "range"))
