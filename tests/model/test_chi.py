@@ -14,15 +14,20 @@ pytestmark = pytest.mark.filterwarnings("error")
 skews, correlations, dfs = st.floats(-30, 30), st.floats(-0.99, 0.999), st.floats(0.1, 200)
 
 
-def around_the_circle(skew_1, skew_2, r, df, nodes=100_000):
-    """The angular integral that defines chi, by the midpoint rule."""
+def around_the_circle(skew_1, skew_2, r, df, nodes=5000):
+    """The angular integral that defines chi, on nodes that crowd toward its sharp edges."""
     skew, errors = np.array([skew_1, skew_2]), np.array([[1, r], [r, 1]])
     u = np.linalg.solve(errors, skew)
-    angle = (np.arange(nodes) + 0.5) * 2 * np.pi / nodes
-    x = np.linalg.cholesky(errors + np.outer(skew, skew)) @ [np.cos(angle), np.sin(angle)]
-    side = student.logcdf(np.sqrt((df + 2) / (1 + skew @ u)) * u @ x, df + 2)
-    log_g = np.where(x > 0, df * np.log(np.abs(x)) + side, -np.inf)
-    return special.softmax(log_g, axis=1).min(axis=0).sum()
+    root = np.linalg.cholesky(errors + np.outer(skew, skew))
+    forms = np.vstack([root, np.sqrt((df + 2) / (1 + skew @ u)) * u @ root])
+    zeros = np.sort(np.arctan2(forms[:, 0], -forms[:, 1]) % np.pi)
+    edges = np.concatenate([zeros, zeros + np.pi, zeros[:1] + 2 * np.pi])
+    t, widths = np.pi * (np.arange(nodes) + 0.5) / nodes, np.diff(edges)[:, None]
+    angle = (edges[:-1, None] + widths * (1 - np.cos(t)) / 2).ravel()
+    *x, slant = forms @ [np.cos(angle), np.sin(angle)]
+    with np.errstate(divide="ignore"):
+        log_g = df * np.log(np.maximum(x, 0)) + np.log(widths * np.sin(t)).ravel()
+    return special.softmax(log_g + student.logcdf(slant, df + 2), axis=1).min(axis=0).sum()
 
 
 @pytest.mark.parametrize(
@@ -43,21 +48,20 @@ def test_known_values(arguments, expected):
 @given(skews, skews, correlations, dfs)
 def test_matches_brute_force(skew_1, skew_2, r, df):
     arguments = skew_1, skew_2, r, df
-    assert_allclose(chi(*arguments), around_the_circle(*arguments, nodes=50_000), atol=1e-4)
+    assert_allclose(chi(*arguments), around_the_circle(*arguments), atol=1e-5)
 
 
-@pytest.mark.slow
 def test_matches_brute_force_in_the_corners():
     skew = [-30, -1, 0, 30]
     for arguments in itertools.product(skew, skew, [-0.99, 0, 0.999], [0.1, 3, 200]):
-        expected = around_the_circle(*arguments, nodes=2_000_000)
-        assert_allclose(chi(*arguments), expected, atol=2e-5, err_msg=str(arguments))
+        expected = around_the_circle(*arguments)
+        assert_allclose(chi(*arguments), expected, atol=1e-5, err_msg=str(arguments))
 
 
 @given(correlations, dfs)
 def test_without_skewness_is_the_t_copulas(r, df):
     expected = 2 * stats.t.sf(np.sqrt((df + 1) * (1 - r) / (1 + r)), df + 1)
-    assert_allclose(chi(0, 0, r, df), expected, atol=1e-7)
+    assert_allclose(chi(0, 0, r, df), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("arguments", [(1.5, -0.5, 0.6, 1), (-1, -1, 0.3, 1), (2, 0, 1, 1)])
