@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 from examples import from_xclim
 from xr_mstp.inputs.cube import read_cube
@@ -28,3 +29,12 @@ def test_xclims_files_read_the_same(indexes, tmp_path):
         indexes[name].to_netcdf(tmp_path / f"{name}.nc")
     from_files = read_cube(open_indexes(tmp_path), list(indexes))
     np.testing.assert_array_equal(from_files.values(), read_cube(indexes).values())
+
+
+def test_the_example_fits_the_ten_indexes(indexes, monkeypatch, capsys):
+    monkeypatch.setattr(from_xclim, "annual_indexes", lambda pr: indexes)
+    summary = from_xclim.main()
+    xr.align(indexes, summary, join="exact")
+    assert summary["index"].values.tolist() == list(indexes)
+    assert np.isfinite(summary.trend).all() and (summary.trend_sd > 0).all()
+    assert "mm decade-1" in capsys.readouterr().out
