@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_mstp.explore import labelling
+from xr_mstp import labelling
+from xr_mstp.explore.reading import zone_values
 from xr_mstp.inputs.cube import Cube
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model import madogram
@@ -32,9 +33,9 @@ def empirical_chi_cross(cube: Cube, zoning: Zoning, by: str = "cell") -> xr.Data
         Over (index, other_index, *grid) or (index, other_index, zone).
     """
     check_choice("value of by", by, ("cell", "zone"))
-    parts = [madogram.chi_cross(labelling.zone_values(cube, zoning, z)) for z in zoning.labels]
+    parts = [madogram.chi_cross(zone_values(cube, zoning, z)) for z in zoning.labels]
     if by == "zone":
-        parts = [labelling.mean_of_known(part) for part in parts]
+        parts = [madogram.mean_of_known(part) for part in parts]
     return _label(parts, cube, zoning, by, "other_index", "chi_cross", "indexes", {})
 
 
@@ -70,29 +71,18 @@ def empirical_chi_spatial(
     check_choice("value of by", by, ("cell", "zone"))
     lat, lon = cube.layout.lat, cube.layout.lon
     points = {z: coordinates(lat[cells], lon[cells], metric) for z, cells in zoning.cells.items()}
-    usual = default_distances(list(points.values()))
-    distances = usual if distance is None else _checked_distances(distance)
-    tolerance = usual[0] / 2 if tolerance is None else tolerance
+    distances = labelling.distance_coordinate(distance, cube.layout, zoning, metric)
+    tolerance = default_distances(list(points.values()))[0] / 2 if tolerance is None else tolerance
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be 0 or more {metric}, not {tolerance!r}.")
     parts = [
         madogram.chi_spatial(
-            labelling.zone_values(cube, zoning, z), points[z], distances, tolerance, by == "cell"
+            zone_values(cube, zoning, z), points[z], distances.values, tolerance, by == "cell"
         )
         for z in zoning.labels
     ]
-    coords = {"distance": ("distance", distances, {"long_name": "distance", "units": metric})}
+    coords = {"distance": distances}
     return _label(parts, cube, zoning, by, "distance", "chi_spatial", "cells", coords)
-
-
-def _checked_distances(distance: ArrayLike) -> np.ndarray:
-    distances = np.atleast_1d(np.asarray(distance, dtype=float))
-    valid = distances[np.isfinite(distances) & (distances >= 0)]
-    if not distances.size or np.unique(valid).shape != distances.shape:
-        raise ValueError(
-            f"distance must be one or more distinct, finite numbers of 0 or more, not {distance!r}."
-        )
-    return distances
 
 
 def _label(
@@ -111,5 +101,6 @@ def _label(
     else:
         array, place = labelling.onto_points(parts, zoning), "point"
     attrs = {"long_name": f"empirical chi between {between}", "units": "1", "comment": _CAVEAT}
+    attrs |= labelling.origin_attrs(cube.layout)
     dims = ("member", "index", dim, place)
     return cube.layout.label(array, dims, name=f"empirical_{name}", attrs=attrs, coords=coords)

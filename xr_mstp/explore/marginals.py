@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mstp.explore import families, labelling
+from xr_mstp import labelling
+from xr_mstp.explore import families
 from xr_mstp.explore.labelling import mean_of_known
+from xr_mstp.explore.reading import zone_values
 from xr_mstp.inputs.cube import Cube
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.zones import Zoning
@@ -50,7 +52,7 @@ def marginal_fits(cube: Cube, zoning: Zoning, n_splines: int | None = None) -> x
         check_count("n_splines", n_splines, splines.MIN_SPLINES)
     layout = cube.layout
     fits = [
-        _fit_zone(labelling.zone_values(cube, zoning, label), layout.years, n_splines)
+        _fit_zone(zone_values(cube, zoning, label), layout.years, n_splines)
         for label in zoning.labels
     ]
     units = [each or "1" for each in layout.units]

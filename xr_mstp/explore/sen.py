@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xr_mstp.explore import labelling
+from xr_mstp import labelling
 from xr_mstp.explore.slopes import STATISTICS, sen_slopes
 from xr_mstp.inputs.cube import Cube
 from xr_mstp.inputs.screening import check_values

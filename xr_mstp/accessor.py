@@ -1,0 +1,282 @@
+"""`ds.mstp`: signatures and documentation. Imports wait for a call, to keep `import xr_mstp` light."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from xr_mstp.inputs.cube import Cube
+    from xr_mstp.inputs.zones import Zoning
+    from xr_mstp.model.settings import Preset
+    from xr_mstp.results.fit import Fit
+
+Names = str | Sequence[str] | None
+
+
+@xr.register_dataset_accessor("mstp")
+class MSTPAccessor:
+    """Joint trends and extremal dependence for a Dataset of yearly indexes, as ``ds.mstp``.
+
+    In the shapes below, ``*grid`` stands for the Dataset's own horizontal dimensions. The Dataset
+    is never changed.
+    """
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    def fit(
+        self,
+        indexes: Names = None,
+        *,
+        regions: Any = None,
+        zones: Names = None,
+        preset: "str | Preset" = "calibrated",
+        model: str = "mstp",
+        n_splines: int | None = None,
+        chains: int = 4,
+        draws: int = 600,
+        warmup: int = 200,
+        seed: int | None = None,
+        compute: bool = True,
+        progress: bool | None = None,
+        covariate: xr.DataArray | None = None,
+        min_overlap: float | None = 0.15,
+        min_coverage: float = 0.66,
+        spatial_factor: str = "auto",
+        neighbors: int = 20,
+        draw_budget: float = 200.0,
+        memory_limit: float = 16.0,
+        lat: str | None = None,
+        lon: str | None = None,
+        time: str | None = None,
+    ) -> "Fit":
+        """Sample the posterior of each zone, on whichever dask scheduler is active.
+
+        Parameters
+        ----------
+        indexes : str or sequence of str, optional
+            The variables to fit; by default all that vary over time and the grid.
+        regions : regionmask.Regions, GeoDataFrame, DataArray or "all", optional
+            Polygons, labels on the grid, or one zone for everything. By default `karl_koss`.
+        zones : str or sequence of str, optional
+            The labels of the regions to fit; by default all.
+        preset : {"calibrated", "paper"} or Preset
+            The scaling of the data and the priors.
+        model : {"mstp", "mtp", "mgp", "stp", "tp", "gp"}
+            Skew-t, Student's t or Gaussian; with "m" for all indexes jointly, else one at a time.
+        n_splines : int, optional
+            By default one for each decade of a zone's record, and at least four.
+        chains, draws, warmup : int
+            The chains of each zone, and the sweeps of each that count and that come before them.
+        seed : int, optional
+            By default a fresh one, which the fit records. A zone's draws depend on the seed, its
+            label and its data, not on the scheduler or on other zones.
+        compute : bool
+            If False, read and sample nothing yet, and give dask-backed results.
+        progress : bool, optional
+            Show a progress bar. By default it shows on long work in a terminal or notebook.
+        covariate : DataArray, optional
+            A yearly series, such as global mean temperature, that takes the place of time.
+        min_overlap : float or None
+            As for `zones`.
+        min_coverage : float
+            The share of its zone's record that a cell needs in every index.
+        spatial_factor : {"auto", "dense", "vecchia"}
+            The exact spatial factor, or the nearest-neighbour one; by default by the zone's size.
+        neighbors : int
+            The neighbours of each cell in the Vecchia factor.
+        draw_budget : float
+            Megabytes of curves kept for each zone; draws are thinned to fit. Trends and their SDs
+            use every draw regardless.
+        memory_limit : float
+            Refuse a fit that is estimated to need more gigabytes than this.
+        lat, lon, time : str, optional
+            The names of the coordinates, if they are not found unaided.
+
+        Returns
+        -------
+        Fit
+
+        Warns
+        -----
+        ConvergenceWarning
+            Naming each zone that has not converged.
+        FitWarning
+            If cells with data were left out, or a zone failed.
+        """
+        options = {name: value for name, value in locals().items() if name != "self"}
+        from xr_mstp.results.fit import Fit
+        from xr_mstp.results.planning import plan
+
+        del options["progress"]
+        planned = plan(self._ds, **options)
+        fit = Fit(planned.record(planned.settings), progress)
+        return fit.compute() if compute else fit
+
+    def compare(
+        self,
+        models: Names = None,
+        n_splines: int | Sequence[int] | None = None,
+        *,
+        folds: int | None = None,
+        progress: bool | None = None,
+        **fit_options: Any,
+    ) -> xr.Dataset:
+        """Fit several models and score them, all in one dask graph.
+
+        Parameters
+        ----------
+        models : str or sequence of str, optional
+            By default all six.
+        n_splines : int or sequence of int, optional
+            By default one for each decade of the time axis.
+        folds : int, optional
+            Also refit this many times, each without every `folds`-th year, to score those years.
+        progress, **fit_options
+            As for `fit`.
+
+        Returns
+        -------
+        Dataset
+            Over (model, n_splines, zone): `dic` and `waic` per cell and year (lower is better),
+            `mean_trend_sd`, `p_dic`, `p_waic`, `waic_unreliable` (the share of years that make it
+            so), `rhat_max` and `ess_min`; with `folds`, `log_score` (higher is better).
+        """
+        from xr_mstp.results.comparison import compare
+        from xr_mstp.results.planning import plan
+
+        if "model" in fit_options:
+            raise TypeError("compare takes models=, not model=.")
+        return compare(plan(self._ds, **fit_options), models, n_splines, folds, progress)
+
+    def zones(
+        self, regions: Any = None, min_overlap: float | None = 0.15, **where: Any
+    ) -> xr.DataArray:
+        """Give each cell's zone, whether or not it has data.
+
+        Parameters
+        ----------
+        regions : regionmask.Regions, GeoDataFrame, DataArray or "all", optional
+            As for `fit`.
+        min_overlap : float or None
+            A cell whose centre is in no region joins the one with its largest share, if at least
+            this much of it lies in the regions. None goes by centres alone.
+        **where
+            `indexes`, `zones`, `lat`, `lon` and `time`, as for `fit`.
+
+        Returns
+        -------
+        DataArray
+            Zone numbers over (*grid), NaN outside, with CF flag attributes.
+        """
+        cube, zoning = self._divide(regions=regions, min_overlap=min_overlap, **where)
+        return zoning.mask(cube.layout)
+
+    def sen(self, indexes: Names = None, **names: str) -> xr.Dataset:
+        """Estimate each series' trend on its own, by Sen's slope and the Mann-Kendall test.
+
+        Parameters
+        ----------
+        indexes, **names
+            `indexes`, `lat`, `lon` and `time`, as for `fit`.
+
+        Returns
+        -------
+        Dataset
+            Over (index, *grid), lazy if the Dataset is: `trend` per decade, its 95% interval
+            `trend_lower` and `trend_upper`, `z` and the two-sided `p_value`.
+        """
+        from xr_mstp.explore.sen import sen
+        from xr_mstp.inputs.cube import read_cube
+
+        return sen(read_cube(self._ds, indexes, **names))
+
+    def empirical_chi_cross(self, by: str = "cell", **where: Any) -> xr.DataArray:
+        """Estimate chi between the indexes from the F-madogram, which assumes max-stability.
+
+        Parameters
+        ----------
+        by : {"cell", "zone"}
+            Each cell's own estimate, or their mean in each zone.
+        **where
+            `indexes`, `regions`, `zones`, `min_overlap`, `lat`, `lon` and `time`, as for `fit`.
+
+        Returns
+        -------
+        DataArray
+            Over (index, other_index, *grid) or (index, other_index, zone).
+        """
+        from xr_mstp.explore.madogram import empirical_chi_cross
+
+        return empirical_chi_cross(*self._divide(**where), by)
+
+    def empirical_chi_spatial(
+        self,
+        distance: ArrayLike | None = None,
+        by: str = "cell",
+        *,
+        metric: str = "km",
+        tolerance: float | None = None,
+        **where: Any,
+    ) -> xr.DataArray:
+        """Estimate chi between the cells of a zone from the F-madogram.
+
+        Parameters
+        ----------
+        distance : array_like, optional
+            Each pair counts toward the nearest of these. By default, multiples of the spacing.
+        by : {"cell", "zone"}
+            The mean over the pairs that each cell is part of, or over all pairs in each zone.
+        metric : {"km", "degrees"}
+            How distance is measured.
+        tolerance : float, optional
+            A pair further than this from every distance is left out; by default half the spacing.
+        **where
+            As for `empirical_chi_cross`.
+
+        Returns
+        -------
+        DataArray
+            Over (index, distance, *grid) or (index, distance, zone); NaN where there is no pair.
+        """
+        from xr_mstp.explore.madogram import empirical_chi_spatial
+
+        return empirical_chi_spatial(*self._divide(**where), distance, by, metric, tolerance)
+
+    def marginal_fits(self, n_splines: int | None = None, **where: Any) -> xr.Dataset:
+        """Fit the normal, t, skew-t and GEV to each series, with a spline as location.
+
+        Parameters
+        ----------
+        n_splines : int, optional
+            As for `fit`.
+        **where
+            As for `empirical_chi_cross`.
+
+        Returns
+        -------
+        Dataset
+            `location` and the transform `probability` over (distribution, time, index, *grid).
+            `scale`, `skew`, `df`, `shape`, `log_likelihood` and `status` (0 converged, 1 at a
+            limit, 2 failed) over (distribution, index, *grid). `skewt_mean` and `skewt_cv` over
+            (parameter, index): the skew-t's λ*, a and b within zones, averaged over zones.
+        """
+        from xr_mstp.explore.marginals import marginal_fits
+
+        return marginal_fits(*self._divide(**where), n_splines)
+
+    def _divide(
+        self,
+        indexes: Names = None,
+        regions: Any = None,
+        zones: Names = None,
+        min_overlap: float | None = 0.15,
+        **names: str,
+    ) -> "tuple[Cube, Zoning]":
+        from xr_mstp.inputs.cube import read_cube
+        from xr_mstp.inputs.zones import assign_zones
+
+        cube = read_cube(self._ds, indexes, **names)
+        return cube, assign_zones(cube.layout, regions, min_overlap, zones)

@@ -1,0 +1,37 @@
+"""A yearly series that takes the place of time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.inputs.years import yearly_series
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """The name, units and known values of a covariate."""
+
+    name: str
+    units: str
+    years: tuple[int, ...]
+    values: tuple[float, ...]
+
+
+def read_covariate(series: xr.DataArray | None) -> Covariate | None:
+    """Read a DataArray with one number a year."""
+    if series is None:
+        return None
+    years, values = yearly_series(series)
+    known = ~np.isnan(values)
+    name = "covariate" if series.name is None else str(series.name)
+    units = str(series.attrs.get("units", ""))
+    return Covariate(name, units, tuple(years[known].tolist()), tuple(values[known].tolist()))
+
+
+def clock(years: np.ndarray, covariate: Covariate | None) -> np.ndarray:
+    """What curves are a function of in `years`: decades, or the covariate (NaN if unknown)."""
+    if covariate is None:
+        return np.asarray(years) / 10
+    known = dict(zip(covariate.years, covariate.values, strict=True))
+    return np.array([known.get(year, np.nan) for year in years], dtype=float)

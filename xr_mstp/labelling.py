@@ -1,0 +1,72 @@
+"""What all labelled results share: the way back to the grid, units, credit and history."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.zones import Zoning
+from xr_mstp.model.distance import coordinates, default_distances
+from xr_mstp.version import __version__
+
+
+def onto_points(by_zone: Sequence[np.ndarray], zoning: Zoning, fill: Any = np.nan) -> np.ndarray:
+    """Join each zone's (..., cell) into (..., point), with `fill` outside the zones."""
+    result = np.full((*by_zone[0].shape[:-1], zoning.source.size), fill, by_zone[0].dtype)
+    for label, part in zip(zoning.labels, by_zone, strict=True):
+        result[..., zoning.cells[label]] = part
+    twins = np.flatnonzero(zoning.source != np.arange(zoning.source.size))
+    result[..., twins] = result[..., zoning.source[twins]]
+    return result
+
+
+def units_attrs(units: Iterable[str]) -> dict[str, str]:
+    """A `units` attribute if all indexes agree, and otherwise a pointer to the coordinate."""
+    distinct = set(units)
+    if len(distinct) == 1:
+        return {"units": unit} if (unit := distinct.pop()) else {}
+    return {"comment": "Units differ between indexes: see the coordinate 'units'."}
+
+
+def origin_attrs(layout: Layout) -> dict[str, str]:
+    """The input's credit, and whether it is synthetic, which every result repeats."""
+    return {key: layout.attrs[key] for key in ("credit", "synthetic") if key in layout.attrs}
+
+
+def dataset(
+    variables: Mapping[str, xr.DataArray],
+    layout: Layout,
+    title: str,
+    units: Sequence[str] | None = None,
+    how: str = "",
+) -> xr.Dataset:
+    """Gather results as CF, with each index's `units` and with `how` they came in the history."""
+    line = f"xr_mstp {__version__}: {how or title}"
+    history = "\n".join(filter(None, [line, layout.attrs.get("history")]))
+    attrs = origin_attrs(layout) | {"title": title, "Conventions": "CF-1.11", "history": history}
+    result = xr.Dataset(variables, attrs=attrs)
+    return result if units is None else result.assign_coords(units_coordinate(units))
+
+
+def units_coordinate(units: Sequence[str]) -> dict[str, Any]:
+    """The coordinate `units` along `index`."""
+    return {"units": ("index", np.array(units, dtype=object), {"long_name": "units of the index"})}
+
+
+def distance_coordinate(
+    distance: ArrayLike | None, layout: Layout, zoning: Zoning, metric: str
+) -> xr.Variable:
+    """Check the distances that the user asked for; by default, multiples of the grid spacing."""
+    if distance is None:
+        places = [(layout.lat[cells], layout.lon[cells]) for cells in zoning.cells.values()]
+        distance = default_distances([coordinates(*place, metric) for place in places])
+    distances = np.atleast_1d(np.asarray(distance, dtype=float))
+    valid = distances[np.isfinite(distances) & (distances >= 0)]
+    if not distances.size or np.unique(valid).shape != distances.shape:
+        raise ValueError(
+            f"distance must be one or more distinct, finite numbers of 0 or more, not {distance!r}."
+        )
+    return xr.Variable("distance", distances, {"long_name": "distance", "units": metric})

@@ -1,0 +1,82 @@
+"""What a fit has to tell its user: cells left out, zones that failed or have not converged."""
+
+import warnings
+from collections import Counter
+from pathlib import Path
+from sys import _getframe
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_mstp.exceptions import ConvergenceWarning, FitWarning
+from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.screening import Status
+from xr_mstp.model.settings import Settings
+from xr_mstp.running.tasks import Outcome
+from xr_mstp.sampler.posterior import DIAGNOSED, MAX_RHAT, MIN_ESS
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class Note(NamedTuple):
+    """The little of an outcome that the warnings need."""
+
+    where: str
+    counts: Counter[int]
+    error: str
+    unconverged: str
+
+
+def where(layout: Layout, member: int, label: str) -> str:
+    """Name a zone, and its member if there are several."""
+    return f"zone {label}" + (f" ({name})" if (name := layout.member_label(member)) else "")
+
+
+def note(place: str, outcome: Outcome) -> Note:
+    """Sum up one zone's outcome."""
+    posterior, unconverged = outcome.posterior, ""
+    if posterior is not None and not posterior.converged:
+        rhat, ess = np.nanargmax(posterior.rhat), np.nanargmin(posterior.ess)
+        unconverged = (
+            f"R-hat {posterior.rhat[rhat]:.3f} for {DIAGNOSED[rhat]}, "
+            f"ESS {posterior.ess[ess]:.0f} for {DIAGNOSED[ess]}"
+        )
+    return Note(place, Counter(outcome.status.tolist()), outcome.error, unconverged)
+
+
+def warn(settings: Settings, *notes: Note) -> None:
+    """Give at most one warning of each kind, and raise if nothing at all was fitted."""
+    counts = sum((each.counts for each in notes), Counter[int]())
+    failures = "; ".join(f"{each.where} ({each.error})" for each in notes if each.error)
+    left_out = (
+        f"{counts[Status.TOO_FEW_YEARS]} with too few years (under 20 in the zone, or under "
+        f"min_coverage={settings.min_coverage:g} of its record in some index) and "
+        f"{counts[Status.CONSTANT]} with a constant series"
+    )
+    if not counts[Status.FITTED]:
+        if failures:
+            raise RuntimeError(f"Sampling failed in {failures}.")
+        raise ValueError(
+            f"No cell in the zones can be fitted: {counts[Status.NO_DATA]} have no data, besides "
+            f"{left_out}. Check with ds.mstp.zones() that the regions cover the data, or give "
+            "others with regions=."
+        )
+    if counts[Status.TOO_FEW_YEARS] or counts[Status.CONSTANT]:
+        tell(f"Cells were left out: {left_out}. fit.summary().status shows which.")
+    if failures:
+        tell(f"Sampling failed in {failures}. Results there are NaN; the other zones are whole.")
+    if slow := "; ".join(f"{n.where} ({n.unconverged})" for n in notes if n.unconverged):
+        tell(
+            f"Not converged to R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}: {slow}. Fit again "
+            f"with draws={4 * settings.draws}, warmup={2 * max(settings.warmup, 100)}, and see "
+            "fit.diagnostics() and fit.plot.traces(zone).",
+            ConvergenceWarning,
+        )
+
+
+def tell(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    level = 1
+    while _getframe(level - 1).f_code.co_filename.startswith(_PACKAGE):
+        level += 1
+    warnings.warn(message, category, stacklevel=level)

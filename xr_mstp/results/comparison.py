@@ -1,0 +1,135 @@
+"""Several models and numbers of splines, scored zone by zone in one dask graph."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp import labelling
+from xr_mstp.inputs.names import pick
+from xr_mstp.model import splines
+from xr_mstp.model.settings import MODELS, Settings, check_count
+from xr_mstp.results import alerts, likelihood
+from xr_mstp.results.planning import Plan
+from xr_mstp.results.record import Part
+from xr_mstp.running import graph
+from xr_mstp.running.tasks import Outcome
+
+_SCORES = {
+    "dic": "deviance information criterion per cell and year; lower is better",
+    "waic": "widely applicable information criterion per cell and year; lower is better",
+    "mean_trend_sd": "posterior SD of the trend, averaged over cells and indexes in their own units",
+    "p_dic": "effective number of parameters by DIC",
+    "p_waic": "effective number of parameters by WAIC",
+    "waic_unreliable": "share of years whose log likelihood has a posterior variance above 0.4",
+    "rhat_max": "largest rank-normalised split R-hat",
+    "ess_min": "smallest bulk effective sample size",
+    "log_score": "log predictive density of held-out years per cell and year; higher is better",
+}
+
+
+def compare(
+    plan: Plan, models: Any, n_splines: Any, folds: int | None, progress: bool | None
+) -> xr.Dataset:
+    """Score each combination over (model, n_splines, zone)."""
+    layout, labels = plan.cube.layout, plan.zoning.labels
+    models = pick(list(MODELS) if models is None else models, list(MODELS), "model")
+    if n_splines is None:
+        n_splines = splines.default_count(int(np.ptp(layout.years)) + 1)
+    counts = [check_count("n_splines", count, splines.MIN_SPLINES) for count in np.ravel(n_splines)]
+    if not counts or len(set(counts)) < len(counts):
+        raise ValueError(f"n_splines must be one or more different numbers, not {n_splines!r}.")
+    parts = _folds(layout.years, folds)
+
+    scores, notes, chains = [], [], {}
+    for model, count in itertools.product(models, counts):
+        settings = replace(plan.settings, model=model, n_splines=count)
+        whole, *refits = (plan.record(settings, held_out) for held_out in [(), *parts])
+        for record in (whole, *refits):
+            chains |= record.chains
+        for place, (member, label) in enumerate(whole.keys):
+            outcome = whole.outcomes[place]
+            held = [
+                graph.apply(_held_out, [outcome, refit.outcomes[place]], label, settings, years)
+                for refit, years in zip(refits, parts, strict=True)
+            ]
+            scores.append(graph.apply(_score, [outcome, *held], label, settings))
+            where = f"{whole.where(member, label)} under {model} with {count} splines"
+            notes.append(graph.apply(alerts.note, [outcome], where))
+
+    table = graph.apply(
+        _table, [graph.apply(alerts.warn, notes, plan.settings), *scores], bool(parts)
+    )
+    if not plan.lazy:
+        results = graph.run([*notes, *scores], chains, progress)
+        table = _table(
+            bool(parts), alerts.warn(plan.settings, *results[: len(notes)]), *results[len(notes) :]
+        )
+    shape = (len(models), len(counts), layout.n_members, len(labels), len(_SCORES))
+    array = graph.stack([table], (len(scores), len(_SCORES)), float).reshape(shape)
+    dims = ("member", "model", "n_splines", "zone")
+    coords = {
+        "model": np.array(models, object),
+        "n_splines": counts,
+        "zone": np.array(labels, object),
+    }
+    variables = {
+        name: layout.label(
+            array[..., i].transpose(2, 0, 1, 3), dims, attrs={"long_name": text}, coords=coords
+        )
+        for i, (name, text) in enumerate(_SCORES.items())
+        if parts or name != "log_score"
+    }
+    how = f"comparison with preset={plan.settings.preset.name}, seed={plan.settings.seed}"
+    return labelling.dataset(variables, layout, "Comparison of models", how=how)
+
+
+def _folds(years: np.ndarray, folds: int | None) -> list[tuple[int, ...]]:
+    """Every k-th year, so that each fold leaves the curves well supported."""
+    if folds is None:
+        return []
+    if check_count("folds", folds, 2) > years.size:
+        raise ValueError(f"folds={folds} is more than the {years.size} years. Five is usual.")
+    return [tuple(np.sort(years)[start::folds].tolist()) for start in range(folds)]
+
+
+def _held_out(
+    label: str, settings: Settings, years: tuple[int, ...], whole: Outcome, refit: Outcome
+) -> float:
+    if whole.zone is None or refit.zone is None or refit.posterior is None:
+        return np.nan
+    part, held = (
+        Part(label, refit.zone, refit.posterior, settings),
+        np.isin(whole.zone.years, years),
+    )
+    values = np.where(held[:, None, None], whole.zone.values, np.nan)
+    return likelihood.log_mean_density(likelihood.log_likelihood(part, values)[:, held])
+
+
+def _score(label: str, settings: Settings, outcome: Outcome, *held_out: float) -> list[float]:
+    zone, posterior = outcome.zone, outcome.posterior
+    if zone is None or posterior is None:
+        return [np.nan] * len(_SCORES)
+    variances = posterior.curve_covariance @ zone.contrast() @ zone.contrast()
+    scores = likelihood.criteria(Part(label, zone, posterior, settings)) | {
+        "mean_trend_sd": np.mean(np.sqrt(variances) * zone.scale),
+        "rhat_max": np.nanmax(posterior.rhat),
+        "ess_min": np.nanmin(posterior.ess),
+        "log_score": sum(held_out) / zone.values[..., 0].size,
+    }
+    return [scores[name] for name in _SCORES]
+
+
+def _table(cross_validated: bool, _: None, *scores: Sequence[float]) -> np.ndarray:
+    table = np.array(scores)
+    unreliable = table[:, list(_SCORES).index("waic_unreliable")]
+    if not cross_validated and (count := np.sum(unreliable > 0)):
+        alerts.tell(
+            f"WAIC is unreliable in {count} of {len(table)} fits: in up to {np.nanmax(unreliable):.0%} "
+            "of years the log likelihood has a posterior variance above 0.4. Trust large "
+            "differences only, or pass folds=5 for the log score of held-out years."
+        )
+    return table

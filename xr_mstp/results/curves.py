@@ -1,0 +1,101 @@
+"""The fitted curves through time."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.model.skewt import mean_shift
+from xr_mstp.results.record import Arrays, Output, Part, Record
+from xr_mstp.sampler.posterior import interval
+
+_BAND_DRAWS = 1000
+_VALUES_PER_BATCH = 4_000_000
+_CURVES = {"location": "location M_t", "expected": "expected value"}
+
+
+def _outputs(record: Record) -> dict[str, Output]:
+    long_names = {}
+    for name, meaning in _CURVES.items():
+        long_names[name] = f"posterior mean of the {meaning}"
+        long_names[f"{name}_lower"] = f"lower end of the 95% band of the {meaning}"
+        long_names[f"{name}_upper"] = f"upper end of the 95% band of the {meaning}"
+    layout = record.layout
+    return {
+        name: replace(record.output(text, layout.units, year=layout.years.size), dtype=np.float32)
+        for name, text in long_names.items()
+    }
+
+
+def _curves(part: Part, clock: np.ndarray, cells: slice | np.ndarray = slice(None)) -> Arrays:
+    """Both curves with their bands, each (year, P, n)."""
+    zone, posterior = part.zone, part.posterior
+    basis = zone.basis(clock)
+    curves = posterior.pooled("curves", _BAND_DRAWS)[:, cells]
+    location = posterior.curve_mean[cells] @ basis.T
+    with np.errstate(invalid="ignore"):  # a df of 1 or less has no mean
+        shifts, all_shifts = (
+            posterior.pooled("skewness", most) * mean_shift(posterior.pooled("df", most))
+            for most in (_BAND_DRAWS, None)
+        )
+    bands = np.empty((2, 2, *location.shape), np.float32)
+    batch = max(1, _VALUES_PER_BATCH // (len(curves) * location[0].size))
+    for start in range(0, len(location), batch):
+        draws = np.tensordot(curves[:, start : start + batch], basis.astype("f4"), (-1, -1))
+        bands[0, :, start : start + batch] = interval(draws)
+        bands[1, :, start : start + batch] = interval(draws + shifts.astype("f4")[:, None, :, None])
+    means = location, location + all_shifts.mean(axis=0)[:, None]
+    return {
+        name + suffix: zone.centre[cells].T + zone.scale[cells].T * values.T
+        for name, mean, band in zip(_CURVES, means, bands, strict=True)
+        for suffix, values in (("", mean), ("_lower", band[0]), ("_upper", band[1]))
+    }
+
+
+def fitted(record: Record) -> xr.Dataset:
+    """The curves of every cell over (time, index, *grid)."""
+    results = record.each(_curves, record.clock(record.layout.years))
+    variables = record.per_cell(results, _outputs(record))
+    return record.dataset(variables, "Fitted curves", record.layout.units)
+
+
+def locate(record: Record, lat: float, lon: float) -> tuple[int, np.ndarray]:
+    """The point nearest to a place, and a field (1, point) that marks it; it must be fitted."""
+    layout, zoning = record.layout, record.zoning
+    point = int(zoning.source[layout.nearest(lat, lon)])
+    held = any(
+        point in (zoning.cells[label] if record.lazy else zoning.cells[label][outcome.fitted])
+        for (_, label), outcome in zip(record.keys, record.outcomes, strict=True)
+    )
+    if not held:
+        raise ValueError(
+            f"The cell nearest to lat={lat:g}, lon={lon:g}, at lat={layout.lat[point]:g}, "
+            f"lon={layout.lon[point]:g}, was not fitted. fit.summary().status shows which were."
+        )
+    return point, (np.arange(layout.lat.size) == point)[None]
+
+
+def _series(part: Part, years: np.ndarray, clock: np.ndarray) -> Arrays | None:
+    if not (cell := np.flatnonzero(part.fields[0])).size:
+        return None
+    observed = np.full((years.size, part.zone.values.shape[2]), np.nan)
+    _, ours, theirs = np.intersect1d(years, part.zone.years, return_indices=True)
+    observed[ours] = part.zone.values[theirs, cell[0]]
+    curves = {name: values[..., 0] for name, values in _curves(part, clock, cell).items()}
+    return {"observed": observed, **curves}
+
+
+def _of_the_cell(name: str, output: Output, context: None, results: list) -> np.ndarray:
+    found = [result[1][name] for result in results if result is not None and result[1]]
+    return found[0] if found else np.full(tuple(output.sizes.values()), np.nan)
+
+
+def series(record: Record, lat: float, lon: float) -> xr.Dataset:
+    """One cell's data and curves over (time, index)."""
+    layout, (point, marker) = record.layout, locate(record, lat, lon)
+    outputs = {"observed": record.output("data", layout.units, year=layout.years.size)}
+    results = record.each(_series, layout.years, record.clock(layout.years), fields=[marker])
+    variables = record.gather(_of_the_cell, results, outputs | _outputs(record), {})
+    result = record.dataset(variables, "Data and fitted curves of one cell", layout.units)
+    place = {"cell_lat": layout.lat[point], "cell_lon": layout.lon[point]}
+    return result.assign_coords(calendar_year=(layout.time_dim, layout.years), **place)

@@ -1,0 +1,411 @@
+"""`Fit`: the signatures and documentation of every result. The work is in the modules beside it."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xr_mstp.model.settings import Settings
+from xr_mstp.results import (
+    arguments,
+    curves,
+    dependence,
+    display,
+    extremes,
+    inspection,
+    regional,
+    replicates,
+    storage,
+    trends,
+)
+from xr_mstp.results.dependence import CHI_DRAWS
+from xr_mstp.results.record import Record
+from xr_mstp.running import graph
+
+if TYPE_CHECKING:
+    from xr_mstp.plot.fit import FitPlots
+
+
+class Fit:
+    """The posterior of every zone, from `Dataset.mstp.fit` or `load`.
+
+    In the shapes below, ``*grid`` stands for the input's own horizontal dimensions, and cells that
+    were not fitted are NaN. Any extra dimension of the input, such as ``member``, comes first.
+    Trends are in the index's units per decade, or per unit of the covariate; the coordinate
+    ``units`` along ``index`` spells them out.
+    """
+
+    def __init__(self, record: Record, progress: bool | None = None) -> None:
+        self._record, self._progress = record, progress
+
+    def __repr__(self) -> str:
+        return display.text(self._record)
+
+    def _repr_html_(self) -> str:
+        return display.html(self._record)
+
+    @property
+    def settings(self) -> Settings:
+        """The preset, model, sampler settings and seed of the fit."""
+        return self._record.settings
+
+    @property
+    def zones(self) -> tuple[str, ...]:
+        """The labels of the fitted zones."""
+        return self._record.zones
+
+    @property
+    def plot(self) -> "FitPlots":
+        """Figures of the fit; they need matplotlib."""
+        from xr_mstp.plot.fit import FitPlots
+
+        return FitPlots(self, self._record.layout, self._record.zoning)
+
+    def compute(self) -> "Fit":
+        """Run each chain of a lazy fit once, and return the fit in memory."""
+        record = self._record
+        if not record.lazy:
+            return self
+        record = record.with_outcomes(graph.run(record.outcomes, record.chains, self._progress))
+        record.alert()
+        return Fit(record)
+
+    def persist(self) -> "Fit":
+        """Run each chain once and keep the draws on the workers; results stay dask-backed."""
+        record = self._record
+        outcomes = graph.run(record.outcomes, record.chains, self._progress, persist=True)
+        return Fit(record.with_outcomes(outcomes))
+
+    def sel(self, **labels: Any) -> "Fit":
+        """Select along the input's extra dimensions, as in ``fit.sel(member="r1")``."""
+        return Fit(arguments.select_members(self._record, labels), self._progress)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole fit, computing it first if it is lazy.
+
+        Parameters
+        ----------
+        path : path
+            Ending in ``.nc`` for netCDF or ``.zarr`` for zarr. What is there is replaced only
+            once the new fit is complete.
+        """
+        target = storage.check_target(path)
+        storage.save(self.compute()._record, target)
+
+    def trend(
+        self, start: int | None = None, end: int | None = None, *, percent: bool = False
+    ) -> xr.DataArray:
+        """The posterior mean of each curve's change, over the decades that it took.
+
+        Parameters
+        ----------
+        start, end : int, optional
+            Years; by default the ends of each zone's record. With a covariate, the change is over
+            that between its values in those years, or by default over its whole range.
+        percent : bool
+            Give it in percent of the cell's observed mean. That is NaN for temperatures and for
+            series with negative values.
+
+        Returns
+        -------
+        DataArray
+            Over (index, *grid).
+        """
+        return trends.statistics(self._record, ["trend"], start, end, percent)["trend"]
+
+    def trend_sd(
+        self, start: int | None = None, end: int | None = None, *, percent: bool = False
+    ) -> xr.DataArray:
+        """The posterior standard deviation of `trend`, with its arguments, shape and units."""
+        return trends.statistics(self._record, ["trend_sd"], start, end, percent)["trend_sd"]
+
+    def t_value(self, start: int | None = None, end: int | None = None) -> xr.DataArray:
+        """`trend` over `trend_sd`, without units, over (index, *grid)."""
+        return trends.statistics(self._record, ["t_value"], start, end)["t_value"]
+
+    def summary(
+        self,
+        start: int | None = None,
+        end: int | None = None,
+        *,
+        percent: bool = False,
+        flat: bool = False,
+    ) -> xr.Dataset:
+        """Everything about the trends, as a CF Dataset.
+
+        Parameters
+        ----------
+        start, end, percent
+            As for `trend`.
+        flat : bool
+            Give each index its own variables with their own units, such as ``R95p_trend``, in
+            place of the dimension ``index``. CDO and most viewers prefer that.
+
+        Returns
+        -------
+        Dataset
+            `trend`, `trend_sd`, `t_value`, the 95% interval `trend_lower` and `trend_upper`, and
+            `prob_increase`, over (index, *grid). Over (*grid): `zone`, `status` (why a cell was
+            left out), and the zone's `first_year` and `last_year` with data.
+        """
+        return trends.summary(self._record, start, end, percent, flat)
+
+    def significant(
+        self, fdr: float | None = None, *, start: int | None = None, end: int | None = None
+    ) -> xr.DataArray:
+        """Mark significant falls with −1, significant rises with +1 and other cells with 0.
+
+        Parameters
+        ----------
+        fdr : float, optional
+            Hold the false discovery rate of each index's map at this, by the Benjamini-Hochberg
+            rule on twice the posterior probability of the other sign. By default, abs(t) > 2.
+        start, end : int, optional
+            As for `trend`.
+
+        Returns
+        -------
+        DataArray
+            Over (index, *grid).
+        """
+        return trends.significant(self._record, fdr, start, end)
+
+    def zone_trend(
+        self,
+        weights: xr.DataArray | None = None,
+        *,
+        start: int | None = None,
+        end: int | None = None,
+    ) -> xr.Dataset:
+        """Area-weighted mean trends, taken draw by draw.
+
+        Parameters
+        ----------
+        weights : DataArray, optional
+            A mask or weights on the grid, such as a state or a basin, which multiply the cells'
+            areas. A further dimension, as from regionmask's ``mask_3D``, is kept. Zones are fitted
+            apart, so over several zones the interval ignores their correlation and is too narrow.
+        start, end : int, optional
+            As for `trend`.
+
+        Returns
+        -------
+        Dataset
+            `trend`, `trend_sd`, `t_value`, `trend_lower`, `trend_upper` and `prob_increase` over
+            (index, zone), or with `weights` over (index,). NaN if no fitted cell has weight.
+        """
+        return regional.zone_trend(self._record, weights, start, end)
+
+    def fitted(self) -> xr.Dataset:
+        """The curves through time, in the indexes' units.
+
+        Returns
+        -------
+        Dataset
+            Over (time, index, *grid), NaN outside a zone's record: `location`, the curve M_t, and
+            `expected`, which adds the mean of the skewed noise and so runs through the data. Each
+            has a 95% band, `…_lower` and `…_upper`.
+        """
+        return curves.fitted(self._record)
+
+    def series(self, lat: float, lon: float) -> xr.Dataset:
+        """`fitted`, and the data as `observed`, over (time, index) for the cell nearest a place."""
+        return curves.series(self._record, lat, lon)
+
+    def chi_cross(self, by: str = "cell", *, draws: int = CHI_DRAWS) -> xr.DataArray:
+        """The limiting chance that one index is extreme given that another is, in the same cell.
+
+        Parameters
+        ----------
+        by : {"cell", "zone"}
+            Chi is the same throughout a zone; repeat it on the grid, or list it by zone.
+        draws : int
+            The posterior mean is taken over this many evenly spaced draws.
+
+        Returns
+        -------
+        DataArray
+            From 0 to 1, over (index, other_index, *grid) or (index, other_index, zone).
+        """
+        return dependence.chi_cross(self._record, by, draws)
+
+    def chi_spatial(
+        self, distance: ArrayLike | None = None, by: str = "cell", *, draws: int = CHI_DRAWS
+    ) -> xr.DataArray:
+        """The limiting chance that an index is extreme given that it is so at some distance.
+
+        Parameters
+        ----------
+        distance : array_like, optional
+            In km, or in degrees under the preset "paper". By default, multiples of the spacing.
+        by, draws
+            As for `chi_cross`.
+
+        Returns
+        -------
+        DataArray
+            From 0 to 1, over (index, distance, *grid) or (index, distance, zone).
+        """
+        return dependence.chi_spatial(self._record, distance, by, draws)
+
+    def chi_map(self, lat: float, lon: float, *, draws: int = CHI_DRAWS) -> xr.DataArray:
+        """Chi between the cell nearest a place and the others of its zone, over (index, *grid)."""
+        return dependence.chi_map(self._record, lat, lon, draws)
+
+    def return_level(self, period: ArrayLike, year: ArrayLike | None = None) -> xr.Dataset:
+        """The level that a year's value passes with a chance of 1 / `period`.
+
+        Parameters
+        ----------
+        period : float or array_like
+            Return periods in years, above 1.
+        year : int or array_like, optional
+            By default each zone's last. Several years add the dimension ``year``.
+
+        Returns
+        -------
+        Dataset
+            `level` and its 95% interval, `lower` and `upper`, in the indexes' units, over
+            (period, index, *grid). The model knows no lower bound at zero.
+        """
+        return extremes.return_level(self._record, period, year)
+
+    def probability_change(
+        self, level: Any, start: int | None = None, end: int | None = None
+    ) -> xr.Dataset:
+        """How the yearly chance of passing a fixed level differs between two years.
+
+        Parameters
+        ----------
+        level : mapping or DataArray
+            For some indexes, a number or an array on the grid, in the index's units; or a
+            DataArray with the coordinate ``index``, such as a `return_level` for one period.
+        start, end : int, optional
+            By default the ends of each zone's record.
+
+        Returns
+        -------
+        Dataset
+            Over (index, *grid): `probability_start`, `probability_end`, and their difference
+            `change` and `ratio`, each with a 95% interval `…_lower` and `…_upper`.
+        """
+        return extremes.probability_change(self._record, level, start, end)
+
+    def predictive(
+        self, year: ArrayLike | None = None, *, samples: int = 100, seed: int | None = None
+    ) -> xr.Dataset:
+        """Draw synthetic fields from the posterior predictive distribution.
+
+        Parameters
+        ----------
+        year : int or array_like, optional
+            By default each zone's last. Several years add the dimension ``year``.
+        samples : int
+            How many; each rests on one posterior draw. Zones are independent of each other.
+        seed : int, optional
+            By default the fit's.
+
+        Returns
+        -------
+        Dataset
+            One variable for each index, in its units, over (sample, *grid).
+        """
+        return replicates.predictive(self._record, year, samples, seed)
+
+    def compound_probability(
+        self,
+        thresholds: Any,
+        share: float = 0.5,
+        year: ArrayLike | None = None,
+        *,
+        samples: int = 10_000,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """The chance that, in one year, some indexes all pass their thresholds in much of a zone.
+
+        Parameters
+        ----------
+        thresholds : mapping or DataArray
+            As `level` in `probability_change`. Cells with a NaN threshold do not count.
+        share : float
+            The least share of the zone's fitted area in whose cells every threshold is passed.
+        year, samples, seed
+            As for `predictive`.
+
+        Returns
+        -------
+        Dataset
+            `probability` and its Monte Carlo error `mc_error`, over (zone,).
+        """
+        return replicates.compound_probability(self._record, thresholds, share, year, samples, seed)
+
+    def check_dependence(
+        self, distance: ArrayLike | None = None, *, samples: int = 100, seed: int | None = None
+    ) -> xr.Dataset:
+        """Set the F-madogram's chi of the data beside that of data replicated from the fit.
+
+        Unlike `chi_cross` against `empirical_chi_cross`, this compares like with like. Zones of
+        over 200 cells are checked on 200 that are spread through them.
+
+        Parameters
+        ----------
+        distance : array_like, optional
+            As for `chi_spatial`.
+        samples, seed
+            As for `predictive`. Each sample is a whole record, with the data's gaps.
+
+        Returns
+        -------
+        Dataset
+            `cross_observed`, `cross_replicated` and the 95% range of the replicates, `cross_lower`
+            and `cross_upper`, over (index, other_index, zone); `spatial_…` likewise over
+            (index, distance, zone).
+        """
+        return replicates.check_dependence(self._record, distance, samples, seed)
+
+    def diagnostics(self) -> xr.Dataset:
+        """Whether each zone's chains can be trusted.
+
+        Returns
+        -------
+        Dataset
+            Over (zone,): `rhat_max`, `ess_min`, `converged`, `n_cells`, `n_splines`, `first_year`,
+            `last_year`, `kept_draws` and `vecchia` (which spatial factor ran). Over (parameter,
+            zone): `rhat`, `ess` and `parameter_converged`; NaN for what the model fixes. Over
+            (update, zone): `refused`, the proposals refused for numerical reasons.
+        """
+        return inspection.diagnostics(self._record)
+
+    def draws(self, zone: str, *, log_likelihood: bool | None = None) -> xr.DataTree:
+        """One zone's kept draws, as ArviZ reads them. On a lazy fit, this computes that zone.
+
+        Parameters
+        ----------
+        zone : str
+            Its label.
+        log_likelihood : bool, optional
+            Add each year's log likelihood. By default it is added unless the zone has so many gaps
+            that it would take minutes.
+
+        Returns
+        -------
+        DataTree
+            `posterior` holds, over (chain, draw, …), `trend` (cell, index) in the data's units, and
+            in the sampler's: `zone_mean`, `zone_slope`, `skewness`, `index_covariance`,
+            `spline_covariance`, `df`, `range`, `smoothness` and `spatial_fraction`. The last five
+            have an `index` dimension if indexes were fitted apart. `constant_data` holds the
+            `centre` and `scale` between the two units; `observed_data` the data.
+        """
+        return inspection.draws(self._record, zone, log_likelihood)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote, in this release or any earlier one.
+
+    Parameters
+    ----------
+    path : path
+        A netCDF file or a zarr store. It is read whole, and closed.
+    """
+    return Fit(storage.load(path))

@@ -1,0 +1,79 @@
+"""The likelihood of whole years in the data's own units, and the criteria built on it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import logsumexp
+
+from xr_mstp.results.record import Part
+from xr_mstp.running.blas import one_blas_thread
+from xr_mstp.sampler.density import year_log_density
+from xr_mstp.sampler.posterior import Posterior
+
+_POSITIVE = ("df", "range", "smoothness")
+_NEEDED = ("curves", "skewness", "index_covariance", "spatial_fraction", *_POSITIVE)
+_CHEAP_OPERATIONS = 1e12
+# Above this variance of a year's log likelihood, WAIC cannot be relied on (Vehtari et al. 2017).
+_RELIABLE_VARIANCE = 0.4
+
+
+def is_cheap(part: Part) -> bool:
+    """Whether summing out the gaps, at the cube of their number in a year, takes seconds."""
+    gaps = np.isnan(part.zone.values).sum(axis=(1, 2)).astype(float)
+    return bool(np.sum(gaps**3) * part.posterior.df[..., 0].size < _CHEAP_OPERATIONS)
+
+
+def log_likelihood(
+    part: Part, values: np.ndarray | None = None, draws: Mapping[str, np.ndarray] | None = None
+) -> np.ndarray:
+    """(draw, T): the log density of the zone's data, or of other `values` (T, n, P) in its years."""
+    zone, posterior = part.zone, part.posterior
+    values = zone.values if values is None else values
+    draws = draws or {name: posterior.pooled(name) for name in _NEEDED}
+    scaled, basis = (values - zone.centre) / zone.scale, zone.basis(zone.clock)
+    with one_blas_thread():
+        density = year_log_density(scaled, basis, part.geometry(), draws, posterior.groups())
+    return density - np.sum(~np.isnan(values) * np.log(zone.scale), axis=(1, 2))
+
+
+def log_mean_density(pointwise: np.ndarray) -> float:
+    """The log of each year's posterior mean density, summed over years."""
+    return float(np.sum(logsumexp(pointwise, axis=0) - np.log(len(pointwise))))
+
+
+def criteria(part: Part) -> dict[str, float]:
+    """DIC and WAIC per cell and year, their effective numbers of parameters, and WAIC's health."""
+    pointwise = log_likelihood(part)
+    variances, mean_deviance = pointwise.var(axis=0, ddof=1), -2 * pointwise.sum(axis=1).mean()
+    p_dic = mean_deviance + 2 * log_likelihood(part, draws=_typical(part.posterior)).sum()
+    size = part.zone.values[..., 0].size
+    return {
+        "dic": (mean_deviance + p_dic) / size,
+        "waic": -2 * (log_mean_density(pointwise) - variances.sum()) / size,
+        "p_dic": p_dic,
+        "p_waic": variances.sum(),
+        "waic_unreliable": np.mean(variances > _RELIABLE_VARIANCE),
+    }
+
+
+def _typical(posterior: Posterior) -> dict[str, np.ndarray]:
+    """The point at which DIC plugs in: the mean over the more probable of λ's mirror images.
+
+    The mean over both would fit neither. Positive parameters are averaged in logs, where the ridge
+    between ρ and ν is straighter.
+    """
+    draws = {name: posterior.pooled(name) for name in _NEEDED}
+    point = {name: np.zeros((1, *values.shape[1:])) for name, values in draws.items()}
+    skew = posterior.margins()[1]
+    for number, group in enumerate(posterior.groups()):
+        side = skew[:, group] @ np.linalg.eigh(skew[:, group].T @ skew[:, group])[1][:, -1] >= 0
+        chosen = np.flatnonzero(side if side.mean() >= 0.5 else ~side)
+        for name in _POSITIVE:
+            point[name][0, number] = np.exp(np.log(draws[name][chosen, number]).mean())
+        point["spatial_fraction"][0, number] = draws["spatial_fraction"][chosen, number].mean()
+        for name in ("skewness", "index_covariance"):
+            point[name][0, group] = draws[name][chosen][:, group].mean(axis=0)
+        point["curves"][0][:, group] = draws["curves"][:, :, group][chosen].mean(
+            axis=0, dtype=float
+        )
+    return point

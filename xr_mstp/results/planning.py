@@ -1,0 +1,90 @@
+"""From a Dataset and the user's options to the tasks of a fit, without sampling anything."""
+
+import secrets
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.inputs.covariate import Covariate, clock, read_covariate
+from xr_mstp.inputs.cube import Cube, read_cube
+from xr_mstp.inputs.zones import Zoning, assign_zones
+from xr_mstp.model.settings import Settings, find_preset
+from xr_mstp.results import alerts
+from xr_mstp.results.record import Record
+from xr_mstp.running import graph, limits
+from xr_mstp.running.tasks import Job
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """An input divided into zones, ready to be fitted with `settings` or variations of them."""
+
+    cube: Cube
+    zoning: Zoning
+    covariate: Covariate | None
+    settings: Settings
+    lazy: bool
+    memory_limit: float
+
+    @cached_property
+    def blocks(self) -> dict[str, Any]:
+        """Each zone's values (member, year, cell, index)."""
+        return {z: self.cube.take(cells, lazy=self.lazy) for z, cells in self.zoning.cells.items()}
+
+    def record(self, settings: Settings, held_out: tuple[int, ...] = ()) -> Record:
+        """Build the tasks of one fit."""
+        layout, zoning = self.cube.layout, self.zoning
+        sizes = {label: cells.size for label, cells in zoning.cells.items()}
+        n_years = int(np.ptp(layout.years)) + 1
+        limits.check_job(
+            sizes, len(layout.indexes), n_years, layout.n_members, settings, self.memory_limit
+        )
+        readings = clock(layout.years, self.covariate)
+        outcomes, chains = [], {}
+        for member in range(layout.n_members):
+            for label in zoning.labels:
+                lat, lon = layout.lat[zoning.cells[label]], layout.lon[zoning.cells[label]]
+                where = alerts.where(layout, member, label)
+                job = Job(
+                    label,
+                    where,
+                    layout.indexes,
+                    layout.years,
+                    readings,
+                    lat,
+                    lon,
+                    settings,
+                    held_out,
+                )
+                outcome, weights = graph.fit_zone(self.blocks[label][member], job)
+                outcomes.append(outcome)
+                chains |= weights
+        return Record(layout, zoning, settings, self.covariate, tuple(outcomes), chains)
+
+
+def plan(
+    ds: xr.Dataset,
+    indexes: Any = None,
+    *,
+    regions: Any = None,
+    zones: Any = None,
+    min_overlap: float | None = 0.15,
+    covariate: xr.DataArray | None = None,
+    preset: Any = "calibrated",
+    seed: int | None = None,
+    compute: bool = True,
+    memory_limit: float = limits.MEMORY_LIMIT,
+    lat: str | None = None,
+    lon: str | None = None,
+    time: str | None = None,
+    **options: Any,
+) -> Plan:
+    """Check the options of `Dataset.mstp.fit`, and find the input's layout and zones."""
+    seed = secrets.randbits(63) if seed is None else seed
+    settings = Settings(seed=seed, preset=find_preset(preset), **options)
+    cube = read_cube(ds, indexes, lat=lat, lon=lon, time=time)
+    zoning = assign_zones(cube.layout, regions, min_overlap, zones)
+    return Plan(cube, zoning, read_covariate(covariate), settings, not compute, memory_limit)

@@ -1,0 +1,155 @@
+"""Posterior predictive fields, compound events, and the check of extremal dependence."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xr_mstp import labelling
+from xr_mstp.model import madogram
+from xr_mstp.model.settings import check_count
+from xr_mstp.results.arguments import check_years, read_levels
+from xr_mstp.results.extremes import with_years
+from xr_mstp.results.record import Arrays, Output, Part, Record
+from xr_mstp.sampler.chain import stream
+from xr_mstp.sampler.posterior import interval
+from xr_mstp.sampler.predictive import replicate
+
+# Fields of one posterior draw share a spatial factor, which costs more than they do.
+_FIELDS_PER_DRAW = 10
+
+
+def _fields(part: Part, clock: np.ndarray, samples: int, seed: int) -> Iterator[np.ndarray]:
+    rng = stream(seed, part.label, 0, 0)  # two numbers, so no chain has this stream
+    return replicate(rng, part.zone, part.posterior, part.geometry(), clock, samples)
+
+
+def _sampling(record: Record, samples: int, seed: int | None) -> tuple[int, int]:
+    seed = record.settings.seed if seed is None else check_count("seed", seed, 0)
+    return check_count("samples", samples, 1), seed
+
+
+def _predictive(part: Part, clock: np.ndarray | None, samples: int, seed: int) -> Arrays:
+    fields = _fields(part, part.zone.clock[-1:] if clock is None else clock, samples, seed)
+    return {"fields": np.array([field.swapaxes(1, 2).astype(np.float32) for field in fields])}
+
+
+def predictive(record: Record, year: Any, samples: int, seed: int | None) -> xr.Dataset:
+    """One variable for each index, over (sample, [year,] *grid)."""
+    layout, years = record.layout, None if year is None else check_years(record, year)
+    clock, (samples, seed) = (
+        None if years is None else record.clock(years),
+        _sampling(record, samples, seed),
+    )
+    output = record.output("", "", sample=samples, when=1 if years is None else years.size)
+    results = record.each(_predictive, clock, samples, seed)
+    fields = record.per_cell(results, {"fields": replace(output, dtype=np.float32)})["fields"]
+    variables = {}
+    for name, units in zip(layout.indexes, layout.units, strict=True):
+        variables[name] = fields.sel(index=name, drop=True).drop_attrs(deep=False)
+        variables[name].attrs = {"long_name": f"synthetic {name} from the posterior predictive"}
+        variables[name].attrs |= labelling.units_attrs([units])
+    result = record.dataset(variables, "Synthetic fields from the posterior predictive")
+    result = result.assign_coords(sample=np.arange(samples)).assign_attrs(synthetic="true")
+    return with_years(result, year, years)
+
+
+def _compound(
+    part: Part, named: np.ndarray, share: float, clock: np.ndarray | None, samples: int, seed: int
+) -> Arrays:
+    levels, area = part.fields
+    levels, clock = levels[named].T, part.zone.clock[-1:] if clock is None else clock
+    area = np.where(np.isnan(levels).any(axis=1), 0.0, area)  # cells without a level do not count
+    reached = ~np.isnan(part.zone.basis(clock)[:, 0]) & area.any()
+    draws = max(2, -(-samples // _FIELDS_PER_DRAW))
+    rates = [
+        ((field[..., named] > levels).all(axis=-1) @ area >= (share - 1e-12) * area.sum())
+        .reshape(clock.size, -1)
+        .mean(axis=1)
+        for field in _fields(part, np.repeat(clock, _FIELDS_PER_DRAW), draws, seed)
+    ]
+    return {
+        "probability": np.where(reached, np.mean(rates, axis=0), np.nan),
+        "mc_error": np.where(reached, np.std(rates, axis=0, ddof=1) / np.sqrt(draws), np.nan),
+    }
+
+
+def compound_probability(
+    record: Record, thresholds: Any, share: float, year: Any, samples: int, seed: int | None
+) -> xr.Dataset:
+    """The chance of the event, and its Monte Carlo error, over ([year,] zone)."""
+    if not (isinstance(share, Real) and 0 < share <= 1):
+        raise ValueError(f"share must be above 0 and at most 1, such as 0.25, not {share!r}.")
+    layout, years = record.layout, None if year is None else check_years(record, year)
+    levels, named = read_levels(layout, thresholds)
+    clock = None if years is None else record.clock(years)
+    event = " and ".join(np.array(layout.indexes)[named])
+    event += f" above threshold in at least {share:.0%} of the zone's area"
+    sizes = {"when": 1 if years is None else years.size}
+    outputs = {
+        "probability": Output(sizes, {"long_name": f"yearly chance of {event}", "units": "1"}),
+        "mc_error": Output(sizes, {"long_name": "Monte Carlo error of that chance", "units": "1"}),
+    }
+    arguments = named, share, clock, *_sampling(record, samples, seed)
+    results = record.each(_compound, *arguments, fields=[levels, layout.area[None]])
+    result = record.dataset(record.per_zone(results, outputs), "Chance of a compound event")
+    return with_years(result, year, years)
+
+
+def _check(part: Part, distances: np.ndarray, tolerance: float, samples: int, seed: int) -> Arrays:
+    zone = part.zone
+    points, gaps = zone.points(part.settings.preset.metric), np.isnan(zone.values)
+    # Pairs grow as n², and a few hundred cells pin their mean down.
+    cells = np.unique(np.arange(_CHECKED_CELLS) * len(points) // _CHECKED_CELLS)
+    fields = [zone.values[:, cells]] + [
+        np.where(gaps, np.nan, field)[:, cells]
+        for field in _fields(part, zone.clock, samples, seed)
+    ]
+    batches = np.array_split(np.array(fields), 1 + len(fields) // 20)
+    cross = [madogram.mean_of_known(madogram.chi_cross(batch)) for batch in batches]
+    spatial = [
+        madogram.chi_spatial(batch, points[cells], distances, tolerance) for batch in batches
+    ]
+    result = {}
+    for name, parts in (("cross", cross), ("spatial", spatial)):
+        observed, *rest = np.concatenate(parts)
+        values = observed, np.mean(rest, axis=0), *interval(np.array(rest))
+        result |= {f"{name}_{kind}": value for kind, value in zip(_KINDS, values, strict=True)}
+    return result
+
+
+_CHECKED_CELLS = 200
+_KINDS = {
+    "observed": "of the data",
+    "replicated": "of replicated data, on average",
+    "lower": "that 2.5% of replicated data fall below",
+    "upper": "that 2.5% of replicated data exceed",
+}
+
+
+def check_dependence(
+    record: Record, distance: ArrayLike | None, samples: int, seed: int | None
+) -> xr.Dataset:
+    """The F-madogram's chi of the data and of replicates, between indexes and between cells."""
+    layout, metric = record.layout, record.settings.preset.metric
+    distances, usual = (
+        labelling.distance_coordinate(each, layout, record.zoning, metric)
+        for each in (distance, None)
+    )
+    count = len(layout.indexes)
+    axes = {"cross": {"other_index": count}, "spatial": {"distance": distances.size}}
+    outputs = {
+        f"{name}_{kind}": Output(
+            {"index": count, **sizes}, {"long_name": f"F-madogram chi {text}", "units": "1"}
+        )
+        for name, sizes in axes.items()
+        for kind, text in _KINDS.items()
+    }
+    arguments = distances.values, usual.values[0] / 2, *_sampling(record, samples, seed)
+    variables = record.per_zone(record.each(_check, *arguments), outputs)
+    title = "Posterior predictive check of extremal dependence"
+    return record.dataset(variables, title).assign_coords(distance=distances)

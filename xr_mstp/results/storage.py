@@ -1,0 +1,156 @@
+"""Saving and loading fits, as netCDF or zarr. docs/saving.md describes the format."""
+
+import dataclasses
+import json
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xr_mstp.inputs.covariate import Covariate
+from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.zones import Zoning
+from xr_mstp.model.settings import Settings
+from xr_mstp.model.zone import Zone
+from xr_mstp.results.record import Record
+from xr_mstp.running.tasks import Outcome
+from xr_mstp.sampler.posterior import Posterior
+
+FORMAT_VERSION = 1
+_NETCDF_ENDINGS = (".nc", ".nc4", ".netcdf")
+_ZARR_MARKERS = ("zarr.json", ".zgroup")
+
+
+def check_target(path: str | os.PathLike[str]) -> Path:
+    """Refuse a path that a fit cannot, or should not, be saved to."""
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in (*_NETCDF_ENDINGS, ".zarr"):
+        raise ValueError(
+            f"Cannot tell the format from the name {path.name!r}. End it in .nc or .zarr."
+        )
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {str(path.parent)!r} to save into. Create it.")
+    if path.is_dir():
+        store = any((path / name).exists() for name in _ZARR_MARKERS) or not any(path.iterdir())
+        if not (store and path.suffix.lower() == ".zarr"):
+            raise FileExistsError(
+                f"{str(path)!r} is a folder that saving would destroy. Choose another name."
+            )
+    return path
+
+
+def save(record: Record, path: Path) -> None:
+    """Write a computed fit beside `path`, and only then move it into place."""
+    tree, target = _to_tree(record), path.resolve()
+    scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
+    new, old = scratch / "new", scratch / "old"
+    try:
+        if path.suffix.lower() == ".zarr":
+            tree.to_zarr(new, consolidated=False)
+            if target.exists():  # a folder cannot be replaced in one step
+                target.rename(old)
+        else:
+            tree.to_netcdf(new, engine="netcdf4")
+        os.replace(new, target)
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def load(path: str | os.PathLike[str]) -> Record:
+    """Read a whole fit into memory."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(
+            f"There is no file {str(path)!r}. Give the path that fit.save wrote."
+        )
+    remedy = "Give a file that fit.save wrote; open index files with open_indexes."
+    options: dict[str, Any] = {"engine": "netcdf4"}
+    if path.is_dir():
+        options = {"engine": "zarr", "consolidated": False}
+    try:
+        tree = xr.open_datatree(path, decode_times=False, decode_timedelta=False, **options)
+    except (OSError, ValueError, KeyError) as error:
+        raise ValueError(
+            f"{str(path)!r} is not a whole netCDF file or zarr store ({error}). {remedy}"
+        ) from error
+    with tree:
+        if "xr_mstp_format" not in tree.attrs:
+            raise ValueError(f"{str(path)!r} is not a saved fit. {remedy}")
+        if (found := int(tree.attrs["xr_mstp_format"])) > FORMAT_VERSION:
+            raise ValueError(
+                f"{str(path)!r} has format {found}, from xr_mstp "
+                f"{tree.attrs.get('xr_mstp_version', 'of a later date')}, and this release reads "
+                f"formats up to {FORMAT_VERSION}. Upgrade xr_mstp."
+            )
+        try:
+            return _from_tree(tree.load())
+        except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
+            raise ValueError(
+                f"The saved fit {str(path)!r} is damaged ({error!r}). Copy it again, or fit again."
+            ) from error
+
+
+def _to_tree(record: Record) -> xr.DataTree:
+    covariate = record.covariate and dataclasses.asdict(record.covariate)
+    attrs = {
+        "title": "A fit saved by xr_mstp; open it with xr_mstp.load",
+        "xr_mstp_format": FORMAT_VERSION,
+        "xr_mstp_version": record.version,
+        "settings": json.dumps(record.settings.to_dict()),
+        "covariate": json.dumps(covariate),
+    }
+    groups = {
+        "/": xr.Dataset(attrs=attrs),
+        "layout": record.layout.to_dataset(),
+        "zoning": record.zoning.to_dataset(),
+    }
+    for number, (key, outcome) in enumerate(zip(record.keys, record.outcomes, strict=True)):
+        ds = xr.Dataset({"status": ("candidate", outcome.status)})
+        scalars = {"member": key[0], "zone": key[1], "error": outcome.error}
+        for part in filter(None, (outcome.zone, outcome.posterior)):
+            for field in dataclasses.fields(part):
+                if "dims" in field.metadata:
+                    ds[field.name] = field.metadata["dims"], getattr(part, field.name)
+                else:
+                    scalars[field.name] = getattr(part, field.name)
+        groups[f"outcome_{number}"] = ds.assign_attrs(outcome=json.dumps(scalars))
+    return xr.DataTree.from_dict(groups)
+
+
+def _from_tree(tree: xr.DataTree) -> Record:
+    layout = Layout.from_dataset(tree["layout"].to_dataset())
+    zoning = Zoning.from_dataset(tree["zoning"].to_dataset())
+    settings = Settings.from_dict(json.loads(tree.attrs["settings"]))
+    covariate = None
+    if known := json.loads(tree.attrs["covariate"]):
+        covariate = Covariate(
+            known["name"], known["units"], *map(tuple, (known["years"], known["values"]))
+        )
+    count = layout.n_members * len(zoning.labels)
+    outcomes = tuple(_outcome(tree[f"outcome_{number}"].to_dataset()) for number in range(count))
+    return Record(
+        layout, zoning, settings, covariate, outcomes, version=tree.attrs["xr_mstp_version"]
+    )
+
+
+def _outcome(ds: xr.Dataset) -> Outcome:
+    scalars = json.loads(ds.attrs["outcome"])
+    if "n_splines" not in scalars:
+        return Outcome(ds["status"].values, error=scalars["error"])
+    zone, posterior = (
+        kind(
+            **{
+                field.name: ds[field.name].values
+                if "dims" in field.metadata
+                else scalars[field.name]
+                for field in dataclasses.fields(kind)
+            }
+        )
+        for kind in (Zone, Posterior)
+    )
+    return Outcome(ds["status"].values, zone, posterior)

@@ -1,0 +1,121 @@
+"""Rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021), for many series at once.
+
+They equal ArviZ's, which works one series at a time and would take longer than the sampler.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from xr_mstp.sampler.compiling import compiled, entry_point
+from xr_mstp.sampler.linalg import dot
+
+_BATCH = 256
+
+
+def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R-hat and bulk ESS of `draws` (chain, draw, ...), each (...); NaN for a constant."""
+    chains, length = draws.shape[:2]
+    half, flat = length // 2, draws.reshape(chains, length, -1)
+    out, scores = np.empty((flat.shape[2], 2)), _normal_scores(2 * chains * half)
+    for start in range(0, len(out), _BATCH):
+        batch = flat[..., start : start + _BATCH].transpose(2, 0, 1)
+        series = np.empty((len(batch), chains, 2, half))
+        series[:, :, 0], series[:, :, 1] = batch[..., :half], batch[..., length - half :]
+        series = series.reshape(len(batch), -1)
+        _diagnose(series, series.argsort(axis=1), scores, half, out[start : start + _BATCH])
+    return out[:, 0].reshape(draws.shape[2:]), out[:, 1].reshape(draws.shape[2:])
+
+
+@lru_cache(maxsize=8)
+def _normal_scores(count: int) -> np.ndarray:
+    """Blom's scores for the ranks 1, 1.5, 2, … `count`."""
+    return ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+
+
+@entry_point
+def _diagnose(
+    series: np.ndarray, orders: np.ndarray, scores: np.ndarray, length: int, out: np.ndarray
+) -> None:
+    count = series.shape[1]
+    normal, folded, folded_order = np.empty(count), np.empty(count), np.empty(count, np.int64)
+    chains = normal.reshape((count // length, length))
+    for i in range(series.shape[0]):
+        x, order = series[i], orders[i]
+        if not x[order[0]] < x[order[count - 1]]:
+            out[i, 0] = out[i, 1] = np.nan
+            continue
+        _rank_normalize(x, order, scores, normal)
+        within, between = _centre(chains)
+        out[i, 1] = _ess(chains, within, between)
+        _fold(x, order, folded, folded_order)
+        _rank_normalize(folded, folded_order, scores, normal)
+        tail_within, tail_between = _centre(chains)
+        ratio = max(between / within, tail_between / tail_within)
+        out[i, 0] = math.sqrt(ratio + (length - 1) / length)
+
+
+@compiled
+def _rank_normalize(x: np.ndarray, order: np.ndarray, scores: np.ndarray, out: np.ndarray) -> None:
+    start = 0
+    for stop in range(1, x.size + 1):
+        if stop == x.size or x[order[stop]] != x[order[start]]:
+            for k in range(start, stop):  # ties share their mean rank
+                out[order[k]] = scores[start + stop - 1]
+            start = stop
+
+
+@compiled
+def _fold(x: np.ndarray, order: np.ndarray, out: np.ndarray, out_order: np.ndarray) -> None:
+    """Distances from the median, and their order, by merging outward from the middle."""
+    low, high = x.size // 2 - 1, x.size // 2
+    median = (x[order[low]] + x[order[high]]) / 2
+    for k in range(x.size):
+        out[k] = abs(x[k] - median)
+    for k in range(x.size):
+        if high == x.size or (low >= 0 and out[order[low]] <= out[order[high]]):
+            out_order[k], low = order[low], low - 1
+        else:
+            out_order[k], high = order[high], high + 1
+
+
+@compiled
+def _centre(chains: np.ndarray) -> tuple[float, float]:
+    """Subtract each chain's mean; return the mean variance within, and the variance of means."""
+    count, length = chains.shape
+    total = squares = 0.0
+    for c in range(count):
+        mean = 0.0
+        for k in range(length):
+            mean += chains[c, k] / length
+        for k in range(length):
+            chains[c, k] -= mean
+        total, squares = total + mean, squares + mean * mean
+    within = dot(chains, chains) / (count * (length - 1))
+    return within, (squares - total * total / count) / (count - 1)
+
+
+@compiled
+def _autocorrelation(chains: np.ndarray, lag: int, within: float, pooled: float) -> float:
+    total = 0.0
+    for c in range(chains.shape[0]):
+        total += dot(chains[c, lag:], chains[c, : chains.shape[1] - lag])
+    return 1 - (within - total / chains.size) / pooled
+
+
+@compiled
+def _ess(chains: np.ndarray, within: float, between: float) -> float:
+    """Sum pairs of autocorrelations while they are positive, never letting them rise (Geyer)."""
+    length = chains.shape[1]
+    pooled = within * (length - 1) / length + between
+    lag, total, ceiling = 1, 0.0, np.inf
+    even, odd = 1.0, _autocorrelation(chains, lag, within, pooled)
+    while lag < length - 3 and even + odd > 0:
+        ceiling = min(ceiling, even + odd)
+        total, lag = total + ceiling, lag + 2
+        even = _autocorrelation(chains, lag - 1, within, pooled)
+        odd = _autocorrelation(chains, lag, within, pooled)
+    time = 2 * total - 1 + (even if even > 0 or even + odd >= 0 else 0.0)
+    return chains.size / max(time, 1 / math.log10(chains.size))

@@ -1,0 +1,106 @@
+"""What is fixed about a zone's cells: their distinct distances and their Vecchia neighbours."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xr_mstp.sampler import bessel
+from xr_mstp.sampler.bessel import Bells
+
+
+class Geometry(NamedTuple):
+    """The pattern of the spatial factor for n cells.
+
+    The dense factor has one set of all cells. The Vecchia factor has a set of m + 1 for each
+    cell: its nearest earlier cells, padded with itself, and then itself.
+    """
+
+    sparse: bool
+    bells: Bells
+    sets: np.ndarray  # (1, n) or (n, m + 1) cells
+    entries: np.ndarray  # (sets, size, size) each pair's place in the correlation table
+    order: np.ndarray  # (n,) max-min order
+    row_starts: np.ndarray  # (n + 1,) the nonzero pattern of Σ_S⁻¹, as compressed rows
+    columns: np.ndarray  # (nonzeros,)
+    slots: np.ndarray  # (sets, size, size) each pair's place in that pattern, or its mirror's
+
+
+def build(points: np.ndarray, max_range: float, neighbors: int | None) -> Geometry:
+    """Lay out the factor for `points` (n, 2 or 3): dense if `neighbors` is None, else Vecchia."""
+    n = len(points)
+    if neighbors is None:
+        order = np.arange(n)
+        sets, padding = order[None], np.zeros((1, n), bool)
+    else:
+        order = max_min_order(points)
+        sets, padding = _conditioning_sets(points, order, neighbors)
+    pairs, slots = np.unique(sets[:, :, None] * n + sets[:, None, :], return_inverse=True)
+    slots = slots.reshape(*sets.shape, -1)
+    rows, columns = np.divmod(pairs, n)
+    distances, places = _table_places(points, rows, columns)
+    entries = places[slots]
+    unused = (padding[:, :, None] | padding[:, None, :]) & ~np.eye(sets.shape[1], dtype=bool)
+    entries[unused] = bessel.UNRELATED
+    return Geometry(
+        sparse=neighbors is not None,
+        bells=bessel.tabulate(distances, max_range),
+        sets=sets.astype(np.uint32),
+        entries=entries,
+        order=order,
+        row_starts=np.searchsorted(rows, np.arange(n + 1)),
+        columns=columns.astype(np.uint32),
+        slots=slots.astype(np.uint32),
+    )
+
+
+def _separation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Distances, rounded so that those equal by the grid's symmetry compare equal."""
+    return np.sqrt(np.square(a - b).sum(axis=-1)).round(9)
+
+
+def _table_places(
+    points: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct positive distances of the pairs, and each pair's place in the table."""
+    distances, rank = np.unique(_separation(points[rows], points[columns]), return_inverse=True)
+    places = np.where(rows == columns, bessel.SELF, bessel.COINCIDENT + rank)
+    return distances[1:], places.astype(np.uint32)
+
+
+def max_min_order(points: np.ndarray) -> np.ndarray:
+    """Start at the centre, then always take the cell farthest from all those taken."""
+    tree = KDTree(points)
+    order = np.empty(len(points), np.int64)
+    clearance = np.full(len(points), np.inf)
+    chosen = int(_separation(points, points.mean(axis=0)).argmin())
+    for step in range(len(points)):
+        order[step] = chosen
+        near = tree.query_ball_point(points[chosen], clearance[chosen])
+        clearance[near] = np.minimum(clearance[near], _separation(points[near], points[chosen]))
+        clearance[chosen] = -1.0
+        chosen = int(clearance.argmax())
+    return order
+
+
+def _conditioning_sets(
+    points: np.ndarray, order: np.ndarray, neighbors: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's set (n, m + 1), and which of its places are padding."""
+    n = len(points)
+    rank = np.argsort(order)
+    sets = np.repeat(np.arange(n)[:, None], neighbors + 1, axis=1)
+    padding = np.zeros(sets.shape, bool)
+    start = 0
+    while start < n:
+        # A tree on the cells up to `stop` holds at most `stop - start` that come too late.
+        stop = min(n, start + 128)
+        cells = order[start:stop]
+        count = min(stop, neighbors + stop - start)
+        _, found = KDTree(points[order[:stop]]).query(points[cells], np.arange(1, count + 1))
+        for cell, near in zip(cells, found, strict=True):
+            earlier = np.sort(order[near[near < rank[cell]][:neighbors]])
+            sets[cell, : earlier.size] = earlier
+            padding[cell, earlier.size : neighbors] = True
+        start = stop
+    return sets, padding

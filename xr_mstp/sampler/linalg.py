@@ -1,0 +1,204 @@
+"""Matrix algebra for compiled code: BLAS and LAPACK by name, and loops for small matrices.
+
+numba's own `np.linalg` and array expressions copy their arguments and are slow to compile.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from xr_mstp.sampler.compiling import compiled
+
+# Below this size, plain loops beat the cost of calling LAPACK.
+_LAPACK_ABOVE = 32
+_N, _T, _U = (ord(letter) for letter in "NTU")
+
+
+def _fortran(library: str, name: str) -> Any:
+    """A SciPy routine that takes one tuple of arguments and returns the last of them.
+
+    It is linked by symbol, since a function pointer would defeat numba's cache.
+    """
+    symbol = f"xr_mstp_{name}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    pointer = ir.IntType(8).as_pointer()
+
+    def reference(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            return context.make_array(kind)(context, builder, value).data
+        if isinstance(kind, types.Integer):
+            value = context.cast(builder, value, kind, types.int32)
+        return cgutils.alloca_once_value(builder, value)
+
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True)
+        references = [reference(context, builder, *pair) for pair in pairs]
+        routine = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.VoidType(), [pointer] * len(references)), symbol
+        )
+        builder.call(routine, [builder.bitcast(each, pointer) for each in references])
+        return builder.load(references[-1])
+
+    return intrinsic(lambda typing_context, arguments: (types.int32(arguments), call))
+
+
+_dgemm = _fortran("blas", "dgemm")
+_dpotrf = _fortran("lapack", "dpotrf")
+_dtrtri = _fortran("lapack", "dtrtri")
+
+
+@compiled
+def _storage(a: np.ndarray) -> tuple[int, int]:
+    """BLAS's transposition flag and leading dimension for a matrix or a transposed view."""
+    if a.strides[1] == 8:
+        return _N, max(a.strides[0] // 8, a.shape[1])
+    return _T, max(a.strides[1] // 8, a.shape[0])
+
+
+@compiled
+def multiply(out: np.ndarray, a: np.ndarray, b: np.ndarray, times: float, keep: float) -> None:
+    """Set ``out = times * a @ b + keep * out``. The rows of `out` must be contiguous."""
+    (flag_a, lead_a), (flag_b, lead_b) = _storage(a), _storage(b)
+    rows, columns = out.shape
+    lead = max(out.strides[0] // 8, columns)
+    # Fortran sees each matrix transposed, so the factors swap.
+    _dgemm(
+        (flag_b, flag_a, columns, rows, a.shape[1], times, b, lead_b, a, lead_a, keep, out, lead)
+    )
+
+
+@compiled
+def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """``a @ b`` for two matrices."""
+    out = np.empty((a.shape[0], b.shape[1]))
+    multiply(out, a, b, 1.0, 0.0)
+    return out
+
+
+@compiled
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """The sum of the elementwise product of two contiguous arrays."""
+    total = 0.0
+    left, right = a.ravel(), b.ravel()
+    for i in range(left.size):
+        total += left[i] * right[i]
+    return total
+
+
+@compiled
+def assign(out: np.ndarray, a: np.ndarray, times: float) -> None:
+    """Set ``out = times * a`` for two contiguous arrays, which may be the same."""
+    target, source = out.ravel(), a.ravel()
+    for i in range(target.size):
+        target[i] = times * source[i]
+
+
+@compiled
+def scale_columns(a: np.ndarray, factors: np.ndarray) -> None:
+    """Multiply each column of a matrix by its factor."""
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            a[i, j] *= factors[j]
+
+
+@compiled
+def diagonal(size: int, value: float) -> np.ndarray:
+    """`value` times the identity matrix."""
+    out = np.zeros((size, size))
+    for i in range(size):
+        out[i, i] = value
+    return out
+
+
+@compiled
+def rows_of(a: np.ndarray) -> np.ndarray:
+    """View (n, P, k) as (nP, k): a row per series."""
+    return a.reshape(a.shape[0] * a.shape[1], a.shape[2])
+
+
+@compiled
+def cells_of(a: np.ndarray) -> np.ndarray:
+    """View (n, P, k) as (n, Pk): a row per cell."""
+    return a.reshape(a.shape[0], a.shape[1] * a.shape[2])
+
+
+@compiled
+def cholesky(a: np.ndarray) -> bool:
+    """Overwrite the lower triangle of `a` with its Cholesky factor; False if there is none."""
+    n = a.shape[0]
+    if n > _LAPACK_ABOVE:
+        return _dpotrf((_U, n, a, n, 0)) == 0 and a[n - 1, n - 1] > 0
+    for j in range(n):
+        pivot = a[j, j]
+        for k in range(j):
+            pivot -= a[j, k] * a[j, k]
+        if not pivot > 0:
+            return False
+        a[j, j] = math.sqrt(pivot)
+        inverse = 1 / a[j, j]
+        for i in range(j + 1, n):
+            value = a[i, j]
+            for k in range(j):
+                value -= a[i, k] * a[j, k]
+            a[i, j] = value * inverse
+    return True
+
+
+@compiled
+def invert_lower(a: np.ndarray) -> None:
+    """Overwrite `a` with the inverse of its lower triangle."""
+    n = a.shape[0]
+    if n > _LAPACK_ABOVE:
+        _dtrtri((_U, _N, n, a, n, 0))
+    else:
+        # Column j is built in row j's upper part, so that every sum runs along rows.
+        for i in range(n):
+            inverse = 1 / a[i, i]
+            for j in range(i):
+                value = 0.0
+                for k in range(j, i):
+                    value += a[i, k] * a[j, k]
+                a[j, i] = -value * inverse
+            a[i, i] = inverse
+        for i in range(n):
+            for j in range(i):
+                a[i, j] = a[j, i]
+    for i in range(n):
+        for j in range(i + 1, n):
+            a[i, j] = 0.0
+
+
+@compiled
+def inverse_root(a: np.ndarray) -> bool:
+    """Overwrite symmetric `a` with the lower-triangular W for which W'W = a⁻¹.
+
+    If `a` is not positive definite it is filled with NaN and the result is False.
+    """
+    if not cholesky(a):
+        assign(a, a, np.nan)
+        return False
+    invert_lower(a)
+    return True
+
+
+@compiled
+def log_diagonal(a: np.ndarray) -> float:
+    """The log determinant of a triangular matrix."""
+    total = 0.0
+    for i in range(a.shape[0]):
+        total += math.log(a[i, i])
+    return total
+
+
+@compiled
+def inverse_of_lower(a: np.ndarray) -> np.ndarray:
+    """The inverse of a lower-triangular matrix, as a new array."""
+    out = np.empty(a.shape)
+    assign(out, a, 1.0)
+    invert_lower(out)
+    return out

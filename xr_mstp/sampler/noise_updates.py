@@ -1,0 +1,140 @@
+"""Updates of the noise given the curves: σ², a, Σ_I, and the scale that they share."""
+
+import math
+
+import numpy as np
+
+from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.linalg import (
+    assign,
+    diagonal,
+    dot,
+    inverse_of_lower,
+    multiply,
+    product,
+    rows_of,
+    scale_columns,
+)
+from xr_mstp.sampler.state import MEAN, SKEW, Prior, State
+from xr_mstp.sampler.variates import chi_square, draw_inverse_wishart, draw_log_gig
+
+
+@compiled
+def find_errors(state: State, out: np.ndarray) -> None:
+    """Fill `out` (n, P, T + L) with each series' errors σE, then its b whitened by Σ_B."""
+    n, n_indexes, n_years = state.values.shape
+    values, shared = state.values, product(state.effects.T, state.design)
+    for s in range(n):
+        for p in range(n_indexes):
+            for t in range(n_years):
+                out[s, p, t] = values[s, p, t] - shared[p, t]
+    series, deviations = rows_of(out), rows_of(state.deviations)
+    multiply(series[:, :n_years], deviations, state.splines, -1.0, 1.0)
+    multiply(series[:, n_years:], deviations, state.spline_root.T, 1.0, 0.0)
+
+
+@compiled
+def whiten_years_and_indexes(state: State, errors: np.ndarray, out: np.ndarray) -> None:
+    """Take σ and Σ_I out of `errors`, so that every column of `out` is N(0, Σ_S)."""
+    factors = np.empty(errors.shape[2])
+    for t in range(factors.size):
+        factors[t] = math.sqrt(state.weights[t]) if t < state.weights.size else 1.0
+    for s in range(errors.shape[0]):
+        multiply(out[s], state.index_root, errors[s], 1.0, 0.0)
+        scale_columns(out[s], factors)
+
+
+@compiled
+def update_year_scales(
+    rng: np.random.Generator, prior: Prior, state: State, white: np.ndarray, gain: float
+) -> np.ndarray:
+    """Draw a with σ² integrated out, then each σ_t² from its inverse gamma.
+
+    `white` (n, P, T + L) is white under Σ_I⁻¹ / `gain`. Returns the factors that keep its
+    columns white under the new σ².
+    """
+    series, weights, shifts = rows_of(white), state.weights, state.design[SKEW]
+    squares, factors = np.zeros(weights.size), np.empty(white.shape[2])
+    for i in range(series.shape[0]):
+        for t in range(weights.size):
+            squares[t] += series[i, t] * series[i, t]
+    for t in range(weights.size):
+        squares[t] = gain * squares[t] / weights[t] + shifts[t] * shifts[t]
+    count = series.shape[0] + (1.0 if prior.effect_sds[SKEW] > 0 else 0.0)
+    state.df_index[0] = _slice_df(rng, prior, state.df_index[0], squares, count)
+    df = prior.df_values[state.df_index[0]]
+    for t in range(factors.size):
+        factors[t] = 1.0
+    for t in range(weights.size):
+        weight = chi_square(rng, df + count) / (df + squares[t])
+        factors[t], weights[t] = math.sqrt(weight / weights[t]), weight
+    return factors
+
+
+@compiled
+def _slice_df(
+    rng: np.random.Generator, prior: Prior, current: int, squares: np.ndarray, count: float
+) -> int:
+    """A slice-sampling step over the grid of a, shrinking from the whole of it."""
+    level = _log_df_posterior(prior, current, squares, count) + math.log(rng.random())
+    low, high = 0, prior.df_values.size
+    while True:
+        place = low + int(rng.random() * (high - low))
+        if place == current or _log_df_posterior(prior, place, squares, count) > level:
+            return place
+        if place < current:
+            low = place + 1
+        else:
+            high = place
+
+
+@compiled
+def _log_df_posterior(prior: Prior, place: int, squares: np.ndarray, count: float) -> float:
+    """Each year is a `count`-variate Student's t with the given sum of squares."""
+    df = prior.df_values[place]
+    log_product, part = 0.0, 1.0
+    for t in range(squares.size):
+        part *= df + squares[t]
+        if t % 8 == 7:  # one logarithm for eight years
+            log_product, part = log_product + math.log(part), 1.0
+    norm = math.lgamma((df + count) / 2) - math.lgamma(df / 2) + df / 2 * math.log(df)
+    log_product += math.log(part)
+    return prior.df_log_masses[place] + squares.size * norm - (df + count) / 2 * log_product
+
+
+@compiled
+def update_index_covariance(
+    rng: np.random.Generator, prior: Prior, state: State, white: np.ndarray
+) -> None:
+    """Draw Σ_I from its inverse Wishart; `white` was whitened by `state.index_root`."""
+    n, n_indexes, length = white.shape
+    squares = np.zeros((n_indexes, n_indexes))
+    for s in range(n):
+        multiply(squares, white[s], white[s].T, 1.0, 1.0)
+    colour = inverse_of_lower(state.index_root)
+    scale = diagonal(n_indexes, prior.index_scale)
+    multiply(scale, product(colour, squares), colour.T, 1.0, 1.0)
+    draw_inverse_wishart(rng, prior.index_df + n * length, scale, state.index_root)
+
+
+@compiled
+def update_common_scale(rng: np.random.Generator, prior: Prior, state: State) -> None:
+    """Draw g in (g σ², g Σ_B, √g w, Σ_I / g, λ / √g), which only the priors can tell apart.
+
+    With the Jacobian, log g has the density exp(power · x − up · eˣ − down · e⁻ˣ).
+    """
+    df, skewness = prior.df_values[state.df_index[0]], state.effects[SKEW]
+    n_splines, n_years = state.splines.shape
+    power = (prior.index_df * skewness.size - prior.spline_df * n_splines - df * n_years) / 2
+    up = prior.index_scale * dot(state.index_root, state.index_root) / 2
+    down = prior.spline_scale * dot(state.spline_root, state.spline_root) / 2
+    down += df * dot(state.weights, state.design[MEAN]) / 2
+    if prior.effect_sds[SKEW] > 0:
+        power -= skewness.size / 2
+        down += dot(skewness, skewness) / (2 * prior.effect_sds[SKEW] ** 2)
+    root = math.exp(draw_log_gig(rng, power, up, down) / 2)
+    assign(state.weights, state.weights, 1 / (root * root))
+    assign(state.spline_root, state.spline_root, 1 / root)
+    assign(state.design[SKEW], state.design[SKEW], root)
+    assign(state.index_root, state.index_root, root)
+    assign(skewness, skewness, 1 / root)

@@ -1,0 +1,119 @@
+"""A zone's chains, merged and diagnosed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_mstp.model.settings import Settings
+from xr_mstp.model.zone import Zone, axes
+from xr_mstp.sampler.chain import Chain, kept_draws
+from xr_mstp.sampler.convergence import diagnose
+
+PARAMETERS = (
+    "zone_mean",
+    "zone_slope",
+    "skewness",
+    "index_covariance",
+    "spline_covariance",
+    "df",
+    "range",
+    "smoothness",
+    "spatial_fraction",
+)
+DIAGNOSED = ("trend", *PARAMETERS)
+MAX_RHAT, MIN_ESS = 1.02, 200.0
+INTERVAL = (0.025, 0.975)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The kept draws of one zone, in the sampler's units, and summaries of all its draws.
+
+    `group` has length 1, or one place for each index if they were fitted apart. `curves` are the
+    spline coefficients of M_t. `trend_interval` and `prob_increase` are for the whole record.
+    `rhat` and `ess` are the worst over the entries of each of `DIAGNOSED`, and `refused` counts
+    the Matérn, Σ_B and w proposals that were refused for numerical reasons.
+    """
+
+    zone_mean: np.ndarray = axes("chain", "draw", "index")
+    zone_slope: np.ndarray = axes("chain", "draw", "index")
+    skewness: np.ndarray = axes("chain", "draw", "index")
+    index_covariance: np.ndarray = axes("chain", "draw", "index", "other_index")
+    spline_covariance: np.ndarray = axes("chain", "draw", "group", "spline", "other_spline")
+    df: np.ndarray = axes("chain", "draw", "group")
+    range: np.ndarray = axes("chain", "draw", "group")
+    smoothness: np.ndarray = axes("chain", "draw", "group")
+    spatial_fraction: np.ndarray = axes("chain", "draw", "group")
+    curves: np.ndarray = axes("chain", "draw", "cell", "index", "spline")
+    curve_mean: np.ndarray = axes("cell", "index", "spline")
+    curve_covariance: np.ndarray = axes("cell", "index", "spline", "other_spline")
+    trend_interval: np.ndarray = axes("bound", "cell", "index")
+    prob_increase: np.ndarray = axes("cell", "index")
+    rhat: np.ndarray = axes("parameter")
+    ess: np.ndarray = axes("parameter")
+    refused: np.ndarray = axes("update")
+    neighbors: int | None = None  # of the Vecchia factor; None if the dense one ran
+
+    @property
+    def converged(self) -> bool:
+        """Whether every trend and parameter meets the limits on R-hat and ESS."""
+        return bool(np.nanmax(self.rhat) <= MAX_RHAT and np.nanmin(self.ess) >= MIN_ESS)
+
+    def pooled(self, name: str, most: int | None = None) -> np.ndarray:
+        """A field with chains and draws on one axis, thinned evenly to at `most` draws."""
+        draws = getattr(self, name)
+        draws = draws.reshape(-1, *draws.shape[2:])
+        if most is None or most >= len(draws):
+            return draws
+        return draws[np.arange(most) * len(draws) // most]
+
+    def margins(self, most: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each index's scale √Σ_I[p, p], standardised skewness and df, as (draws, P)."""
+        scale = np.sqrt(np.diagonal(self.pooled("index_covariance", most), axis1=1, axis2=2))
+        df = np.broadcast_to(self.pooled("df", most), scale.shape)
+        return scale, self.pooled("skewness", most) / scale, df
+
+    def groups(self) -> list[np.ndarray]:
+        """The indexes of each group."""
+        return np.array_split(np.arange(self.skewness.shape[-1]), self.df.shape[-1])
+
+
+def merge(chains: Sequence[Chain], zone: Zone, settings: Settings) -> Posterior:
+    """Stack the chains, diagnose them on all their draws, and keep what fits the budget."""
+    draws = {name: np.stack([chain.parameters[name] for chain in chains]) for name in PARAMETERS}
+    trend = np.stack([chain.trend for chain in chains])
+    rhat, ess = np.empty((2, len(DIAGNOSED)))
+    for place, (name, values) in enumerate(({"trend": trend} | draws).items()):
+        if name.endswith("covariance"):
+            values = values[(..., *np.tril_indices(values.shape[-1]))]
+        each_rhat, each_ess = diagnose(values)
+        rhat[place], ess[place] = np.fmax.reduce(each_rhat, None), np.fmin.reduce(each_ess, None)
+
+    means = np.stack([chain.curve_mean for chain in chains])
+    apart = means - means.mean(axis=0)
+    covariance = sum(chain.curve_covariance for chain in chains)
+    covariance = covariance + np.einsum("c...i,c...j->...ij", apart, apart)
+    kept, total = kept_draws(settings, means[0].size), len(chains) * settings.draws
+    trend = trend.reshape(-1, *trend.shape[2:])
+    return Posterior(
+        **{name: values[:, kept] for name, values in draws.items()},
+        curves=np.stack([chain.curves for chain in chains]),
+        curve_mean=means.mean(axis=0),
+        curve_covariance=covariance * (settings.draws / (total - 1)),
+        trend_interval=interval(trend),
+        prob_increase=np.mean(trend > 0, axis=0),
+        rhat=rhat,
+        ess=ess,
+        refused=np.sum([chain.refused for chain in chains], axis=0),
+        neighbors=settings.neighbors_for(len(zone.lat)),
+    )
+
+
+def interval(draws: np.ndarray) -> np.ndarray:
+    """The central 95% interval (2, ...) of `draws` (draw, ...); faster than `np.quantile`."""
+    ordered = np.moveaxis(draws, 0, -1).copy()
+    ordered.sort(axis=-1)
+    at = np.array(INTERVAL) * (len(draws) - 1)
+    low, high = ordered[..., np.floor(at).astype(int)], ordered[..., np.ceil(at).astype(int)]
+    return np.moveaxis(low + (high - low) * (at % 1), -1, 0)

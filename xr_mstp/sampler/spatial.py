@@ -1,0 +1,173 @@
+"""The one seam through which the sampler sees Σ_S, be its factor dense or sparse.
+
+Both kinds give a W with W'W = Σ_S⁻¹. The dense W is the inverse Cholesky factor. The Vecchia W
+has in each row the regression of a cell on its nearest earlier cells.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_mstp.sampler.bessel import correlations
+from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.linalg import (
+    assign,
+    cholesky,
+    dot,
+    inverse_of_lower,
+    inverse_root,
+    log_diagonal,
+    multiply,
+)
+
+
+class Factor(NamedTuple):
+    """Σ_S at one value of (ρ, ν, γ)."""
+
+    weights: np.ndarray  # (n, n) W, or (n, m + 1) its entries on each cell's set
+    precision: np.ndarray  # (nonzeros,) Σ_S⁻¹ on the geometry's pattern
+    log_det: np.ndarray  # (1,) log |Σ_S|; NaN until factorised
+
+
+@compiled
+def empty_factor(geometry: Geometry) -> Factor:
+    """Room for a factor."""
+    log_det = np.empty(1)
+    log_det[0] = np.nan
+    weights = np.empty((geometry.order.size, geometry.sets.shape[1]))
+    return Factor(weights, np.empty(geometry.columns.size), log_det)
+
+
+@compiled
+def copy_factor(out: Factor, factor: Factor) -> None:
+    """Overwrite `out` with `factor`."""
+    assign(out.weights, factor.weights, 1.0)
+    assign(out.precision, factor.precision, 1.0)
+    out.log_det[0] = factor.log_det[0]
+
+
+@compiled
+def factorize(geometry: Geometry, matern: np.ndarray, out: Factor) -> bool:
+    """Factorise Σ_S at `matern` = (ρ, ν, γ); False if it is singular to working precision."""
+    table = correlations(geometry.bells, matern[0], matern[1], matern[2])
+    if geometry.sparse:
+        return _factorize_sparse(geometry, table, out)
+    weights = out.weights
+    _look_up(table, geometry.entries[0], weights)
+    if not inverse_root(weights):
+        return False
+    multiply(out.precision.reshape(weights.shape), weights.T, weights, 1.0, 0.0)
+    out.log_det[0] = -2 * log_diagonal(weights)
+    return True
+
+
+@compiled
+def _look_up(table: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
+    for i in range(out.shape[0]):
+        for j in range(i + 1):
+            out[i, j] = table[entries[i, j]]
+
+
+@compiled
+def _factorize_sparse(geometry: Geometry, table: np.ndarray, out: Factor) -> bool:
+    weights, precision, slots = out.weights, out.precision, geometry.slots
+    n, size = weights.shape
+    local = np.empty((size, size))
+    for k in range(precision.size):
+        precision[k] = 0.0
+    log_det = 0.0
+    for s in range(n):
+        _look_up(table, geometry.entries[s], local)
+        if not cholesky(local):
+            return False
+        log_det += 2 * math.log(local[size - 1, size - 1])
+        # The last row of the local factor's inverse, by back-substitution.
+        for j in range(size):
+            weights[s, j] = 1.0 if j == size - 1 else 0.0
+        for i in range(size - 1, -1, -1):
+            weight = weights[s, i] / local[i, i]
+            weights[s, i] = weight
+            for j in range(i):
+                weights[s, j] -= weight * local[i, j]
+        for i in range(size):
+            for j in range(size):
+                precision[slots[s, i, j]] += weights[s, i] * weights[s, j]
+    out.log_det[0] = log_det
+    return True
+
+
+@compiled
+def whiten(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) -> None:
+    """Set out = W x, for x (n, k)."""
+    if not geometry.sparse:
+        multiply(out, factor.weights, x, 1.0, 0.0)
+        return
+    size = geometry.sets.shape[1]
+    for s in range(x.shape[0]):
+        _combine(geometry.sets[s], factor.weights[s], size, x, out[s])
+
+
+@compiled
+def unwhiten(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) -> None:
+    """Set out = W⁻¹ x, for x (n, k)."""
+    if not geometry.sparse:
+        multiply(out, inverse_of_lower(factor.weights), x, 1.0, 0.0)
+        return
+    last = geometry.sets.shape[1] - 1
+    known = np.empty(x.shape[1])
+    assign(out, x, 0.0)  # padding has weight zero, but must not read NaN
+    for s in geometry.order:
+        _combine(geometry.sets[s], factor.weights[s], last, out, known)
+        own = factor.weights[s, last]
+        for k in range(known.size):
+            out[s, k] = (x[s, k] - known[k]) / own
+
+
+@compiled
+def solve(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) -> None:
+    """Set out = Σ_S⁻¹ x, for x (n, k)."""
+    if not geometry.sparse:
+        multiply(out, factor.precision.reshape(factor.weights.shape), x, 1.0, 0.0)
+        return
+    for s in range(x.shape[0]):
+        start, stop = geometry.row_starts[s], geometry.row_starts[s + 1]
+        _combine(
+            geometry.columns[start:stop], factor.precision[start:stop], stop - start, x, out[s]
+        )
+
+
+@compiled
+def _combine(
+    cells: np.ndarray, weights: np.ndarray, count: int, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Set `out` to the weighted sum of the rows of x at the first `count` cells."""
+    for k in range(out.size):
+        out[k] = 0.0
+    # Four rows at a time, since loading and storing `out` is what limits the speed.
+    for j in range(0, count - 3, 4):
+        a, b, c, d = cells[j], cells[j + 1], cells[j + 2], cells[j + 3]
+        wa, wb, wc, wd = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        for k in range(out.size):
+            out[k] += wa * x[a, k] + wb * x[b, k] + wc * x[c, k] + wd * x[d, k]
+    for j in range(count - count % 4, count):
+        a, wa = cells[j], weights[j]
+        for k in range(out.size):
+            out[k] += wa * x[a, k]
+
+
+@compiled
+def gram(geometry: Geometry, x: np.ndarray) -> np.ndarray:
+    """A G on the pattern of Σ_S⁻¹ whose dot product with that is tr(Σ_S⁻¹ x x'), for x (n, k)."""
+    n = x.shape[0]
+    out = np.zeros(geometry.columns.size)
+    if not geometry.sparse:
+        multiply(out.reshape((n, n)), x, x.T, 1.0, 0.0)
+        return out
+    for s in range(n):
+        for k in range(geometry.row_starts[s], geometry.row_starts[s + 1]):
+            other = geometry.columns[k]
+            if other <= s:  # by symmetry, one triangle stands for both
+                out[k] = dot(x[s], x[other]) * (1.0 if other == s else 2.0)
+    return out

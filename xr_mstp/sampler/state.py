@@ -1,0 +1,56 @@
+"""What the compiled sweep works on. Shapes: n cells, P indexes, T years, L splines."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_mstp.sampler.spatial import Factor
+
+# Rows of `State.effects` and `State.design`.
+MEAN, SLOPE, SKEW = 0, 1, 2
+# Entries of `Tuning.log_steps` and `State.refused`.
+MATERN, SPLINE, SHIFTS = 0, 1, 2
+
+
+class Prior(NamedTuple):
+    """The priors, and which parts of the process are switched on."""
+
+    effect_sds: np.ndarray  # (3,) of μ, κ and λ; zero fixes one at zero
+    heavy_tailed: bool
+    df_values: np.ndarray
+    df_log_masses: np.ndarray
+    max_range: float
+    log_smoothness_mean: float
+    log_smoothness_sd: float
+    index_df: float
+    index_scale: float
+    spline_df: float
+    spline_scale: float
+
+
+class State(NamedTuple):
+    """One point of the chain. Every update changes these arrays in place."""
+
+    values: np.ndarray  # (n, P, T) Y, with the gaps' current draws
+    splines: np.ndarray  # (L, T) X', fixed
+    design: np.ndarray  # (3, T) ones, d and w; only w moves
+    effects: np.ndarray  # (3, P) μ, κ and λ
+    deviations: np.ndarray  # (n, P, L) b
+    weights: np.ndarray  # (T,) 1 / σ²
+    df_index: np.ndarray  # (1,) the place of a in `Prior.df_values`
+    index_root: np.ndarray  # (P, P) lower triangular, with root' root = Σ_I⁻¹
+    spline_root: np.ndarray  # (L, L) likewise for Σ_B
+    matern: np.ndarray  # (3,) ρ, ν and γ
+    factor: Factor
+    refused: np.ndarray  # (3,) proposals refused for numerical reasons
+
+
+class Tuning(NamedTuple):
+    """The proposals. They change in warm-up only, and never the posterior."""
+
+    log_steps: np.ndarray  # (2,) of the Matérn random walk and of the leapfrog
+    matern_steps: np.ndarray  # (2,) independent and random-walk proposals in a sweep
+    matern_centre: np.ndarray  # (3,)
+    matern_spread: np.ndarray  # (3, 3) lower Cholesky factor
+    spline_axes: np.ndarray  # (L, L) orthogonal
+    spline_widths: np.ndarray  # (L, L) lower triangular

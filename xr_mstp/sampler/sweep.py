@@ -1,0 +1,128 @@
+"""One sweep of the sampler, and the compiled loop that runs and records many."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_mstp.sampler.compiling import compiled, entry_point
+from xr_mstp.sampler.curve_updates import (
+    spline_scores,
+    update_deviations,
+    update_spline_covariance,
+)
+from xr_mstp.sampler.gaps import Gaps, update_gaps
+from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.linalg import (
+    assign,
+    cells_of,
+    inverse_of_lower,
+    multiply,
+    product,
+    rows_of,
+    scale_columns,
+)
+from xr_mstp.sampler.matern_update import update_matern
+from xr_mstp.sampler.mirror import jump_to_mirror
+from xr_mstp.sampler.noise_updates import (
+    find_errors,
+    update_common_scale,
+    update_index_covariance,
+    update_year_scales,
+    whiten_years_and_indexes,
+)
+from xr_mstp.sampler.spatial import factorize, whiten
+from xr_mstp.sampler.state import SKEW, Prior, State, Tuning
+from xr_mstp.sampler.zone_updates import (
+    spatial_means,
+    spline_leverage,
+    stretch_shifts,
+    update_effects,
+    update_shifts,
+    weigh,
+)
+
+
+class Trace(NamedTuple):
+    """The record of k sweeps."""
+
+    effects: np.ndarray  # (k, 3, P)
+    df: np.ndarray  # (k,)
+    matern: np.ndarray  # (k, 3)
+    index_covariance: np.ndarray  # (k, P, P)
+    spline_covariance: np.ndarray  # (k, L, L)
+    deviations: np.ndarray  # (k, n, P, L)
+
+
+def empty_trace(state: State, length: int) -> Trace:
+    """Room to record `length` sweeps."""
+    shapes = (
+        state.effects.shape,
+        (),
+        state.matern.shape,
+        state.index_root.shape,
+        state.spline_root.shape,
+        state.deviations.shape,
+    )
+    return Trace(*(np.empty((length, *shape)) for shape in shapes))
+
+
+def empty_work(state: State) -> np.ndarray:
+    """Room for two fields of errors (n, P, T + L), which are too large to allocate each sweep."""
+    return np.empty((2, *state.values.shape[:2], sum(state.splines.shape)))
+
+
+@entry_point
+def run_sweeps(
+    rng: np.random.Generator,
+    geometry: Geometry,
+    gaps: Gaps,
+    prior: Prior,
+    tuning: Tuning,
+    state: State,
+    work: np.ndarray,
+    trace: Trace,
+    rate: float,
+) -> None:
+    """Fill `trace` with sweeps from `state`; step sizes adapt at `rate`, so not at all if 0."""
+    if math.isnan(state.factor.log_det[0]):
+        factorize(geometry, state.matern, state.factor)
+    errors, field = work[0], work[1]
+    for k in range(trace.df.size):
+        # With b integrated out: the zone's effects, then Σ_B, and at last b itself.
+        mean, bend, worth = spatial_means(geometry, state)
+        leverage = spline_leverage(state)
+        if prior.effect_sds[SKEW] > 0:
+            jump_to_mirror(rng, prior, state, mean, bend, worth)
+            stretch_shifts(rng, prior, state)
+            update_shifts(rng, prior, state, mean, worth)
+        update_effects(rng, prior, state, mean, worth, leverage)
+        weighted = weigh(state, state.splines)
+        information = product(weighted, state.splines.T)
+        scores = spline_scores(geometry, state, weighted)
+        update_spline_covariance(rng, prior, tuning, state, information, rows_of(scores), rate)
+        update_deviations(rng, geometry, prior, state, information, scores)
+
+        # Given b: the gaps, Σ_S, σ² and Σ_I, which share one whitening of the errors.
+        find_errors(state, errors)
+        update_gaps(rng, geometry, gaps, state, errors)
+        whiten_years_and_indexes(state, errors, field)
+        gain = update_matern(rng, geometry, prior, tuning, state, field, rate)
+        whiten(geometry, state.factor, cells_of(field), cells_of(errors))
+        if prior.heavy_tailed:
+            scale_columns(rows_of(errors), update_year_scales(rng, prior, state, errors, gain))
+        update_index_covariance(rng, prior, state, errors)
+        if prior.heavy_tailed:
+            update_common_scale(rng, prior, state)
+        _record(prior, state, trace, k)
+
+
+@compiled
+def _record(prior: Prior, state: State, trace: Trace, k: int) -> None:
+    trace.df[k] = prior.df_values[state.df_index[0]] if prior.heavy_tailed else np.inf
+    assign(trace.effects[k], state.effects, 1.0)
+    assign(trace.matern[k], state.matern, 1.0)
+    indexes, splines = inverse_of_lower(state.index_root), inverse_of_lower(state.spline_root)
+    multiply(trace.index_covariance[k], indexes, indexes.T, 1.0, 0.0)
+    multiply(trace.spline_covariance[k], splines, splines.T, 1.0, 0.0)
+    assign(trace.deviations[k], state.deviations, 1.0)

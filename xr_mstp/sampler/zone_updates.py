@@ -1,0 +1,145 @@
+"""Updates of μ, κ, λ and w, with b integrated out.
+
+They touch the data only through the generalised spatial mean Z (P, T) of each year, which is
+normal about effects' design with covariance Σ_I ⊗ K / q. Here q = 1'Σ_S⁻¹1 and K = D + X Σ_B X'.
+"""
+
+import math
+
+import numpy as np
+
+from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.linalg import (
+    assign,
+    cells_of,
+    diagonal,
+    dot,
+    inverse_of_lower,
+    inverse_root,
+    multiply,
+    product,
+    scale_columns,
+)
+from xr_mstp.sampler.state import SHIFTS, SKEW, Prior, State
+from xr_mstp.sampler.variates import add_noise, draw_log_gig, move_positive_normal
+
+
+@compiled
+def weigh(state: State, a: np.ndarray) -> np.ndarray:
+    """A copy of `a` (k, T) times D⁻¹."""
+    out = np.empty(a.shape)
+    assign(out, a, 1.0)
+    scale_columns(out, state.weights)
+    return out
+
+
+@compiled
+def spatial_means(geometry: Geometry, state: State) -> tuple[np.ndarray, np.ndarray, float]:
+    """Z (P, T), the same mean of b (P, L), and q: the independent cells that the zone is worth."""
+    n = state.values.shape[0]
+    shares, total = np.zeros((1, n)), 0.0
+    for s in range(n):
+        for k in range(geometry.row_starts[s], geometry.row_starts[s + 1]):
+            shares[0, s] += state.factor.precision[k]
+        total += shares[0, s]
+    assign(shares, shares, 1 / total)
+    mean = product(shares, cells_of(state.values)).reshape(state.values.shape[1:])
+    bend = product(shares, cells_of(state.deviations)).reshape(state.deviations.shape[1:])
+    return mean, bend, total
+
+
+@compiled
+def spline_leverage(state: State) -> np.ndarray:
+    """The U (L, T) for which K⁻¹ = D⁻¹ − U'U, by Woodbury's identity."""
+    weighted = weigh(state, state.splines)
+    root = product(weighted, state.splines.T)
+    multiply(root, state.spline_root.T, state.spline_root, 1.0, 1.0)
+    inverse_root(root)
+    return product(root, weighted)
+
+
+@compiled
+def update_effects(
+    rng: np.random.Generator,
+    prior: Prior,
+    state: State,
+    mean: np.ndarray,
+    worth: float,
+    leverage: np.ndarray,
+) -> None:
+    """Draw (μ, κ, λ) jointly from their normal conditional.
+
+    They are drawn in units of their prior SDs, so that an SD of zero needs no special case.
+    """
+    n_indexes, sds = state.effects.shape[1], prior.effect_sds
+    solved = weigh(state, state.design)
+    multiply(solved, product(state.design, leverage.T), leverage, -1.0, 1.0)
+    over_years = product(solved, state.design.T)
+    over_indexes = product(state.index_root.T, state.index_root)
+    pull = product(product(solved, mean.T), over_indexes)
+    root = diagonal(3 * n_indexes, 1.0)
+    for j in range(3):
+        assign(pull[j], pull[j], worth * sds[j])
+        for k in range(j + 1):
+            share = worth * sds[j] * sds[k] * over_years[j, k]
+            for p in range(n_indexes):
+                for r in range(n_indexes):
+                    root[j * n_indexes + p, k * n_indexes + r] += share * over_indexes[p, r]
+    inverse_root(root)
+    white = product(pull.reshape((1, pull.size)), root.T)
+    add_noise(rng, white, 1.0)
+    multiply(state.effects.reshape((1, pull.size)), white, root, 1.0, 0.0)
+    for j in range(3):
+        assign(state.effects[j], state.effects[j], sds[j])
+
+
+@compiled
+def update_shifts(
+    rng: np.random.Generator, prior: Prior, state: State, mean: np.ndarray, worth: float
+) -> None:
+    """Move w with the parts of μ and κ along λ integrated out; `update_effects` must follow.
+
+    Projected on Σ_I⁻¹λ, the zone mean is z = w + (H'η + N(0, D)) / √c, with c = q λ'Σ_I⁻¹λ.
+    The standard normal η holds those parts of μ and κ, and the zone mean of b.
+    """
+    n_splines, n_years = state.splines.shape
+    skewness = state.effects[SKEW : SKEW + 1]
+    direction = product(product(skewness, state.index_root.T), state.index_root)
+    along, length = dot(direction, skewness), dot(skewness, skewness)
+    strength = worth * along
+    z = np.empty((1, n_years))
+    multiply(z, direction, mean, 1 / along, 0.0)
+    basis = np.empty((SKEW + n_splines, n_years))
+    for j in range(SKEW):
+        kept = dot(state.effects[j], direction) / along - dot(state.effects[j], skewness) / length
+        for t in range(n_years):
+            z[0, t] -= kept * state.design[j, t]
+        assign(basis[j], state.design[j], prior.effect_sds[j] * math.sqrt(strength / length))
+    multiply(basis[SKEW:], inverse_of_lower(state.spline_root).T, state.splines, 1.0, 0.0)
+
+    weighted = weigh(state, basis)
+    root = diagonal(basis.shape[0], 1.0)
+    multiply(root, weighted, basis.T, 1 / (1 + strength), 1.0)
+    inverse_root(root)
+    loadings = product(root, basis)
+    explained = product(weigh(state, z), loadings.T)
+    multiply(z, explained, loadings, -1 / (1 + strength), 1.0)
+    assign(z, z, strength / (1 + strength))
+    assign(loadings, loadings, math.sqrt(strength) / (1 + strength))
+    variances = np.empty(n_years)
+    for t in range(n_years):
+        variances[t] = 1 / (state.weights[t] * (1 + strength))
+    if not move_positive_normal(rng, state.design[SKEW], z[0], variances, loadings):
+        state.refused[SHIFTS] += 1
+
+
+@compiled
+def stretch_shifts(rng: np.random.Generator, prior: Prior, state: State) -> None:
+    """Draw g in (g w, λ / g), which leaves the likelihood as it is."""
+    shifts, skewness = state.design[SKEW], state.effects[SKEW]
+    up = dot(weigh(state, state.design[SKEW:]), shifts) / 2
+    down = dot(skewness, skewness) / (2 * prior.effect_sds[SKEW] ** 2)
+    stretch = math.exp(draw_log_gig(rng, (shifts.size - skewness.size) / 2, up, down) / 2)
+    assign(shifts, shifts, stretch)
+    assign(skewness, skewness, 1 / stretch)
