@@ -1,0 +1,178 @@
+"""What all figures share: panels, plain text, colours, and the footnote with the credit.
+
+matplotlib is imported when a figure is drawn, so that `xr_mstp.plot` imports without it. Sizes of
+text are relative to the user's `font.size`, and no global setting is changed.
+"""
+
+import math
+import re
+import string
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PAGE_WIDTH = 7.2  # inches: two columns of a journal
+# Names come from files, where "$" and "_" are only characters.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+# Paul Tol's muted scheme, which colour-blind readers can tell apart, and black.
+_COLORS = (
+    *("#332288", "#CC6677", "#117733", "#DDCC77", "#88CCEE"),
+    *("#882255", "#44AA99", "#999933", "#AA4499", "#000000"),
+)
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_LETTERS_PER_INCH = 17  # of the footnote, at matplotlib's default font size
+
+
+@dataclass(frozen=True)
+class Panels:
+    """The axes of one figure. They are `ours` unless the user gave them."""
+
+    figure: "Figure"
+    axes: list[Any]
+    ours: bool
+
+    def titles(self, texts: Iterable[str]) -> None:
+        """Head each panel, with a letter if the figure is ours and has several."""
+        lettered = self.ours and 1 < len(self.axes) <= len(string.ascii_lowercase)
+        for place, (ax, text) in enumerate(zip(self.axes, texts, strict=True)):
+            letter = f"({string.ascii_lowercase[place]}) " if lettered else ""
+            ax.set_title(letter + text, loc="left", fontsize="small", pad=3, **PLAIN)
+
+    def legend(self, entries: Mapping[str, Any], beside: bool = False) -> None:
+        """Name the artists, above or `beside` our own figure or inside the user's first axes."""
+        handles, blanks = list(entries.values()), [" "] * len(entries)
+        style: dict[str, Any] = {"fontsize": "x-small", "frameon": False}
+        if not self.ours:
+            legend = self.axes[0].legend(handles, blanks, **style)
+        elif beside:
+            legend = self.figure.legend(handles, blanks, loc="outside right center", **style)
+        else:
+            style["ncols"] = min(len(entries), int(self.figure.get_figwidth() / 1.1))
+            legend = self.figure.legend(handles, blanks, loc="outside upper center", **style)
+        # Set afterwards, since some releases drop a label that starts with an underscore.
+        for text, name in zip(legend.get_texts(), entries, strict=True):
+            text.set(text=name, **PLAIN)
+
+    def finish(self, origins: Iterable[Mapping[Any, Any]], *notes: str) -> "Figure":
+        """Write the `notes`, and the credit in the attributes `origins`, under the panels."""
+        boxes = [ax.get_position(original=True) for ax in self.axes]
+        share = 1 if self.ours else max(b.x1 for b in boxes) - min(b.x0 for b in boxes)
+        width = max(30, int(share * self.figure.get_figwidth() * _LETTERS_PER_INCH))
+        paragraphs = " ".join(filter(None, notes)), _origin(list(origins))
+        text = "\n".join(textwrap.fill(each, width) for each in paragraphs if each)
+        style = {"fontsize": "x-small", "color": "0.25", "ha": "left", **PLAIN}
+        if text and self.ours:
+            self.figure.supxlabel(text, x=0.01, **style)
+        elif text:
+            ax = self.axes[min(range(len(boxes)), key=lambda i: (boxes[i].y0, boxes[i].x0))]
+            where = {"xycoords": partial(_with_x_labels, ax), "textcoords": "offset points"}
+            ax.annotate(text, (0, 0), (0, -4), va="top", annotation_clip=False, **where, **style)
+        return self.figure
+
+
+def require_matplotlib() -> None:
+    """Say what to install if matplotlib is missing."""
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            "Figures need matplotlib. Install it with `pip install matplotlib`, or install this "
+            "package with its extra, as xr_mstp[plot]."
+        ) from error
+
+
+def panels(
+    count: int, ax: Any, columns: int, size: tuple[float, float], margin: float = 0.5
+) -> Panels:
+    """Take the user's axes, or make `count` of them, each `size` inches, above a `margin`."""
+    require_matplotlib()
+    if ax is not None:
+        return _borrowed(count, ax)
+    import matplotlib.pyplot as plt
+
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    inches = max(columns * size[0], PAGE_WIDTH / 2), rows * size[1] + margin
+    figure = plt.figure(figsize=inches, layout="compressed")
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for each in axes:
+        each.tick_params(labelsize="x-small", length=2.5, width=0.6, pad=2)
+        each.spines[:].set_linewidth(0.6)
+    return Panels(figure, axes, ours=True)
+
+
+def label(ax: Any, x: str = "", y: str = "") -> None:
+    """Name the axes."""
+    ax.set_xlabel(x, fontsize="small", **PLAIN)
+    ax.set_ylabel(y, fontsize="small", **PLAIN)
+
+
+def colorbar(artist: Any, axes: Any, text: str, **options: Any) -> None:
+    """Put the scale of `artist` beside one or several axes."""
+    bar = artist.axes.figure.colorbar(artist, ax=axes, **options)
+    bar.set_label(text, fontsize="x-small", **PLAIN)
+    bar.ax.tick_params(labelsize="x-small", length=2.5, width=0.6, pad=2)
+    bar.ax.yaxis.get_offset_text().set_fontsize("x-small")
+    bar.outline.set_linewidth(0.6)
+
+
+def color(place: int) -> str:
+    """The colour of the line or zone in this place of a list."""
+    return _COLORS[place % len(_COLORS)]
+
+
+def ink(backgrounds: np.ndarray) -> list[str]:
+    """Black or white, whichever shows on each of the RGBA `backgrounds`, (n, 4)."""
+    return np.where(backgrounds[:, :3] @ [0.3, 0.59, 0.11] > 0.45, "black", "white").tolist()
+
+
+def units_text(units: str) -> str:
+    """Raise the powers of CF units, as in "mm decade⁻¹"; "1" is no unit."""
+    powers = re.compile(r"(?<=[A-Za-z])-?\d(?=\s|$)")
+    return "" if units == "1" else powers.sub(lambda m: m[0].translate(_SUPERSCRIPTS), units)
+
+
+def refuse_members(sizes: Mapping[Any, int], name: str, example: str = "") -> None:
+    """Refuse extra dimensions with these `sizes`, unless they hold one member in all."""
+    if several := {dim: size for dim, size in sizes.items() if size > 1}:
+        selection = ", ".join(f"{dim}=..." for dim in several)
+        raise ValueError(
+            f"A figure shows one member, but there are the extra dimensions {several}. "
+            f"Choose one first, as in {name}.sel({selection}){example}."
+        )
+
+
+def _borrowed(count: int, ax: Any) -> Panels:
+    from matplotlib.axes import Axes
+
+    axes = list(np.ravel(ax))
+    if not all(isinstance(each, Axes) for each in axes):
+        raise TypeError(f"ax must be matplotlib Axes, or a list or array of them, not {ax!r}.")
+    if len(axes) != count:
+        raise ValueError(
+            f"This figure has {count} panel(s), but ax holds {len(axes)} axes. Give one for each "
+            "panel; where each index has a panel, indexes= picks some."
+        )
+    return Panels(axes[0].figure.figure, axes, ours=False)  # past any SubFigure
+
+
+def _origin(origins: Sequence[Mapping[Any, Any]]) -> str:
+    credits = dict.fromkeys(str(attrs["credit"]) for attrs in origins if attrs.get("credit"))
+    synthetic = any("synthetic" in attrs for attrs in origins)
+    sources = [*["synthetic, not observations"] * synthetic, *credits]
+    return f"Data: {'; '.join(sources)}" if sources else ""
+
+
+def _with_x_labels(ax: Any, renderer: Any) -> Any:
+    """The box of the axes, stretched down over their tick labels and x label."""
+    box, below = ax.bbox.frozen(), ax.xaxis.get_tightbbox(renderer)
+    if below is not None:
+        box.y0 = min(box.y0, below.y0)
+    return box

@@ -1,0 +1,122 @@
+"""One cell's data, with the curves of one or more fits."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.inputs.names import pick
+from xr_mstp.model.settings import check_choice
+from xr_mstp.plot import canvas
+from xr_mstp.plot.maps import place_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from xr_mstp.results.fit import Fit
+
+_CURVES = {"expected": "expected value", "location": "location"}
+_DASHES = ("-", "--", "-.", ":")
+
+
+def series(
+    fits: "Mapping[str, Fit]",
+    lat: float,
+    lon: float,
+    indexes: str | Sequence[str] | None = None,
+    *,
+    curve: str = "expected",
+    ax: Any = None,
+) -> "Figure":
+    """Draw one cell's data with each fit's curve and 95% band, in a panel for each index.
+
+    Parameters
+    ----------
+    fits : mapping of str to Fit
+        The fits, by their names in the legend. They must share the cell and the units.
+    lat, lon : float
+        Degrees; the nearest cell is shown.
+    indexes : str or sequence of str, optional
+        By default those that all the fits have.
+    curve : {"expected", "location"}
+        As in `Fit.fitted`. A skewed model's location does not run through the data.
+    ax : Axes or sequence of Axes, optional
+        One for each index; by default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    canvas.require_matplotlib()
+    check_choice("curve", curve, _CURVES)
+    if not isinstance(fits, Mapping) or not fits:
+        raise TypeError("Give one or more fits by name, as in {'MSTP': fit, 'GP': other_fit}.")
+    cells = {str(name): _by_year(fit.series(lat, lon)) for name, fit in fits.items()}
+    names = _shared_indexes(list(cells.values()), indexes)
+    cells = {name: cell.sel(index=names) for name, cell in cells.items()}
+    first = _check_alike(cells)
+    cells = {name: cell.compute() for name, cell in cells.items()}
+
+    width = canvas.PAGE_WIDTH / (2 if len(names) > 1 else 1.5)
+    sheet = canvas.panels(len(names), ax, 2, (width, 1.8 if len(names) > 2 else 2.4), margin=0.7)
+    for each, index, units in zip(sheet.axes, names, first["units"].values, strict=True):
+        entries = _panel(each, {name: cell.sel(index=index) for name, cell in cells.items()}, curve)
+        canvas.label(each, "Year", canvas.units_text(units))
+    sheet.titles(names)
+    sheet.legend(entries)
+    note = f"At {_place(first)}. Posterior mean of the {_CURVES[curve]}, with its 95% band."
+    return sheet.finish([cell.attrs for cell in cells.values()], note)
+
+
+def _by_year(cell: xr.Dataset) -> xr.Dataset:
+    """One member's series along `calendar_year`, in rising order."""
+    (time,) = cell["calendar_year"].dims
+    extra = {dim: size for dim, size in cell.sizes.items() if dim not in (time, "index")}
+    canvas.refuse_members(extra, "fit")
+    return cell.squeeze(list(extra)).swap_dims({time: "calendar_year"}).sortby("calendar_year")
+
+
+def _shared_indexes(cells: list[xr.Dataset], wanted: Any) -> list[str]:
+    each = [list(cell["index"].values) for cell in cells]
+    shared = [name for name in each[0] if all(name in names for names in each)]
+    if not shared:
+        raise ValueError(f"The fits share no index: they have {each}. Draw them one at a time.")
+    return shared if wanted is None else pick(wanted, shared, "index")
+
+
+def _check_alike(cells: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """Refuse series that do not belong on one axis, and return the first."""
+    places = {name: _place(cell) for name, cell in cells.items()}
+    units = {name: tuple(cell["units"].values) for name, cell in cells.items()}
+    for what, found in (("nearest cells", places), ("units", units)):
+        if len(set(found.values())) > 1:
+            raise ValueError(f"The fits' {what} differ: {found}. Draw them one at a time.")
+    return next(iter(cells.values()))
+
+
+def _place(cell: xr.Dataset) -> str:
+    return place_name(float(cell["cell_lat"]), float(cell["cell_lon"]))
+
+
+def _panel(ax: Any, cells: Mapping[str, xr.Dataset], curve: str) -> dict[str, Any]:
+    """Draw one index, and return the legend's entries."""
+    data = [cell["observed"].dropna("calendar_year") for cell in cells.values()]
+    same = all(
+        np.array_equal(each, data[0]) and np.array_equal(each.calendar_year, data[0].calendar_year)
+        for each in data
+    )
+    entries = {}
+    for place, (name, cell) in enumerate(cells.items()):
+        years, color = cell["calendar_year"].values, canvas.color(place)
+        if place == 0 or not same:
+            style = {"color": "0.25" if same else color, "markersize": 2.2, "zorder": 3}
+            (dots,) = ax.plot(years, cell["observed"].values, "o", gid="observed", **style)
+            entries["Data" if same else f"Data of {name}"] = dots
+        bounds = cell[f"{curve}_lower"].values, cell[f"{curve}_upper"].values
+        band = ax.fill_between(years, *bounds, color=color, alpha=0.2, linewidth=0)
+        dashes = _DASHES[place % len(_DASHES)]
+        (line,) = ax.plot(years, cell[curve].values, dashes, color=color, lw=1.2, gid="curve")
+        entries[name] = (band, line)
+    ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
+    return entries

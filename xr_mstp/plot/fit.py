@@ -1,0 +1,222 @@
+"""`Fit.plot`: the figures of one fit."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp import labelling
+from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.names import pick
+from xr_mstp.inputs.zones import Zoning
+from xr_mstp.plot import canvas, chains, curves, dependence, maps, places
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from xr_mstp.results.fit import Fit
+
+Names = str | Sequence[str] | None
+
+
+class FitPlots:
+    """The figures of a fit, as ``fit.plot``.
+
+    Each method returns the matplotlib figure. It makes a new one unless `ax` gives one Axes for
+    each panel; maps take cartopy's too. A lazy fit is sampled once for a figure, so call
+    `Fit.compute` before drawing several. Of an ensemble, choose a member with `Fit.sel`.
+    """
+
+    def __init__(self, fit: "Fit", layout: Layout, zoning: Zoning) -> None:
+        self._fit, self._layout, self._zoning = fit, layout, zoning
+
+    def zones(self, *, ax: Any = None) -> "Figure":
+        """Map the fitted cells, coloured and labelled by zone."""
+        self._check()
+        return maps.zones(self._places, ax, labelling.origin_attrs(self._layout))
+
+    def trend(
+        self,
+        indexes: Names = None,
+        *,
+        start: int | None = None,
+        end: int | None = None,
+        percent: bool = False,
+        stipple: bool = True,
+        fdr: float | None = None,
+        limit: float | None = None,
+        cmap: Any = "BrBG",
+        ax: Any = None,
+    ) -> "Figure":
+        """Map the trends, each index in its own panel and on its own scale, centred on zero.
+
+        Parameters
+        ----------
+        indexes : str or sequence of str, optional
+            By default all.
+        start, end, percent
+            As for `Fit.trend`.
+        stipple : bool
+            Put a dot in the cells that `Fit.significant` marks.
+        fdr : float, optional
+            Stipple at this false discovery rate; by default where abs(t) > 2.
+        limit : float, optional
+            The scale runs from −`limit` to `limit`; by default to the largest magnitude.
+        cmap : str or Colormap
+            The default is brown for falls and green for rises; "RdBu_r" suits temperatures.
+        ax : Axes or sequence of Axes, optional
+            One for each index.
+        """
+        names = self._check(indexes, limit)
+        trend = self._computed.trend(start, end, percent=percent).sel(index=names)
+        units = [canvas.units_text(each) for each in trend["units"].values]
+        marked, rule = self._stippling(names, start, end, stipple, fdr)
+        sheet = maps.fields(self._places, self._by_index(trend), marked, units, limit, cmap, ax)
+        return sheet.finish([trend.attrs], f"Posterior mean trend{_period(trend)}.", rule)
+
+    def t_value(
+        self,
+        indexes: Names = None,
+        *,
+        start: int | None = None,
+        end: int | None = None,
+        stipple: bool = True,
+        fdr: float | None = None,
+        limit: float | None = None,
+        cmap: Any = "BrBG",
+        ax: Any = None,
+    ) -> "Figure":
+        """Map the t-values, with all panels on one scale. The arguments are those of `trend`."""
+        names = self._check(indexes, limit)
+        t = self._computed.t_value(start, end).sel(index=names)
+        marked, rule = self._stippling(names, start, end, stipple, fdr)
+        sheet = maps.fields(self._places, self._by_index(t), marked, "t-value", limit, cmap, ax)
+        return sheet.finish([t.attrs], f"Trend over its posterior SD{_period(t)}.", rule)
+
+    def chi_cross(self, *, zone: str | None = None, ax: Any = None) -> "Figure":
+        """Draw the model's chi between the indexes as a matrix, for a `zone` or their mean."""
+        self._check()
+        return dependence.chi_cross(self._computed.chi_cross(by="zone"), zone=zone, ax=ax)
+
+    def chi_spatial(
+        self,
+        indexes: Names = None,
+        *,
+        empirical: xr.DataArray | None = None,
+        zone: str | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw the model's chi against distance, in a panel for each index.
+
+        Parameters
+        ----------
+        indexes : str or sequence of str, optional
+            By default all.
+        empirical : DataArray, optional
+            Estimates to set beside it, from ``ds.mstp.empirical_chi_spatial(by="zone")``, with the
+            preset's `metric`. The model is then drawn at their distances.
+        zone : str, optional
+            By default the mean over the fitted zones.
+        ax : Axes or sequence of Axes, optional
+            One for each index.
+        """
+        names, distance = self._check(indexes), None
+        if empirical is not None:
+            empirical = self._comparable(empirical, names)
+            estimates, _ = dependence.average(empirical, "distance", zone)
+            distance = estimates.dropna("distance", how="all")["distance"].values
+        model = self._computed.chi_spatial(distance, by="zone").sel(index=names)
+        return dependence.beside_model(model, empirical, zone, ax)
+
+    def series(
+        self,
+        lat: float,
+        lon: float,
+        indexes: Names = None,
+        *,
+        curve: str = "expected",
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw the nearest cell's data, curve and 95% band, as `xr_mstp.plot.series` does."""
+        fits = {self._fit.settings.model.upper(): self._fit}
+        return curves.series(fits, lat, lon, indexes, curve=curve, ax=ax)
+
+    def traces(self, zone: str, index: str | None = None, *, ax: Any = None) -> "Figure":
+        """Draw the kept draws of a zone's chains.
+
+        Parameters
+        ----------
+        zone : str
+            Its label.
+        index : str, optional
+            Whose trend and skewness to show; by default the first.
+        ax : sequence of Axes, optional
+            One each for the trend, the skewness and the degrees of freedom if the model has them,
+            and the three Matérn parameters.
+        """
+        names = self._check(None if index is None else [index])
+        posterior = self._fit.draws(zone, log_likelihood=False)["posterior"].to_dataset()
+        return chains.traces(posterior, names[0], self._fit.settings.parts, ax)
+
+    @cached_property
+    def _computed(self) -> "Fit":
+        return self._fit.compute()
+
+    @cached_property
+    def _places(self) -> places.Places:
+        fitted = self._computed.trend().notnull().any("index")
+        return places.locate(self._layout, self._zoning, self._flat(fitted))
+
+    def _check(self, indexes: Names = None, limit: float | None = None) -> list[str]:
+        """Refuse what cannot be drawn before anything is sampled; give the indexes to draw."""
+        canvas.require_matplotlib()
+        canvas.refuse_members(self._layout.extra_sizes, "fit", ".plot")
+        if limit is not None and not (isinstance(limit, Real) and 0 < limit < np.inf):
+            raise ValueError(f"limit must be one positive number, not {limit!r}.")
+        known = self._layout.indexes
+        return list(known) if indexes is None else pick(indexes, known, "index")
+
+    def _flat(self, field: xr.DataArray) -> np.ndarray:
+        return self._layout.grid.flat(field.variable.squeeze(self._layout.extra_dims))
+
+    def _by_index(self, field: xr.DataArray) -> dict[str, np.ndarray]:
+        """Each index's values in the mapped cells."""
+        names, points = field["index"].values, self._places.points
+        return {name: self._flat(field.sel(index=name))[points] for name in names}
+
+    def _stippling(
+        self, names: list[str], start: int | None, end: int | None, wanted: bool, fdr: float | None
+    ) -> tuple[dict[str, np.ndarray], str]:
+        """Which cells get a dot, and the rule in words."""
+        if not wanted:
+            if fdr is not None:
+                raise ValueError("fdr sets the stippling, but stipple is False. Drop one of them.")
+            return {}, ""
+        signs = self._computed.significant(fdr, start=start, end=end).sel(index=names)
+        rule = "|t| > 2" if fdr is None else f"significant at a false discovery rate of {fdr:g}"
+        marked = abs(signs) == 1
+        return self._by_index(marked), f"Dots: {rule}{'' if marked.any() else ' (none)'}."
+
+    def _comparable(self, empirical: xr.DataArray, names: list[str]) -> xr.DataArray:
+        """Keep the estimates for these indexes and the fitted zones, if their metric is ours."""
+        estimates, _ = dependence.average(empirical, "distance", None)
+        metric = self._fit.settings.preset.metric
+        if (units := estimates["distance"].attrs.get("units", metric)) != metric:
+            raise ValueError(
+                f"The estimates' distances are in {units}, but the fit's are in {metric}. Compute "
+                f"them with ds.mstp.empirical_chi_spatial(metric={metric!r})."
+            )
+        empirical = empirical.sel(index=pick(names, estimates["index"].values, "estimated index"))
+        if "zone" not in empirical.dims:
+            return empirical
+        return empirical.sel(
+            zone=[z for z in empirical["zone"].values if z in self._computed.zones]
+        )
+
+
+def _period(field: xr.DataArray) -> str:
+    against = f" against {field.attrs['covariate']}" if "covariate" in field.attrs else ""
+    return f"{against}, {field.attrs['period']}"
