@@ -97,8 +97,8 @@ def _blocks(
     state = initial_state(rng, series, basis.T, basis @ zone.line(), geometry, prior, extent)
     gaps, tuning = find_gaps(np.isnan(series)), warmup.initial_tuning(prior, state)
     work, block = empty_work(state), int(np.clip(_VALUES_PER_BLOCK // series.size, 2, 300))
-    windows = [*warmup.windows(settings.warmup), (settings.draws, 0.0)]
-    for number, (length, rate) in enumerate(windows):
+    for length, rate, matern_steps, refit in warmup.windows(settings.warmup, settings.draws):
+        tuning.matern_steps[:] = matern_steps
         matern, spline = [], []
         for start in range(0, length, block):
             trace = empty_trace(state, min(block, length - start))
@@ -112,9 +112,8 @@ def _blocks(
             matern.append(trace.matern)
             spline.append(trace.spline_covariance)
             yield trace, state.refused
-        # The last window of warm-up only settles the step sizes.
-        if (windows_left := len(windows) - 2 - number) > 0:
-            warmup.fit_matern_proposal(tuning, np.concatenate(matern), settled=windows_left == 1)
+        if refit:
+            warmup.fit_matern_proposals(tuning, np.concatenate(matern))
             warmup.fit_spline_metric(tuning, prior, state, np.linalg.inv(np.concatenate(spline)))
 
 

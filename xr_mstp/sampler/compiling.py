@@ -13,7 +13,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning, except to
 # `math.isfinite`, whose x − x is then folded away: compare with infinity instead.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
 
 
 def compiled(function: Function) -> Function:
@@ -24,14 +24,23 @@ def compiled(function: Function) -> Function:
     return register_jitable(**_OPTIONS)(function)
 
 
+def kernel(function: Function) -> Function:
+    """Like `compiled`, for a function that neither allocates nor returns an array.
+
+    It then needs no reference counts, which on small matrices cost as much as the arithmetic.
+    """
+    return register_jitable(_nrt=False, **_OPTIONS)(function)
+
+
 def entry_point(function: Function) -> Function:
     """Compile `function` on its first call, free of the GIL and cached on disk if possible."""
     # numba notices edits only in the function's own file, and names its cache after the function.
     function.__qualname__ += f"_{_source_digest()}"
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
     try:
-        return numba.njit(nogil=True, cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder can be written
-        return numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return numba.njit(**options)(function)
 
 
 @cache

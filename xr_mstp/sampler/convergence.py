@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from xr_mstp.sampler.compiling import compiled, entry_point
+from xr_mstp.sampler.compiling import entry_point, kernel
 from xr_mstp.sampler.linalg import dot
 
 _BATCH = 256
@@ -57,7 +57,7 @@ def _diagnose(
         out[i, 0] = math.sqrt(ratio + (length - 1) / length)
 
 
-@compiled
+@kernel
 def _rank_normalize(x: np.ndarray, order: np.ndarray, scores: np.ndarray, out: np.ndarray) -> None:
     start = 0
     for stop in range(1, x.size + 1):
@@ -67,7 +67,7 @@ def _rank_normalize(x: np.ndarray, order: np.ndarray, scores: np.ndarray, out: n
             start = stop
 
 
-@compiled
+@kernel
 def _fold(x: np.ndarray, order: np.ndarray, out: np.ndarray, out_order: np.ndarray) -> None:
     """Distances from the median, and their order, by merging outward from the middle."""
     low, high = x.size // 2 - 1, x.size // 2
@@ -81,7 +81,7 @@ def _fold(x: np.ndarray, order: np.ndarray, out: np.ndarray, out_order: np.ndarr
             out_order[k], high = order[high], high + 1
 
 
-@compiled
+@kernel
 def _centre(chains: np.ndarray) -> tuple[float, float]:
     """Subtract each chain's mean; return the mean variance within, and the variance of means."""
     count, length = chains.shape
@@ -97,7 +97,7 @@ def _centre(chains: np.ndarray) -> tuple[float, float]:
     return within, (squares - total * total / count) / (count - 1)
 
 
-@compiled
+@kernel
 def _autocorrelation(chains: np.ndarray, lag: int, within: float, pooled: float) -> float:
     total = 0.0
     for c in range(chains.shape[0]):
@@ -105,7 +105,7 @@ def _autocorrelation(chains: np.ndarray, lag: int, within: float, pooled: float)
     return 1 - (within - total / chains.size) / pooled
 
 
-@compiled
+@kernel
 def _ess(chains: np.ndarray, within: float, between: float) -> float:
     """Sum pairs of autocorrelations while they are positive, never letting them rise (Geyer)."""
     length = chains.shape[1]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.linalg import (
     assign,
@@ -18,20 +18,21 @@ from xr_mstp.sampler.linalg import (
     multiply,
     product,
     rows_of,
+    transposed,
 )
 from xr_mstp.sampler.spatial import unwhiten, whiten
 from xr_mstp.sampler.state import SPLINE, Prior, State, Tuning
 from xr_mstp.sampler.variates import accept, add_noise, draw_inverse_wishart
 
-_LEAPFROGS = 16
-_TARGET_ACCEPTANCE = 0.75
+_LEAPFROGS = 24
+_TARGET_ACCEPTANCE = 0.8
 
 
 @compiled
 def spline_scores(geometry: Geometry, state: State, weighted: np.ndarray) -> np.ndarray:
     """X'D⁻¹R for each series (n, P, L), whitened by Σ_S and Σ_I; `weighted` is X'D⁻¹."""
     scores, white = np.empty(state.deviations.shape), np.empty(state.deviations.shape)
-    multiply(rows_of(white), rows_of(state.values), weighted.T, 1.0, 0.0)
+    multiply(rows_of(white), rows_of(state.values), transposed(weighted), 1.0, 0.0)
     shared = product(state.index_root, product(state.effects.T, product(state.design, weighted.T)))
     for s in range(scores.shape[0]):
         assign(scores[s], shared, -1.0)
@@ -40,7 +41,7 @@ def spline_scores(geometry: Geometry, state: State, weighted: np.ndarray) -> np.
     return white
 
 
-@compiled
+@kernel
 def _log_target(
     factor: np.ndarray,
     information: np.ndarray,
@@ -76,14 +77,14 @@ def _log_target(
     return value - prior.spline_scale * dot(factor, factor) / 2
 
 
-@compiled
+@kernel
 def _kick(momentum: np.ndarray, force: np.ndarray, widths: np.ndarray, step: float) -> None:
     for i in range(momentum.shape[0]):
         for j in range(i + 1):
             momentum[i, j] += step * widths[i, j] * force[i, j]
 
 
-@compiled
+@kernel
 def _drift(
     factor: np.ndarray, momentum: np.ndarray, widths: np.ndarray, step: float, work: np.ndarray
 ) -> None:
@@ -125,7 +126,7 @@ def update_spline_covariance(
         add_noise(rng, momentum[i, : i + 1], 1.0)
     work = np.empty((4, size, size))
     force = work[0]
-    step = math.exp(tuning.log_steps[SPLINE]) * (0.6 + 0.8 * rng.random())
+    step = math.exp(tuning.spline_log_step[0]) * (0.6 + 0.8 * rng.random())
     value = _log_target(factor, information, squares, count, prior, work)
     start = value - dot(momentum, momentum) / 2
     for _ in range(_LEAPFROGS):
@@ -139,7 +140,7 @@ def update_spline_covariance(
         log_ratio = -np.inf
     if accept(rng, log_ratio):
         multiply(state.spline_root, factor.T, axes.T, 1.0, 0.0)
-    tuning.log_steps[SPLINE] += rate * (math.exp(min(log_ratio, 0.0)) - _TARGET_ACCEPTANCE)
+    tuning.spline_log_step[0] += rate * (math.exp(min(log_ratio, 0.0)) - _TARGET_ACCEPTANCE)
 
 
 @compiled
@@ -163,7 +164,7 @@ def update_deviations(
             root[i, j] += information[i, j]
     inverse_root(root)
     white, spare = rows_of(scores), np.empty(scores.shape)
-    multiply(rows_of(spare), white, root.T, 1.0, 0.0)
+    multiply(rows_of(spare), white, transposed(root), 1.0, 0.0)
     add_noise(rng, spare, 1.0)
     multiply(white, rows_of(spare), root, 1.0, 0.0)
 

@@ -23,7 +23,8 @@ class Geometry(NamedTuple):
     order: np.ndarray  # (n,) max-min order
     row_starts: np.ndarray  # (n + 1,) the nonzero pattern of Σ_S⁻¹, as compressed rows
     columns: np.ndarray  # (nonzeros,)
-    slots: np.ndarray  # (sets, size, size) each pair's place in that pattern, or its mirror's
+    slots: np.ndarray  # (sets, size, size) each pair's place in the pattern's lower triangle
+    mirrors: np.ndarray  # (nonzeros,) the place in that triangle with the same value
 
 
 def build(points: np.ndarray, max_range: float, neighbors: int | None) -> Geometry:
@@ -38,6 +39,8 @@ def build(points: np.ndarray, max_range: float, neighbors: int | None) -> Geomet
     pairs, slots = np.unique(sets[:, :, None] * n + sets[:, None, :], return_inverse=True)
     slots = slots.reshape(*sets.shape, -1)
     rows, columns = np.divmod(pairs, n)
+    mirrors = np.searchsorted(pairs, np.maximum(rows, columns) * n + np.minimum(rows, columns))
+    mirrors = mirrors.astype(np.uint32)
     distances, places = _table_places(points, rows, columns)
     entries = places[slots]
     unused = (padding[:, :, None] | padding[:, None, :]) & ~np.eye(sets.shape[1], dtype=bool)
@@ -50,7 +53,8 @@ def build(points: np.ndarray, max_range: float, neighbors: int | None) -> Geomet
         order=order,
         row_starts=np.searchsorted(rows, np.arange(n + 1)),
         columns=columns.astype(np.uint32),
-        slots=slots.astype(np.uint32),
+        slots=mirrors[slots],
+        mirrors=mirrors,
     )
 
 

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.compiling import compiled, kernel
 
 # Below this size, plain loops beat the cost of calling LAPACK.
 _LAPACK_ABOVE = 32
@@ -52,7 +52,7 @@ _dpotrf = _fortran("lapack", "dpotrf")
 _dtrtri = _fortran("lapack", "dtrtri")
 
 
-@compiled
+@kernel
 def _storage(a: np.ndarray) -> tuple[int, int]:
     """BLAS's transposition flag and leading dimension for a matrix or a transposed view."""
     if a.strides[1] == 8:
@@ -60,7 +60,7 @@ def _storage(a: np.ndarray) -> tuple[int, int]:
     return _T, max(a.strides[1] // 8, a.shape[0])
 
 
-@compiled
+@kernel
 def multiply(out: np.ndarray, a: np.ndarray, b: np.ndarray, times: float, keep: float) -> None:
     """Set ``out = times * a @ b + keep * out``. The rows of `out` must be contiguous."""
     (flag_a, lead_a), (flag_b, lead_b) = _storage(a), _storage(b)
@@ -80,25 +80,25 @@ def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return out
 
 
-@compiled
+@kernel
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """The sum of the elementwise product of two contiguous arrays."""
     total = 0.0
-    left, right = a.ravel(), b.ravel()
-    for i in range(left.size):
+    left, right = a.flat, b.flat
+    for i in range(a.size):
         total += left[i] * right[i]
     return total
 
 
-@compiled
+@kernel
 def assign(out: np.ndarray, a: np.ndarray, times: float) -> None:
     """Set ``out = times * a`` for two contiguous arrays, which may be the same."""
-    target, source = out.ravel(), a.ravel()
-    for i in range(target.size):
+    target, source = out.flat, a.flat
+    for i in range(out.size):
         target[i] = times * source[i]
 
 
-@compiled
+@kernel
 def scale_columns(a: np.ndarray, factors: np.ndarray) -> None:
     """Multiply each column of a matrix by its factor."""
     for i in range(a.shape[0]):
@@ -116,6 +116,16 @@ def diagonal(size: int, value: float) -> np.ndarray:
 
 
 @compiled
+def transposed(a: np.ndarray) -> np.ndarray:
+    """A contiguous copy of ``a.T``, with which BLAS multiplies thin matrices twice as fast."""
+    out = np.empty((a.shape[1], a.shape[0]))
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            out[j, i] = a[i, j]
+    return out
+
+
+@compiled
 def rows_of(a: np.ndarray) -> np.ndarray:
     """View (n, P, k) as (nP, k): a row per series."""
     return a.reshape(a.shape[0] * a.shape[1], a.shape[2])
@@ -127,7 +137,7 @@ def cells_of(a: np.ndarray) -> np.ndarray:
     return a.reshape(a.shape[0], a.shape[1] * a.shape[2])
 
 
-@compiled
+@kernel
 def cholesky(a: np.ndarray) -> bool:
     """Overwrite the lower triangle of `a` with its Cholesky factor; False if there is none."""
     n = a.shape[0]
@@ -149,7 +159,7 @@ def cholesky(a: np.ndarray) -> bool:
     return True
 
 
-@compiled
+@kernel
 def invert_lower(a: np.ndarray) -> None:
     """Overwrite `a` with the inverse of its lower triangle."""
     n = a.shape[0]
@@ -173,7 +183,7 @@ def invert_lower(a: np.ndarray) -> None:
             a[i, j] = 0.0
 
 
-@compiled
+@kernel
 def inverse_root(a: np.ndarray) -> bool:
     """Overwrite symmetric `a` with the lower-triangular W for which W'W = a⁻¹.
 
@@ -186,7 +196,7 @@ def inverse_root(a: np.ndarray) -> bool:
     return True
 
 
-@compiled
+@kernel
 def log_diagonal(a: np.ndarray) -> float:
     """The log determinant of a triangular matrix."""
     total = 0.0

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from xr_mstp.sampler.bessel import MAX_SMOOTHNESS
-from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.linalg import assign, cells_of, dot, inverse_of_lower
+from xr_mstp.sampler.linalg import assign, cells_of, dot
 from xr_mstp.sampler.spatial import Factor, copy_factor, empty_factor, factorize, gram
 from xr_mstp.sampler.state import MATERN, Prior, State, Tuning
 from xr_mstp.sampler.variates import accept, add_noise, chi_square
@@ -16,7 +16,7 @@ _PROPOSAL_DF = 5.0
 _TARGET_ACCEPTANCE = 0.3
 
 
-@compiled
+@kernel
 def straighten(matern: np.ndarray, out: np.ndarray) -> None:
     """Map (ρ, ν, γ) to the coordinates in which proposals are made."""
     out[0] = -(matern[1] ** -0.5)
@@ -24,7 +24,7 @@ def straighten(matern: np.ndarray, out: np.ndarray) -> None:
     out[2] = matern[2]
 
 
-@compiled
+@kernel
 def _log_prior(prior: Prior, point: np.ndarray, matern: np.ndarray) -> float:
     """Undo `straighten` into `matern`; return the prior's log density at `point`."""
     if not (point[0] < -(MAX_SMOOTHNESS**-0.5) and 0 < point[2] < 1):
@@ -39,28 +39,44 @@ def _log_prior(prior: Prior, point: np.ndarray, matern: np.ndarray) -> float:
 
 
 @compiled
-def _log_proposal(tuning: Tuning, root: np.ndarray, point: np.ndarray) -> float:
-    """The log density of the independent Student proposal; `root` inverts its spread."""
-    square = 0.0
+def _propose_anew(
+    rng: np.random.Generator, tuning: Tuning, point: np.ndarray, out: np.ndarray
+) -> float:
+    """Propose from a Student's t fitted in warm-up; return the log Hastings correction."""
+    centre, spread = tuning.matern_centre, tuning.matern_spread
+    noise, old = np.zeros(3), np.zeros(3)
+    add_noise(rng, noise, math.sqrt(_PROPOSAL_DF / chi_square(rng, _PROPOSAL_DF)))
     for i in range(3):
-        z = 0.0
-        for j in range(i + 1):
-            z += root[i, j] * (point[j] - tuning.matern_centre[j])
-        square += z * z
-    return -(_PROPOSAL_DF + 3) / 2 * math.log(1 + square / _PROPOSAL_DF)
+        out[i] = centre[i] + dot(spread[i], noise)
+        old[i] = (point[i] - centre[i] - dot(spread[i], old)) / spread[i, i]
+    ratio = (_PROPOSAL_DF + dot(noise, noise)) / (_PROPOSAL_DF + dot(old, old))
+    return (_PROPOSAL_DF + 3) / 2 * math.log(ratio)
 
 
-@compiled
-def _propose(
-    rng: np.random.Generator, origin: np.ndarray, spread: np.ndarray, sd: float, out: np.ndarray
-) -> None:
-    assign(out, origin, 0.0)
-    add_noise(rng, out, sd)
-    for i in range(2, -1, -1):
-        out[i] = origin[i] + dot(spread[i], out)
+@kernel
+def _propose_step(stride: np.ndarray, noise: np.ndarray, point: np.ndarray, out: np.ndarray) -> None:
+    """Step by stride · noise, reflected at γ = 1 in the walk's own metric, which keeps it symmetric.
+
+    Smooth fields press γ against that bound, where refused steps would stall the walk.
+    """
+    excess = max(point[2] + dot(stride[2], noise) - 1, 0.0) / dot(stride[2], stride[2])
+    for j in range(3):
+        noise[j] -= 2 * excess * stride[2, j]
+    for i in range(3):
+        out[i] = point[i] + dot(stride[i], noise)
 
 
-@compiled
+@kernel
+def _adapt_stride(stride: np.ndarray, noise: np.ndarray, change: float) -> None:
+    """Widen or narrow the walk along its last proposal (Vihola 2012), so that it follows ridges."""
+    factor = (math.sqrt(1 + change) - 1) / dot(noise, noise)
+    for i in range(3):
+        step = factor * dot(stride[i], noise)
+        for j in range(3):
+            stride[i, j] += step * noise[j]
+
+
+@kernel
 def _log_likelihood(
     factor: Factor, squares: np.ndarray, n_columns: int, prior_square: float, df: float
 ) -> float:
@@ -88,20 +104,19 @@ def update_matern(
     df = n * n_columns + prior.index_df * n_indexes
     prior_square = prior.index_scale * dot(state.index_root, state.index_root)
     squares = gram(geometry, cells_of(field))
-    root = inverse_of_lower(tuning.matern_spread)
-    point, proposal, matern = np.empty(3), np.empty(3), np.empty(3)
+    point, proposal, matern, noise = np.empty(3), np.empty(3), np.empty(3), np.empty(3)
     factor = empty_factor(geometry)
     straighten(state.matern, point)
     current = _log_prior(prior, point, matern)
     current += _log_likelihood(state.factor, squares, n_columns, prior_square, df)
     for step in range(tuning.matern_steps[0] + tuning.matern_steps[1]):
-        independent, correction = step < tuning.matern_steps[0], 0.0
-        if independent:
-            sd = math.sqrt(_PROPOSAL_DF / chi_square(rng, _PROPOSAL_DF))
-            _propose(rng, tuning.matern_centre, tuning.matern_spread, sd, proposal)
-            correction = _log_proposal(tuning, root, point) - _log_proposal(tuning, root, proposal)
+        walking, correction = step >= tuning.matern_steps[0], 0.0
+        if walking:
+            assign(noise, point, 0.0)
+            add_noise(rng, noise, 1.0)
+            _propose_step(tuning.matern_stride, noise, point, proposal)
         else:
-            _propose(rng, point, tuning.matern_spread, math.exp(tuning.log_steps[MATERN]), proposal)
+            correction = _propose_anew(rng, tuning, point, proposal)
         target = _log_prior(prior, proposal, matern)
         if target > -np.inf:
             if factorize(geometry, matern, factor):
@@ -116,6 +131,7 @@ def update_matern(
             assign(point, proposal, 1.0)
             assign(state.matern, matern, 1.0)
             copy_factor(state.factor, factor)
-        if not independent:
-            tuning.log_steps[MATERN] += rate * ((1.0 if accepted else 0.0) - _TARGET_ACCEPTANCE)
+        if walking and rate > 0:
+            surplus = (1.0 if accepted else 0.0) - _TARGET_ACCEPTANCE
+            _adapt_stride(tuning.matern_stride, noise, min(4 * rate, 1.5) * surplus)
     return chi_square(rng, df) / (dot(state.factor.precision, squares) + prior_square)

@@ -15,7 +15,7 @@ import math
 import numpy as np
 from scipy.special import log_ndtr
 
-from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.linalg import (
     assign,
     dot,
@@ -91,12 +91,12 @@ def jump_to_mirror(
             state.design[SKEW, t] = (centre + draw_normal_above(rng, -centre)) * sd / theirs[0, t]
 
 
-@compiled
+@kernel
 def _residual(data: np.ndarray, point: np.ndarray, t: int) -> float:
     return data[2, t] - point[0, 0] * data[0, t] - point[0, 1] * data[1, t]
 
 
-@compiled
+@kernel
 def _log_density(data: np.ndarray, point: np.ndarray, n_indexes: int, ridge: float) -> float:
     """The skew-normal likelihood, λ's prior, and the volume of its direction, at `point`."""
     square = math.exp(2 * point[0, 2])
@@ -140,7 +140,7 @@ def _normal_approximation(
     return point, root
 
 
-@compiled
+@kernel
 def _derivatives(
     data: np.ndarray,
     point: np.ndarray,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.linalg import (
     assign,
     diagonal,
@@ -14,6 +14,7 @@ from xr_mstp.sampler.linalg import (
     product,
     rows_of,
     scale_columns,
+    transposed,
 )
 from xr_mstp.sampler.state import MEAN, SKEW, Prior, State
 from xr_mstp.sampler.variates import chi_square, draw_inverse_wishart, draw_log_gig
@@ -30,7 +31,7 @@ def find_errors(state: State, out: np.ndarray) -> None:
                 out[s, p, t] = values[s, p, t] - shared[p, t]
     series, deviations = rows_of(out), rows_of(state.deviations)
     multiply(series[:, :n_years], deviations, state.splines, -1.0, 1.0)
-    multiply(series[:, n_years:], deviations, state.spline_root.T, 1.0, 0.0)
+    multiply(series[:, n_years:], deviations, transposed(state.spline_root), 1.0, 0.0)
 
 
 @compiled
@@ -71,7 +72,7 @@ def update_year_scales(
     return factors
 
 
-@compiled
+@kernel
 def _slice_df(
     rng: np.random.Generator, prior: Prior, current: int, squares: np.ndarray, count: float
 ) -> int:
@@ -88,7 +89,7 @@ def _slice_df(
             high = place
 
 
-@compiled
+@kernel
 def _log_df_posterior(prior: Prior, place: int, squares: np.ndarray, count: float) -> float:
     """Each year is a `count`-variate Student's t with the given sum of squares."""
     df = prior.df_values[place]
@@ -117,7 +118,7 @@ def update_index_covariance(
     draw_inverse_wishart(rng, prior.index_df + n * length, scale, state.index_root)
 
 
-@compiled
+@kernel
 def update_common_scale(rng: np.random.Generator, prior: Prior, state: State) -> None:
     """Draw g in (g σ², g Σ_B, √g w, Σ_I / g, λ / √g), which only the priors can tell apart.
 

@@ -10,17 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_mstp.sampler.bessel import correlations
-from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.linalg import (
     assign,
-    cholesky,
     dot,
     inverse_of_lower,
     inverse_root,
     log_diagonal,
     multiply,
 )
+
+_LANES = 32
 
 
 class Factor(NamedTuple):
@@ -40,7 +41,7 @@ def empty_factor(geometry: Geometry) -> Factor:
     return Factor(weights, np.empty(geometry.columns.size), log_det)
 
 
-@compiled
+@kernel
 def copy_factor(out: Factor, factor: Factor) -> None:
     """Overwrite `out` with `factor`."""
     assign(out.weights, factor.weights, 1.0)
@@ -63,7 +64,7 @@ def factorize(geometry: Geometry, matern: np.ndarray, out: Factor) -> bool:
     return True
 
 
-@compiled
+@kernel
 def _look_up(table: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
     for i in range(out.shape[0]):
         for j in range(i + 1):
@@ -72,33 +73,82 @@ def _look_up(table: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
 
 @compiled
 def _factorize_sparse(geometry: Geometry, table: np.ndarray, out: Factor) -> bool:
-    weights, precision, slots = out.weights, out.precision, geometry.slots
+    weights, entries = out.weights, geometry.entries
     n, size = weights.shape
-    local = np.empty((size, size))
-    for k in range(precision.size):
-        precision[k] = 0.0
+    local, rows = np.empty((size, size, _LANES)), np.empty((size, _LANES))
     log_det = 0.0
-    for s in range(n):
-        _look_up(table, geometry.entries[s], local)
-        if not cholesky(local):
-            return False
-        log_det += 2 * math.log(local[size - 1, size - 1])
-        # The last row of the local factor's inverse, by back-substitution.
-        for j in range(size):
-            weights[s, j] = 1.0 if j == size - 1 else 0.0
-        for i in range(size - 1, -1, -1):
-            weight = weights[s, i] / local[i, i]
-            weights[s, i] = weight
-            for j in range(i):
-                weights[s, j] -= weight * local[i, j]
-        for i in range(size):
+    for start in range(0, n, _LANES):
+        for lane in range(_LANES):
+            s = min(start + lane, n - 1)
+            for i in range(size):
+                for j in range(i + 1):
+                    local[i, j, lane] = table[entries[s, i, j]]
+        _last_rows(local, rows)
+        for lane in range(min(_LANES, n - start)):
+            log_det -= 2 * math.log(rows[size - 1, lane])
             for j in range(size):
-                precision[slots[s, i, j]] += weights[s, i] * weights[s, j]
+                weights[start + lane, j] = rows[j, lane]
     out.log_det[0] = log_det
-    return True
+    _sparse_precision(geometry.slots, geometry.mirrors, weights, out.precision)
+    return abs(log_det) < np.inf
 
 
-@compiled
+@kernel
+def _last_rows(local: np.ndarray, rows: np.ndarray) -> None:
+    """The last row of the inverse Cholesky factor of each matrix `local[:, :, lane]`.
+
+    The matrices are too small to vectorise one at a time, so every step runs across the lanes.
+    """
+    size, sums = local.shape[0], rows[0]
+    for j in range(size):
+        for i in range(j, size):
+            for lane in range(_LANES):
+                sums[lane] = local[i, j, lane]
+            for k in range(0, j - 1, 2):
+                for lane in range(sums.size):
+                    sums[lane] -= (
+                        local[i, k, lane] * local[j, k, lane]
+                        + local[i, k + 1, lane] * local[j, k + 1, lane]
+                    )
+            if j % 2:
+                for lane in range(sums.size):
+                    sums[lane] -= local[i, j - 1, lane] * local[j, j - 1, lane]
+            if i == j:  # the diagonal is kept inverted
+                for lane in range(sums.size):
+                    sums[lane] = 1 / math.sqrt(sums[lane])
+            else:
+                for lane in range(sums.size):
+                    sums[lane] *= local[j, j, lane]
+            for lane in range(sums.size):
+                local[i, j, lane] = sums[lane]
+    for j in range(size - 1, -1, -1):
+        sums = rows[j]
+        for lane in range(sums.size):
+            sums[lane] = 1.0 if j == size - 1 else 0.0
+        for i in range(j + 1, size):
+            for lane in range(sums.size):
+                sums[lane] -= rows[i, lane] * local[i, j, lane]
+        for lane in range(sums.size):
+            sums[lane] *= local[j, j, lane]
+
+
+@kernel
+def _sparse_precision(
+    slots: np.ndarray, mirrors: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """W'W on its pattern: one triangle is summed, and copied to the other."""
+    for k in range(out.size):
+        out[k] = 0.0
+    for s in range(weights.shape[0]):
+        for i in range(weights.shape[1]):
+            weight = weights[s, i]
+            for j in range(i + 1):
+                out[slots[s, i, j]] += weight * weights[s, j]
+    for k in range(out.size):
+        out[k] = out[mirrors[k]]
+
+
+@kernel
 def whiten(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) -> None:
     """Set out = W x, for x (n, k)."""
     if not geometry.sparse:
@@ -138,7 +188,7 @@ def solve(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) ->
         )
 
 
-@compiled
+@kernel
 def _combine(
     cells: np.ndarray, weights: np.ndarray, count: int, x: np.ndarray, out: np.ndarray
 ) -> None:

@@ -8,7 +8,7 @@ from xr_mstp.sampler.spatial import Factor
 
 # Rows of `State.effects` and `State.design`.
 MEAN, SLOPE, SKEW = 0, 1, 2
-# Entries of `Tuning.log_steps` and `State.refused`.
+# Entries of `State.refused`.
 MATERN, SPLINE, SHIFTS = 0, 1, 2
 
 
@@ -48,9 +48,10 @@ class State(NamedTuple):
 class Tuning(NamedTuple):
     """The proposals. They change in warm-up only, and never the posterior."""
 
-    log_steps: np.ndarray  # (2,) of the Matérn random walk and of the leapfrog
     matern_steps: np.ndarray  # (2,) independent and random-walk proposals in a sweep
-    matern_centre: np.ndarray  # (3,)
-    matern_spread: np.ndarray  # (3, 3) lower Cholesky factor
+    matern_centre: np.ndarray  # (3,) of the independent proposal
+    matern_spread: np.ndarray  # (3, 3) its lower Cholesky factor
+    matern_stride: np.ndarray  # (3, 3) a root of the random walk's covariance
+    spline_log_step: np.ndarray  # (1,) of the leapfrog
     spline_axes: np.ndarray  # (L, L) orthogonal
     spline_widths: np.ndarray  # (L, L) lower triangular

@@ -4,27 +4,27 @@ import math
 
 import numpy as np
 
-from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.linalg import dot, inverse_root, multiply
 
 _MAX_BOUNCES = 10_000
 
 
-@compiled
+@kernel
 def add_noise(rng: np.random.Generator, a: np.ndarray, sd: float) -> None:
     """Add independent N(0, sd²) noise to a contiguous array."""
-    flat = a.ravel()
-    for i in range(flat.size):
+    flat = a.flat
+    for i in range(a.size):
         flat[i] += sd * rng.standard_normal()
 
 
-@compiled
+@kernel
 def chi_square(rng: np.random.Generator, df: float) -> float:
     """One draw of χ² with `df` degrees of freedom."""
     return 2 * rng.standard_gamma(df / 2)
 
 
-@compiled
+@kernel
 def accept(rng: np.random.Generator, log_ratio: float) -> bool:
     """The Metropolis decision; a NaN ratio is refused."""
     return math.log(rng.random()) < log_ratio
@@ -47,7 +47,7 @@ def draw_inverse_wishart(
     multiply(root, bartlett, scale, 1.0, 0.0)
 
 
-@compiled
+@kernel
 def draw_normal_above(rng: np.random.Generator, bound: float) -> float:
     """Draw a standard normal given that it exceeds `bound` (Robert 1995)."""
     rate = (bound + math.sqrt(bound * bound + 4)) / 2
@@ -62,7 +62,7 @@ def draw_normal_above(rng: np.random.Generator, bound: float) -> float:
                 return x
 
 
-@compiled
+@kernel
 def draw_log_gig(rng: np.random.Generator, power: float, up: float, down: float) -> float:
     """Draw x with log density power · x − up · eˣ − down · e⁻ˣ.
 
@@ -131,13 +131,13 @@ def move_positive_normal(
     return False
 
 
-@compiled
+@kernel
 def _add_multiple(out: np.ndarray, a: np.ndarray, times: float) -> None:
     for i in range(out.size):
         out[i] += times * a[i]
 
 
-@compiled
+@kernel
 def _next_wall(
     mean: np.ndarray, offset: np.ndarray, velocity: np.ndarray, limit: float, times: np.ndarray
 ) -> tuple[float, int]:

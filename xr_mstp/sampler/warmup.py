@@ -1,34 +1,50 @@
 """Learning the proposals, in windows of growing length."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xr_mstp.sampler.matern_update import straighten
-from xr_mstp.sampler.state import MATERN, Prior, State, Tuning
+from xr_mstp.sampler.state import Prior, State, Tuning
 
-_WINDOW_ENDS = (0.05, 0.1, 0.175, 0.275, 0.45, 0.85, 1.0)
-_RANDOM_WALK_STEP = 1.2
-# Independent and random-walk Matérn proposals in a sweep, before and after the mode is found.
-_SEARCHING, _SETTLED = (0, 6), (4, 1)
+# Each window's end as a share of warm-up, and the independent and random-walk Matérn proposals in
+# its sweeps. The walk finds the mode; the last pair stays for the draws.
+_WINDOWS = (
+(0.04, 0, 20), (0.09, 0, 16), (0.16, 0, 12), (0.27, 0, 8), (0.45, 2, 4), (0.85, 3, 2), (1.0, 3, 2),)
 # Keeps the steps short where the posterior of Σ_B is flat near its mean but steep farther out.
 _LEAST_CURVATURE = 5.0
 
 
-def windows(warmup: int) -> list[tuple[int, float]]:
-    """The length of each window, and the rate at which step sizes adapt in it."""
-    lengths = np.diff([0, *(round(end * warmup) for end in _WINDOW_ENDS)])
-    return [(int(length), min(0.6, 2.5 / length**0.8)) for length in lengths if length]
+class Window(NamedTuple):
+    """A run of sweeps with one tuning."""
+
+    length: int
+    rate: float  # at which step sizes adapt
+    matern_steps: tuple[int, int]
+    refit: bool  # whether the proposals are reshaped after it
+
+
+def windows(warmup: int, draws: int) -> list[Window]:
+    """The windows of warm-up, of which the last only settles step sizes, and then the draws."""
+    lengths = np.diff([0, *(round(end * warmup) for end, _, _ in _WINDOWS)]).tolist()
+    adapting = [
+        Window(length, min(0.6, 2.5 / length**0.8), (independent, walking), end < 1)
+        for length, (end, independent, walking) in zip(lengths, _WINDOWS, strict=True)
+        if length
+    ]
+    return [*adapting, Window(draws, 0.0, _WINDOWS[-1][1:], False)]
 
 
 def initial_tuning(prior: Prior, state: State) -> Tuning:
     """Proposals whose sizes follow from the amount of data alone."""
-    centre = np.empty(3)
+    centre, n_splines = np.empty(3), len(state.splines)
     straighten(state.matern, centre)
-    n_splines = len(state.splines)
     tuning = Tuning(
-        log_steps=np.log([_RANDOM_WALK_STEP, 0.3]),
-        matern_steps=np.array(_SEARCHING),
+        matern_steps=np.array(_WINDOWS[-1][1:]),
         matern_centre=centre,
-        matern_spread=np.diag([1.0, 1.0, 0.3]) * min(0.5, 6 / np.sqrt(state.values.size)),
+        matern_spread=np.diag([0.5, 0.5, 0.2]),
+        matern_stride=np.diag([0.1, 0.2, 0.05]),
+        spline_log_step=np.log([0.3]),
         spline_axes=np.empty((n_splines, n_splines)),
         spline_widths=np.empty((n_splines, n_splines)),
     )
@@ -36,19 +52,18 @@ def initial_tuning(prior: Prior, state: State) -> Tuning:
     return tuning
 
 
-def fit_matern_proposal(tuning: Tuning, draws: np.ndarray, settled: bool) -> None:
-    """Shape the proposal like a window's `draws` (k, 3); once `settled`, centre it there too."""
+def fit_matern_proposals(tuning: Tuning, draws: np.ndarray) -> None:
+    """Shape both proposals like a window's `draws` (k, 3), whose drift shows where ridges run."""
     points = np.empty(draws.shape)
     straighten(draws.T, points.T)
-    offsets = points - points.mean(axis=0)
-    # The old shape counts for two draws, so that a window without moves leaves a valid one.
-    previous = tuning.matern_spread * np.exp(tuning.log_steps[MATERN]) / _RANDOM_WALK_STEP
-    rows = np.vstack([offsets, np.sqrt(2) * previous.T]) / np.sqrt(len(points) + 1)
-    root = np.linalg.qr(rows, mode="r").T
+    centre = points.mean(axis=0)
+    # The walk's shape counts for a few draws, so that a window without moves leaves a valid one.
+    rows = np.vstack([points - centre, np.sqrt(2) * tuning.matern_stride.T])
+    # By QR, since a smooth field leaves γ a variance too small to survive being squared.
+    root = np.linalg.qr(rows / np.sqrt(len(points) + 1)).R.T
+    tuning.matern_centre[:] = centre
     tuning.matern_spread[:] = root * np.sign(root.diagonal())
-    tuning.matern_centre[:] = points.mean(axis=0)
-    tuning.log_steps[MATERN] = np.log(_RANDOM_WALK_STEP)
-    tuning.matern_steps[:] = _SETTLED if settled else _SEARCHING
+    tuning.matern_stride[:] = 1.3 * tuning.matern_spread
 
 
 def fit_spline_metric(tuning: Tuning, prior: Prior, state: State, draws: np.ndarray) -> None:
