@@ -54,7 +54,8 @@ class Panels:
         elif beside:
             legend = self.figure.legend(handles, blanks, loc="outside right center", **style)
         else:
-            style["ncols"] = min(len(entries), int(self.figure.get_figwidth() / 1.1))
+            rows = math.ceil(len(entries) / int(self.figure.get_figwidth() / 1.1))
+            style["ncols"] = math.ceil(len(entries) / rows)
             legend = self.figure.legend(handles, blanks, loc="outside upper center", **style)
         # Set afterwards, since some releases drop a label that starts with an underscore.
         for text, name in zip(legend.get_texts(), entries, strict=True):
@@ -71,9 +72,7 @@ class Panels:
         if text and self.ours:
             self.figure.supxlabel(text, x=0.01, **style)
         elif text:
-            ax = self.axes[min(range(len(boxes)), key=lambda i: (boxes[i].y0, boxes[i].x0))]
-            where = {"xycoords": partial(_with_x_labels, ax), "textcoords": "offset points"}
-            ax.annotate(text, (0, 0), (0, -4), va="top", annotation_clip=False, **where, **style)
+            _write_below(self.axes, text, style)
         return self.figure
 
 
@@ -168,6 +167,22 @@ def _origin(origins: Sequence[Mapping[Any, Any]]) -> str:
     synthetic = any("synthetic" in attrs for attrs in origins)
     sources = [*["synthetic, not observations"] * synthetic, *credits]
     return f"Data: {'; '.join(sources)}" if sources else ""
+
+
+def _write_below(axes: list[Any], text: str, style: dict[str, Any]) -> None:
+    """Hang a note under the user's axes, and shorten them if it would fall off the figure."""
+    boxes = [ax.get_position(original=True) for ax in axes]
+    first = min(range(len(axes)), key=lambda i: (boxes[i].y0, boxes[i].x0))
+    ax, figure = axes[first], axes[first].figure
+    where = {"xycoords": partial(_with_x_labels, ax), "textcoords": "offset points"}
+    note = ax.annotate(text, (0, 0), (0, -4), va="top", annotation_clip=False, **where, **style)
+    if figure.get_constrained_layout():
+        return
+    lost = 0.01 - (note.get_window_extent().y0 - figure.bbox.y0) / figure.bbox.height
+    for each, box in zip(axes, boxes, strict=True):
+        if 0 < lost < box.height / 2 and box.y0 == boxes[first].y0:
+            each.set_position((box.x0, box.y0 + lost, box.width, box.height - lost))
+            each.set_in_layout(True)  # set_position turns this off
 
 
 def _with_x_labels(ax: Any, renderer: Any) -> Any:

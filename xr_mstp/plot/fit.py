@@ -196,7 +196,11 @@ class FitPlots:
                 raise ValueError("fdr sets the stippling, but stipple is False. Drop one of them.")
             return {}, ""
         signs = self._computed.significant(fdr, start=start, end=end).sel(index=names)
-        rule = "|t| > 2" if fdr is None else f"significant at a false discovery rate of {fdr:g}"
+        rule = (
+            "|t|\u00a0>\u00a02"
+            if fdr is None
+            else f"significant at a false discovery rate of {fdr:g}"
+        )
         marked = abs(signs) == 1
         return self._by_index(marked), f"Dots: {rule}{'' if marked.any() else ' (none)'}."
 
@@ -209,7 +213,8 @@ class FitPlots:
                 f"The estimates' distances are in {units}, but the fit's are in {metric}. Compute "
                 f"them with ds.mstp.empirical_chi_spatial(metric={metric!r})."
             )
-        empirical = empirical.sel(index=pick(names, estimates["index"].values, "estimated index"))
+        estimated = list(estimates["index"].values)
+        empirical = empirical.sel(index=pick(names, estimated, "estimated index"))
         if "zone" not in empirical.dims:
             return empirical
         return empirical.sel(

@@ -17,7 +17,7 @@ _RASTER_ABOVE = 2000  # cells; more make a vector file slow to open
 
 def zones(places: Places, ax: Any, origin: Mapping[str, str]) -> "Figure":
     """Colour and name each zone's cells."""
-    sheet = _panels(places, 1, ax)
+    sheet = _panels(places, 1, ax, bars=0)
     (ax,) = sheet.axes
     from matplotlib.colors import to_rgba_array
 
@@ -49,8 +49,8 @@ def fields(
 
     One text in `scale_labels` gives all panels one scale; a list gives each its own.
     """
-    sheet = _panels(places, len(values), ax)
     shared = isinstance(scale_labels, str)
+    sheet = _panels(places, len(values), ax, bars=1 if shared else len(values))
     everything = np.concatenate(list(values.values()))
     for place, (ax, (name, field)) in enumerate(zip(sheet.axes, values.items(), strict=True)):
         scaled = everything if shared else field
@@ -70,16 +70,17 @@ def fields(
     return sheet
 
 
-def _panels(places: Places, count: int, ax: Any) -> canvas.Panels:
+def _panels(places: Places, count: int, ax: Any, bars: int) -> canvas.Panels:
+    """Framed maps, in a figure whose height suits them and their colour `bars`."""
     columns = 1 if count == 1 else 2 if places.shape < 0.7 or count in (2, 4) else 3
     width = canvas.PAGE_WIDTH / max(columns, 1.3)
-    height = min((width - 0.75) * places.shape, 4.0) + 0.25
+    labels = (0.45 + 0.65 * min(bars, columns)) / columns
+    height = min((width - labels) * places.shape, 4.0 if count < 3 else 2.6) + 0.25
     sheet = canvas.panels(count, ax, columns, (width, height), margin=0.55)
     for place, each in enumerate(sheet.axes):
         _frame(each, places)
         if sheet.ours:
             across = each.get_gridspec().ncols
-            each.set_facecolor(_NO_DATA)
             each.tick_params(labelleft=place % across == 0, labelbottom=place + across >= count)
     return sheet
 
@@ -110,7 +111,7 @@ def _frame(ax: Any, places: Places) -> None:
         half = min((east - west) / 2, 179.999)
         ax.set_extent((-half, half, south, north), transform["transform"])
         return
-    ax.set(xlim=(west, east), ylim=(south, north), aspect=places.aspect)
+    ax.set(xlim=(west, east), ylim=(south, north), aspect=places.aspect, facecolor=_NO_DATA)
     for axis, name, side in ((ax.xaxis, _east, 1 / places.shape), (ax.yaxis, _north, places.shape)):
         axis.set_major_locator(MaxNLocator(int(np.clip(4 * side, 2, 5)), steps=[1, 2, 3, 5, 6, 10]))
         axis.set_major_formatter(name)

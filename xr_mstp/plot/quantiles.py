@@ -46,18 +46,17 @@ def qq(fits: xr.Dataset, indexes: str | Sequence[str] | None = None, *, ax: Any 
     known, distributions = (list(probability[dim].values) for dim in ("index", "distribution"))
     names = known if indexes is None else pick(indexes, known, "index")
 
-    side = canvas.PAGE_WIDTH / (4 if len(distributions) > 1 else 2)
-    sheet = canvas.panels(len(distributions), ax, 4, (side, side), margin=1.0)
+    sheet = canvas.panels(len(distributions), ax, 2, (3.2, 2.7), margin=0.4)
     lines = {}
-    for place, (each, distribution) in enumerate(zip(sheet.axes, distributions, strict=True)):
+    for each, distribution in zip(sheet.axes, distributions, strict=True):
         each.plot([0, 1], [0, 1], color="0.5", linewidth=0.6, linestyle="--", zorder=3)
         for number, name in enumerate(names):
             quantiles = _quantiles(probability.sel(distribution=distribution, index=name).values)
             (lines[name],) = each.plot(_LEVELS, quantiles, color=canvas.color(number), lw=0.9)
-        each.set(xlim=(0, 1), ylim=(0, 1), aspect=1, xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
-        canvas.label(each, "Uniform quantile", "" if place and sheet.ours else "Fitted quantile")
+        each.set(xlim=(0, 1), ylim=(0, 1), aspect=1)
+        canvas.label(each, "Uniform quantile", "Fitted quantile")
     sheet.titles(_TITLES.get(name, name) for name in distributions)
-    sheet.legend(lines)
+    sheet.legend(lines, beside=True)
     return sheet.finish([fits.attrs], "Fitted probabilities of the data, over all cells and years.")
 
 

@@ -1,0 +1,75 @@
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xr_mstp
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, capsys):
+    """Run an example from the command line in an empty folder, and give what it printed."""
+
+    def example(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(EXAMPLES)
+        monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return example
+
+
+def test_quickstart_without_a_folder_fits_synthetic_data(run, tmp_path):
+    printed = run("quickstart.py")
+    assert "synthetic, not observations" in printed
+    summary = xr.load_dataset(tmp_path / "output" / "summary.nc")
+    assert summary.attrs["synthetic"]
+    rows = {line.split()[0]: line.split()[1:] for line in printed.splitlines() if line}
+    assert rows["zone"] == ["units", *xr_mstp.karl_koss().abbrevs]
+    assert set(summary["index"].values) < rows.keys()
+    assert sum(map(int, rows["cells"])) == summary["t_value"][0].count()
+    assert plt.imread(tmp_path / "output" / "t_values.png").std() > 0
+
+
+@pytest.mark.filterwarnings("ignore::xr_mstp.ConvergenceWarning")
+def test_quickstart_fits_the_files_of_a_folder(run, tmp_path, west):
+    (tmp_path / "files").mkdir()
+    for name in west.data_vars:
+        west[[name]].reset_coords(drop=True).to_netcdf(tmp_path / "files" / f"{name}.nc")
+    assert "A. Maker 2020" in run("quickstart.py", "files", "--output", "a/b")
+    summary = xr.load_dataset(tmp_path / "a" / "b" / "summary.nc")
+    assert summary["trend"].count() == 2 * west["R95p"][0].count()
+
+
+@pytest.mark.parametrize("name", ["quickstart.py", "reproduce_paper.py"])
+def test_a_missing_folder_gets_a_message(run, name, capsys):
+    with pytest.raises(SystemExit):
+        run(name, "nowhere")
+    assert "nowhere" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
+def test_the_quick_reproduction_writes_every_table_and_figure(run, tmp_path, ghcndex_folder):
+    printed = run("reproduce_paper.py", ghcndex_folder, "--quick", "--output", tmp_path)
+    assert {path.name[:7] for path in tmp_path.glob("figure*.png")} == {
+        f"figure{number}" for number in range(1, 7)
+    }
+    tables = (tmp_path / "tables.md").read_text(encoding="utf-8")
+    assert tables in printed
+    assert "Donat et al. 2013" in tables
+    assert "Do not quote" in tables
+    assert len(list(tmp_path.glob("*.csv"))) == tables.count("\n## ")
+
+    dic = pd.read_csv(tmp_path / "table3_models.csv", index_col=[0, 1]).loc["dic"]
+    assert list(dic.columns) == ["S", "NE"]
+    assert (dic.loc[["mgp", "mtp", "mstp"]].max() < dic.loc[["gp", "tp", "stp"]].min()).all()
+    houston = pd.read_csv(tmp_path / "houston.csv", index_col=["index", "model"]).loc["R99p"]
+    observed = xr_mstp.open_indexes(ghcndex_folder)["R99p"].sel(time="2017", lat=30, lon=265)
+    assert houston["observed in 2017"].tolist() == pytest.approx([observed.item()] * 2)
+    assert houston.loc["GP", "trend"] > houston.loc["MSTP", "trend"]
