@@ -78,7 +78,7 @@ def trends(ds: xr.Dataset, fit: xr_mstp.Fit, default: xr_mstp.Fit) -> Results:
     yield "places", tables.places(ds, fit, default)
     yield "convergence", tables.convergence({"paper": fit, "calibrated": default})
 
-    figure, axes = plt.subplots(1, 2, figsize=(7.2, 2.2), layout="compressed")
+    figure, axes = plt.subplots(1, 2, figsize=(7.2, 2.7), layout="compressed")
     for ax, each in zip(axes, (fit, default), strict=True):
         each.plot.trend("PRCPTOT", limit=40, ax=ax)
         ax.set_title(f"PRCPTOT, preset {each.settings.preset.name}", loc="left", fontsize="small")
