@@ -1,4 +1,4 @@
-"""`ds.mstp`: signatures and documentation. Imports wait for a call, to keep `import xr_mstp` light."""
+"""`ds.mstp`: signatures and documentation. Imports wait for a call, to keep importing light."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

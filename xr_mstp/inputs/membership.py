@@ -1,8 +1,10 @@
 """Decide which region each point belongs to, from polygons or from an array of labels."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
+import regionmask
 import shapely
 import xarray as xr
 
@@ -72,13 +74,16 @@ def _numbered(numbers: np.ndarray, attrs: dict) -> tuple[Region, ...]:
 
 
 def _by_centre(layout: Layout, regions: tuple[Region, ...]) -> np.ndarray:
-    # Nudged as regionmask does, so that a centre on a border goes to the south or west.
-    lon, lat = layout.lon - 1e-8, np.maximum(layout.lat - 1e-10, -90 + 1e-10)
+    # A centre on a border goes to the south or west, where the South Pole would find nothing.
+    lon, lat = layout.lon, np.maximum(layout.lat, -90 + 1e-9)
     owner = np.full(lat.size, NOWHERE)
     for position, region in enumerate(regions):
-        shapely.prepare(region.polygon)
+        alone = regionmask.Regions([region.polygon], overlap=False)
         for near, turn in _near(region, lon, lat, (0, 0)):
-            inside = near[shapely.contains_xy(region.polygon, lon[near] + turn, lat[near])]
+            places = lon[None, near] + turn, lat[None, near]  # 2-D, so not taken for axes
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "No gridpoint belongs to any region")
+                inside = near[alone.mask(*places, wrap_lon=False).values[0] == 0]
             if (others := np.setdiff1d(owner[inside], [NOWHERE, position])).size:
                 raise overlap_error(regions[others[0]], region)
             owner[inside] = position
@@ -95,6 +100,7 @@ def _shares(
         return total, largest
     lon, lat, reach = layout.lon[points], layout.lat[points], cells.reach()
     for position, region in enumerate(regions):
+        shapely.prepare(region.polygon)
         share = np.zeros(points.size)
         for near, turn in _near(region, lon, lat, reach):
             centres = np.stack([lon[near] + turn, lat[near]], axis=-1)[:, None]

@@ -41,6 +41,8 @@ def note(place: str, outcome: Outcome) -> Note:
             f"R-hat {posterior.rhat[rhat]:.3f} for {DIAGNOSED[rhat]}, "
             f"ESS {posterior.ess[ess]:.0f} for {DIAGNOSED[ess]}"
         )
+        if outcome.fitted.sum() == 1 and posterior.skewness.any():
+            unconverged += "; one cell says little about skewness, so try model='mtp'"
     return Note(place, Counter(outcome.status.tolist()), outcome.error, unconverged)
 
 

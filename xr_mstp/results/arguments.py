@@ -51,9 +51,9 @@ def check_years(record: Record, years: Any, what: str = "year") -> np.ndarray:
 
 def period(record: Record, start: int | None, end: int | None) -> tuple[float | None, float | None]:
     """The clock at the two ends of a period; None where each zone's own record sets it."""
-    if np.ndim(start) or np.ndim(end):
-        raise ValueError(f"start and end must be single years, not {start!r} and {end!r}.")
     given = [year for year in (start, end) if year is not None]
+    if any(map(np.ndim, given)):
+        raise ValueError(f"start and end must be single years, not {start!r} and {end!r}.")
     if given:
         check_years(record, given, "the period")
     first, last = (None if year is None else float(record.clock(year)[0]) for year in (start, end))

@@ -21,7 +21,7 @@ from xr_mstp.running.tasks import Outcome
 _SCORES = {
     "dic": "deviance information criterion per cell and year; lower is better",
     "waic": "widely applicable information criterion per cell and year; lower is better",
-    "mean_trend_sd": "posterior SD of the trend, averaged over cells and indexes in their own units",
+    "mean_trend_sd": "posterior SD of the trend, averaged over cells and indexes in their units",
     "p_dic": "effective number of parameters by DIC",
     "p_waic": "effective number of parameters by WAIC",
     "waic_unreliable": "share of years whose log likelihood has a posterior variance above 0.4",
@@ -44,7 +44,7 @@ def compare(
         raise ValueError(f"n_splines must be one or more different numbers, not {n_splines!r}.")
     parts = _folds(layout.years, folds)
 
-    scores, notes, chains = [], [], {}
+    scores, notes, chains = [], [], dict[str, float]()
     for model, count in itertools.product(models, counts):
         settings = replace(plan.settings, model=model, n_splines=count)
         whole, *refits = (plan.record(settings, held_out) for held_out in [(), *parts])
@@ -60,14 +60,11 @@ def compare(
             where = f"{whole.where(member, label)} under {model} with {count} splines"
             notes.append(graph.apply(alerts.note, [outcome], where))
 
-    table = graph.apply(
-        _table, [graph.apply(alerts.warn, notes, plan.settings), *scores], bool(parts)
-    )
     if not plan.lazy:
         results = graph.run([*notes, *scores], chains, progress)
-        table = _table(
-            bool(parts), alerts.warn(plan.settings, *results[: len(notes)]), *results[len(notes) :]
-        )
+        notes, scores = list(results[: len(notes)]), list(results[len(notes) :])
+    alert = graph.apply(alerts.warn, notes, plan.settings)
+    table = graph.apply(_table, [alert, *scores], bool(parts))
     shape = (len(models), len(counts), layout.n_members, len(labels), len(_SCORES))
     array = graph.stack([table], (len(scores), len(_SCORES)), float).reshape(shape)
     dims = ("member", "model", "n_splines", "zone")
@@ -128,8 +125,8 @@ def _table(cross_validated: bool, _: None, *scores: Sequence[float]) -> np.ndarr
     unreliable = table[:, list(_SCORES).index("waic_unreliable")]
     if not cross_validated and (count := np.sum(unreliable > 0)):
         alerts.tell(
-            f"WAIC is unreliable in {count} of {len(table)} fits: in up to {np.nanmax(unreliable):.0%} "
-            "of years the log likelihood has a posterior variance above 0.4. Trust large "
-            "differences only, or pass folds=5 for the log score of held-out years."
+            f"WAIC is unreliable in {count} of {len(table)} fits: in up to "
+            f"{np.nanmax(unreliable):.0%} of years the log likelihood has a posterior variance "
+            "above 0.4. Trust large differences only, or pass folds=5 to score held-out years."
         )
     return table

@@ -26,7 +26,7 @@ def is_cheap(part: Part) -> bool:
 def log_likelihood(
     part: Part, values: np.ndarray | None = None, draws: Mapping[str, np.ndarray] | None = None
 ) -> np.ndarray:
-    """(draw, T): the log density of the zone's data, or of other `values` (T, n, P) in its years."""
+    """(draw, T): the log density of the zone's data, or of `values` (T, n, P) in its years."""
     zone, posterior = part.zone, part.posterior
     values = zone.values if values is None else values
     draws = draws or {name: posterior.pooled(name) for name in _NEEDED}

@@ -43,7 +43,7 @@ class Plan:
             sizes, len(layout.indexes), n_years, layout.n_members, settings, self.memory_limit
         )
         readings = clock(layout.years, self.covariate)
-        outcomes, chains = [], {}
+        outcomes, chains = [], dict[str, float]()
         for member in range(layout.n_members):
             for label in zoning.labels:
                 lat, lon = layout.lat[zoning.cells[label]], layout.lon[zoning.cells[label]]

@@ -47,7 +47,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Output:
-    """One variable of a result: its axes between the member and the cell or zone, and its labels."""
+    """One variable of a result: its axes between member and cell or zone, and its labels."""
 
     sizes: Mapping[str, int]
     attrs: Mapping[str, Any]
@@ -155,7 +155,7 @@ class Record:
         last: Mapping[str, int],
         context: Any = None,
     ) -> dict[str, xr.DataArray]:
-        """Label ``join(name, output, context, results of one member)``, whose last axes are `last`."""
+        """Label ``join(name, output, context, a member's results)``, which ends in axes `last`."""
         members, count = self.layout.n_members, len(self.zoning.labels)
         sizes = {name: {**output.sizes, **last} for name, output in outputs.items()}
         _check_size(members, sizes, outputs)

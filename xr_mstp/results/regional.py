@@ -17,7 +17,7 @@ _NAMES = ("trend", "trend_sd", "t_value", "trend_lower", "trend_upper", "prob_in
 def zone_trend(
     record: Record, weights: xr.DataArray | None, start: int | None, end: int | None
 ) -> xr.Dataset:
-    """Area-weighted trends over (index, zone), or over (index,) and any further dim of `weights`."""
+    """Area-weighted trends over (index, zone), or (index,) and any own dim of `weights`."""
     layout, ends, units = record.layout, period(record, start, end), trend_units(record)
     outputs = trend_outputs(record, _NAMES, units, start, end)
     if weights is None:
@@ -58,8 +58,8 @@ def _weighted_sums(part: Part, ends: Period) -> tuple[float, np.ndarray, np.ndar
 def _describe(sums: Sequence[tuple[float, np.ndarray, np.ndarray]]) -> Arrays:
     """Statistics of the weighted mean over zones, whose draws are independent of each other."""
     total, count = sum(each[0] for each in sums), min(len(each[2]) for each in sums)
-    mean = sum(each[1] for each in sums) / total
-    draws = sum(d[np.arange(count) * len(d) // count] for _, _, d in sums) / total
+    mean = np.sum([each[1] for each in sums], axis=0) / total
+    draws = np.sum([d[np.arange(count) * len(d) // count] for _, _, d in sums], axis=0) / total
     draws = draws - np.mean(draws, axis=0) + mean  # a no-op unless draws were thinned
     sd, bounds = draws.std(axis=0, ddof=1), interval(draws)
     increase = np.where(np.isnan(mean), np.nan, np.mean(draws > 0, axis=0))

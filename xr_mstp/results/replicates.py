@@ -114,7 +114,7 @@ def _check(part: Part, distances: np.ndarray, tolerance: float, samples: int, se
     spatial = [
         madogram.chi_spatial(batch, points[cells], distances, tolerance) for batch in batches
     ]
-    result = {}
+    result: dict[str, np.ndarray] = {}
     for name, parts in (("cross", cross), ("spatial", spatial)):
         observed, *rest = np.concatenate(parts)
         values = observed, np.mean(rest, axis=0), *interval(np.array(rest))

@@ -142,15 +142,9 @@ def _outcome(ds: xr.Dataset) -> Outcome:
     scalars = json.loads(ds.attrs["outcome"])
     if "n_splines" not in scalars:
         return Outcome(ds["status"].values, error=scalars["error"])
-    zone, posterior = (
-        kind(
-            **{
-                field.name: ds[field.name].values
-                if "dims" in field.metadata
-                else scalars[field.name]
-                for field in dataclasses.fields(kind)
-            }
-        )
-        for kind in (Zone, Posterior)
-    )
-    return Outcome(ds["status"].values, zone, posterior)
+    return Outcome(ds["status"].values, _build(Zone, ds, scalars), _build(Posterior, ds, scalars))
+
+
+def _build(kind: Any, ds: xr.Dataset, scalars: dict[str, Any]) -> Any:
+    known = scalars | {str(name): variable.values for name, variable in ds.variables.items()}
+    return kind(**{field.name: known[field.name] for field in dataclasses.fields(kind)})

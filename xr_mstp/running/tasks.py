@@ -54,7 +54,7 @@ def lay_out(zone: Zone, settings: Settings, neighbors: int | None) -> Geometry:
 
 
 def prepare(values: np.ndarray, job: Job) -> tuple[Outcome, Geometry | None]:
-    """Screen and pack `values` (year, cell, index). Bad input raises: no result could be trusted."""
+    """Screen and pack `values` (year, cell, index). Bad input raises, for all zones."""
     settings = job.settings
     with one_blas_thread():
         status = screen(values, job.years, job.indexes, settings.min_coverage, job.where)

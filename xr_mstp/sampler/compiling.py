@@ -11,9 +11,9 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning, except to
-# `math.isfinite`, whose x − x is then folded away: compare with infinity instead.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+# No reordering of arithmetic: the compiler picks a loop's vector or scalar form by where its arrays
+# lie in memory, and the two must round alike for a seed to give the same chain every time.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 
 
 def compiled(function: Function) -> Function:
@@ -30,6 +30,12 @@ def kernel(function: Function) -> Function:
     It then needs no reference counts, which on small matrices cost as much as the arithmetic.
     """
     return register_jitable(_nrt=False, **_OPTIONS)(function)
+
+
+def reduction(function: Function) -> Function:
+    """Like `kernel`, with sums reordered to vectorise; its innermost loops must write no array."""
+    options = {**_OPTIONS, "fastmath": {"contract", "reassoc", "nsz"}}
+    return register_jitable(_nrt=False, **options)(function)
 
 
 def entry_point(function: Function) -> Function:

@@ -89,7 +89,8 @@ def _centre(chains: np.ndarray) -> tuple[float, float]:
     for c in range(count):
         mean = 0.0
         for k in range(length):
-            mean += chains[c, k] / length
+            mean += chains[c, k]
+        mean /= length
         for k in range(length):
             chains[c, k] -= mean
         total, squares = total + mean, squares + mean * mean

@@ -34,7 +34,7 @@ def spline_scores(geometry: Geometry, state: State, weighted: np.ndarray) -> np.
     scores, white = np.empty(state.deviations.shape), np.empty(state.deviations.shape)
     multiply(rows_of(white), rows_of(state.values), transposed(weighted), 1.0, 0.0)
     shared = product(state.index_root, product(state.effects.T, product(state.design, weighted.T)))
-    for s in range(scores.shape[0]):
+    for s in range(len(scores)):
         assign(scores[s], shared, -1.0)
         multiply(scores[s], state.index_root, white[s], 1.0, 1.0)
     whiten(geometry, state.factor, cells_of(scores), cells_of(white))
@@ -174,5 +174,5 @@ def update_deviations(
 
     unwhiten(geometry, state.factor, cells_of(scores), cells_of(spare))
     colour = inverse_of_lower(state.index_root)
-    for s in range(spare.shape[0]):
+    for s in range(len(spare)):
         multiply(state.deviations[s], colour, spare[s], 1.0, 0.0)

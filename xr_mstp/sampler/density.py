@@ -55,18 +55,34 @@ def year_log_density(
         for start in range(0, len(total), block):
             part = {name: array[start : start + block] for name, array in draws.items()}
             matern = [part[name][:, number] for name in ("range", "smoothness", "spatial_fraction")]
-            arrays = (
-                basis,
-                part["curves"][:, :, group],
-                part["skewness"][:, group],
-                part["index_covariance"][:, group[:, None], group],
-                np.column_stack(matern),
+            curves, skewness, covariance = (
+                np.array(array, float, order="C")
+                for array in (
+                    part["curves"][:, :, group],
+                    part["skewness"][:, group],
+                    part["index_covariance"][:, group[:, None], group],
+                )
             )
             forms = np.zeros((len(part["df"]), 4, len(values)))
-            _forms(geometry, gaps, series, *(np.array(a, float, order="C") for a in arrays), forms)
+            _forms(
+                geometry,
+                gaps,
+                series,
+                basis,
+                curves,
+                skewness,
+                covariance,
+                np.column_stack(matern),
+                forms,
+            )
             square, along, strength, log_det = forms.swapaxes(0, 1)
             density = field_logpdf(
-                square.clip(0), along, strength.clip(0), log_det, size, part["df"][:, [number]]
+                square.clip(0),
+                along,
+                strength.clip(0),
+                log_det,
+                size.clip(1),
+                part["df"][:, [number]],
             )
             total[start : start + block] += np.where(size > 0, density, 0.0)
     return total

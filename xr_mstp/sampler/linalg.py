@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from xr_mstp.sampler.compiling import compiled, kernel
+from xr_mstp.sampler.compiling import compiled, kernel, reduction
 
 # Below this size, plain loops beat the cost of calling LAPACK.
 _LAPACK_ABOVE = 32
@@ -80,7 +80,7 @@ def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
+@reduction
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """The sum of the elementwise product of two contiguous arrays."""
     total = 0.0
@@ -137,7 +137,7 @@ def cells_of(a: np.ndarray) -> np.ndarray:
     return a.reshape(a.shape[0], a.shape[1] * a.shape[2])
 
 
-@kernel
+@reduction
 def cholesky(a: np.ndarray) -> bool:
     """Overwrite the lower triangle of `a` with its Cholesky factor; False if there is none."""
     n = a.shape[0]

@@ -54,8 +54,10 @@ def _propose_anew(
 
 
 @kernel
-def _propose_step(stride: np.ndarray, noise: np.ndarray, point: np.ndarray, out: np.ndarray) -> None:
-    """Step by stride · noise, reflected at γ = 1 in the walk's own metric, which keeps it symmetric.
+def _propose_step(
+    stride: np.ndarray, noise: np.ndarray, point: np.ndarray, out: np.ndarray
+) -> None:
+    """Step by stride · noise, reflected at γ = 1 in the walk's own metric, so still symmetric.
 
     Smooth fields press γ against that bound, where refused steps would stall the walk.
     """

@@ -15,7 +15,7 @@ import math
 import numpy as np
 from scipy.special import log_ndtr
 
-from xr_mstp.sampler.compiling import compiled, kernel
+from xr_mstp.sampler.compiling import compiled, kernel, reduction
 from xr_mstp.sampler.linalg import (
     assign,
     dot,
@@ -140,7 +140,7 @@ def _normal_approximation(
     return point, root
 
 
-@kernel
+@reduction
 def _derivatives(
     data: np.ndarray,
     point: np.ndarray,

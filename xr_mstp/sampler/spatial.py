@@ -170,9 +170,9 @@ def unwhiten(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray)
     assign(out, x, 0.0)  # padding has weight zero, but must not read NaN
     for s in geometry.order:
         _combine(geometry.sets[s], factor.weights[s], last, out, known)
-        own = factor.weights[s, last]
+        own = 1 / factor.weights[s, last]
         for k in range(known.size):
-            out[s, k] = (x[s, k] - known[k]) / own
+            out[s, k] = (x[s, k] - known[k]) * own
 
 
 @compiled

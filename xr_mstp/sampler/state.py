@@ -48,6 +48,7 @@ class State(NamedTuple):
 class Tuning(NamedTuple):
     """The proposals. They change in warm-up only, and never the posterior."""
 
+    thinning: int  # sweeps for each draw
     matern_steps: np.ndarray  # (2,) independent and random-walk proposals in a sweep
     matern_centre: np.ndarray  # (3,) of the independent proposal
     matern_spread: np.ndarray  # (3, 3) its lower Cholesky factor

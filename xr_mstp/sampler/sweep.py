@@ -44,7 +44,7 @@ from xr_mstp.sampler.zone_updates import (
 
 
 class Trace(NamedTuple):
-    """The record of k sweeps."""
+    """The record of k draws."""
 
     effects: np.ndarray  # (k, 3, P)
     df: np.ndarray  # (k,)
@@ -55,7 +55,7 @@ class Trace(NamedTuple):
 
 
 def empty_trace(state: State, length: int) -> Trace:
-    """Room to record `length` sweeps."""
+    """Room to record `length` draws."""
     shapes = (
         state.effects.shape,
         (),
@@ -88,7 +88,7 @@ def run_sweeps(
     if math.isnan(state.factor.log_det[0]):
         factorize(geometry, state.matern, state.factor)
     errors, field = work[0], work[1]
-    for k in range(trace.df.size):
+    for sweep in range(trace.df.size * tuning.thinning):
         # With b integrated out: the zone's effects, then Σ_B, and at last b itself.
         mean, bend, worth = spatial_means(geometry, state)
         leverage = spline_leverage(state)
@@ -114,7 +114,7 @@ def run_sweeps(
         update_index_covariance(rng, prior, state, errors)
         if prior.heavy_tailed:
             update_common_scale(rng, prior, state)
-        _record(prior, state, trace, k)
+        _record(prior, state, trace, sweep // tuning.thinning)
 
 
 @compiled

@@ -5,14 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_mstp.sampler.matern_update import straighten
-from xr_mstp.sampler.state import Prior, State, Tuning
+from xr_mstp.sampler.state import SKEW, Prior, State, Tuning
 
 # Each window's end as a share of warm-up, and the independent and random-walk Matérn proposals in
 # its sweeps. The walk finds the mode; the last pair stays for the draws.
 _WINDOWS = (
-(0.04, 0, 20), (0.09, 0, 16), (0.16, 0, 12), (0.27, 0, 8), (0.45, 2, 4), (0.85, 3, 2), (1.0, 3, 2),)
+    (0.04, 0, 20),
+    (0.09, 0, 16),
+    (0.16, 0, 12),
+    (0.27, 0, 8),
+    (0.45, 2, 4),
+    (0.85, 3, 2),
+    (1.0, 3, 2),
+)
 # Keeps the steps short where the posterior of Σ_B is flat near its mean but steep farther out.
-_LEAST_CURVATURE = 5.0
+_LEAST_CURVATURE = 10.0
+# In a zone of very few cells λ and Σ_I trade off slowly, so a draw takes this many sweeps over n.
+_CELL_SWEEPS = 12
 
 
 class Window(NamedTuple):
@@ -40,6 +49,7 @@ def initial_tuning(prior: Prior, state: State) -> Tuning:
     centre, n_splines = np.empty(3), len(state.splines)
     straighten(state.matern, centre)
     tuning = Tuning(
+        thinning=max(1, _CELL_SWEEPS // len(state.values)) if prior.effect_sds[SKEW] else 1,
         matern_steps=np.array(_WINDOWS[-1][1:]),
         matern_centre=centre,
         matern_spread=np.diag([0.5, 0.5, 0.2]),
@@ -69,10 +79,10 @@ def fit_matern_proposals(tuning: Tuning, draws: np.ndarray) -> None:
 def fit_spline_metric(tuning: Tuning, prior: Prior, state: State, draws: np.ndarray) -> None:
     """Take axes from the mean of `draws` of Σ_B⁻¹, and widths from the curvature there."""
     precisions, axes = np.linalg.eigh(draws.mean(axis=0))
-    precisions, axes = precisions[::-1].clip(0), axes[:, ::-1]
+    precisions = precisions.clip(0)
     information = np.square(axes.T @ state.splines) @ state.weights
     signal = information / (information + precisions)
     curvature = state.values[..., 0].size * np.outer(signal, signal)
     curvature += _LEAST_CURVATURE + prior.spline_scale * precisions[:, None]
     tuning.spline_axes[:] = axes
-    tuning.spline_widths[:] = np.tril((curvature * (1 + np.eye(len(signal)))) ** -0.5)
+    tuning.spline_widths[:] = np.tril((curvature * (1 + 2 * np.eye(len(signal)))) ** -0.5)
