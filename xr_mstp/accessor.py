@@ -62,7 +62,7 @@ class MSTPAccessor:
             Polygons, labels on the grid, or one zone for everything. By default `karl_koss`.
         zones : str or sequence of str, optional
             The labels of the regions to fit; by default all.
-        preset : {"calibrated", "paper"} or Preset
+        preset : {"calibrated", "blended", "paper"} or Preset
             The scaling of the data and the priors.
         model : {"mstp", "mtp", "mgp", "stp", "tp", "gp"}
             Skew-t, Student's t or Gaussian; with "m" for all indexes jointly, else one at a time.

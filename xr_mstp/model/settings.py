@@ -7,7 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xr_mstp.model.distance import METRICS
 from xr_mstp.model.splines import MIN_SPLINES
+
+
+def check_choice(what: str, value: Any, valid: Any) -> None:
+    """Refuse a `value` that is not among the `valid` names, and list them."""
+    if not isinstance(value, str) or value not in valid:
+        raise ValueError(f"Unknown {what} {value!r}. Choose one of: {', '.join(valid)}.")
+
+
+def check_count(what: str, value: Any, least: int) -> int:
+    """Return `value` as an int, or refuse it if it is no whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
 
 
 @dataclass(frozen=True)
@@ -32,6 +46,9 @@ class Preset:
         The normal prior on log ν.
     index_df, index_scale, spline_df, spline_scale : float
         The priors IW(df, scale · I) on Σ_I and Σ_B.
+    skew_share : float
+        δ, above 0 and at most 1: the zone-wide shift is δ times a half-normal plus √(1 − δ²) times
+        a normal.
     """
 
     name: str
@@ -52,6 +69,16 @@ class Preset:
     index_scale: float = 0.01
     spline_df: float = 0.01
     spline_scale: float = 0.01
+    skew_share: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_choice("metric", self.metric, METRICS)
+        positive = ("max_range", "mean_sd", "df_min", "log_smoothness_sd", "skew_share")
+        for name in (*positive, "index_df", "index_scale", "spline_df", "spline_scale"):
+            if not 0 < getattr(self, name) < np.inf:
+                raise ValueError(f"A preset's {name} must be positive, not {getattr(self, name)}.")
+        if self.skew_share > 1 or min(self.slope_sd, self.skewness_sd) < 0:
+            raise ValueError("A preset's skew_share must be at most 1, and its SDs not negative.")
 
     def df_prior(self) -> tuple[np.ndarray, np.ndarray]:
         """The 200 values of the degrees of freedom, and their log prior masses up to a constant."""
@@ -85,7 +112,8 @@ CALIBRATED = Preset(
     df_shape=2.0,
     df_rate=0.1,
 )
-PRESETS = {preset.name: preset for preset in (CALIBRATED, PAPER)}
+BLENDED = dataclasses.replace(CALIBRATED, name="blended", skew_share=0.8, spline_df=4.0)
+PRESETS = {preset.name: preset for preset in (CALIBRATED, BLENDED, PAPER)}
 
 
 class Model(NamedTuple):
@@ -107,19 +135,6 @@ MODELS = {
 SPATIAL_FACTORS = ("auto", "dense", "vecchia")
 # Zones with more cells than this are faster with the Vecchia factor (docs/performance.md).
 VECCHIA_ABOVE = 150
-
-
-def check_choice(what: str, value: Any, valid: Any) -> None:
-    """Refuse a `value` that is not among the `valid` names, and list them."""
-    if not isinstance(value, str) or value not in valid:
-        raise ValueError(f"Unknown {what} {value!r}. Choose one of: {', '.join(valid)}.")
-
-
-def check_count(what: str, value: Any, least: int) -> int:
-    """Return `value` as an int, or refuse it if it is no whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def find_preset(preset: str | Preset) -> Preset:

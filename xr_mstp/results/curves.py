@@ -35,8 +35,8 @@ def _curves(part: Part, clock: np.ndarray, cells: slice | np.ndarray = slice(Non
     location = posterior.curve_mean[cells] @ basis.T
     with np.errstate(invalid="ignore"):  # a df of 1 or less has no mean
         shifts, all_shifts = (
-            posterior.pooled("skewness", most) * mean_shift(posterior.pooled("df", most))
-            for most in (_BAND_DRAWS, None)
+            margins.scale * margins.skew * mean_shift(margins.df)
+            for margins in map(posterior.margins, (_BAND_DRAWS, None))
         )
     bands = np.empty((2, 2, *location.shape), np.float32)
     batch = max(1, _VALUES_PER_BATCH // (len(curves) * location[0].size))

@@ -19,12 +19,13 @@ _DISTANCES_PER_BATCH = 64
 
 def _cross(part: Part, most: int) -> Arrays:
     """(P, P): the posterior mean of chi between the indexes of one cell."""
-    scale, skew, df = part.posterior.margins(most)
+    scale, skew, df, shared = part.posterior.margins(most)
     result = np.eye(scale.shape[1])
     if part.settings.parts.joint:
         i, j = np.triu_indices(len(result), 1)
         covariance = part.posterior.pooled("index_covariance", most)[:, i, j]
-        correlation = np.clip(covariance / (scale[:, i] * scale[:, j]), -1, 1)
+        correlation = covariance / (scale[:, i] * scale[:, j]) + shared[:, i] * shared[:, j]
+        correlation = correlation.clip(-1, 1)
         result[i, j] = result[j, i] = chi(skew[:, i], skew[:, j], correlation, df[:, i]).mean(
             axis=0
         )
@@ -33,11 +34,12 @@ def _cross(part: Part, most: int) -> Arrays:
 
 def _at_distances(part: Part, distances: np.ndarray, most: int) -> np.ndarray:
     """(P, distance): the posterior mean of chi between two cells, for one index at a time."""
-    _, skew, df = (array[..., None] for array in part.posterior.margins(most))
+    _, skew, df, shared = (array[..., None] for array in part.posterior.margins(most))
     names = ("range", "smoothness", "spatial_fraction")
     parameters = [part.posterior.pooled(name, most)[..., None] for name in names]
     batches = np.array_split(distances, 1 + distances.size // _DISTANCES_PER_BATCH)
-    means = [chi(skew, skew, matern.correlation(h, *parameters), df).mean(axis=0) for h in batches]
+    correlations = (1 - (1 - shared**2) * (1 - matern.correlation(h, *parameters)) for h in batches)
+    means = [chi(skew, skew, correlation, df).mean(axis=0) for correlation in correlations]
     return np.concatenate(means, axis=-1)
 
 

@@ -25,7 +25,7 @@ def _locations(part: Part, reading: float) -> np.ndarray:
 
 def _levels(part: Part, periods: np.ndarray, clock: np.ndarray | None) -> Arrays:
     """Each (period, year, P, n)."""
-    zone, (scale, skew, df) = part.zone, part.posterior.margins(_DRAWS)
+    zone, (scale, skew, df, _) = part.zone, part.posterior.margins(_DRAWS)
     clock = zone.clock[-1:] if clock is None else clock
     heights = -scale * skewt.ppf(1 / periods[:, None, None], -skew, df)
     out = np.empty((3, periods.size, clock.size, *zone.scale.shape))
@@ -86,7 +86,7 @@ _CHANGES = {
 def _changes(part: Part, ends: Period) -> Arrays:
     """Each (P, n)."""
     zone = part.zone
-    scale, skew, df = (array[:, None] for array in part.posterior.margins(_DRAWS))
+    scale, skew, df, _ = (array[:, None] for array in part.posterior.margins(_DRAWS))
     level = (part.fields[0].T - zone.centre) / zone.scale
     locations = [
         _locations(part, default if reading is None else reading)

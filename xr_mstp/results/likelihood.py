@@ -32,7 +32,9 @@ def log_likelihood(
     draws = draws or {name: posterior.pooled(name) for name in _NEEDED}
     scaled, basis = (values - zone.centre) / zone.scale, zone.basis(zone.clock)
     with one_blas_thread():
-        density = year_log_density(scaled, basis, part.geometry(), draws, posterior.groups())
+        density = year_log_density(
+            scaled, basis, part.geometry(), draws, posterior.groups(), posterior.skew_share
+        )
     return density - np.sum(~np.isnan(values) * np.log(zone.scale), axis=(1, 2))
 
 
@@ -64,7 +66,7 @@ def _typical(posterior: Posterior) -> dict[str, np.ndarray]:
     """
     draws = {name: posterior.pooled(name) for name in _NEEDED}
     point = {name: np.zeros((1, *values.shape[1:])) for name, values in draws.items()}
-    skew = posterior.margins()[1]
+    skew = posterior.margins().skew
     for number, group in enumerate(posterior.groups()):
         side = skew[:, group] @ np.linalg.eigh(skew[:, group].T @ skew[:, group])[1][:, -1] >= 0
         chosen = np.flatnonzero(side if side.mean() >= 0.5 else ~side)

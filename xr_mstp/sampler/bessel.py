@@ -15,12 +15,12 @@ import numpy as np
 
 from xr_mstp.sampler.compiling import compiled
 
-# The rule is good to 1e-8 up to here, where the presets' prior leaves a mass of 3e-9.
+# The rule is good to 1e-9 up to here, where the presets' prior leaves a mass of 3e-9.
 MAX_SMOOTHNESS = 100.0
 # The first entries of every correlation table: a cell with itself, no pair, two at one place.
 SELF, UNRELATED, COINCIDENT, FIRST_DISTANCE = 0, 1, 2, 3
 
-_STEP = 0.1
+_STEP = 0.09
 _NEGLIGIBLE = -36.0
 _STENCIL, _LOG_SPACING = 8, 0.02
 

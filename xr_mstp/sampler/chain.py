@@ -113,8 +113,7 @@ def _blocks(
             spline.append(trace.spline_covariance)
             yield trace, state.refused
         if refit:
-            warmup.fit_matern_proposals(tuning, np.concatenate(matern))
-            warmup.fit_spline_metric(tuning, prior, state, np.linalg.inv(np.concatenate(spline)))
+            warmup.retune(tuning, prior, state, matern, spline)
 
 
 class _Recorder:

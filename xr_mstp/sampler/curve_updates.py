@@ -24,7 +24,6 @@ from xr_mstp.sampler.spatial import unwhiten, whiten
 from xr_mstp.sampler.state import SPLINE, Prior, State, Tuning
 from xr_mstp.sampler.variates import accept, add_noise, draw_inverse_wishart
 
-_LEAPFROGS = 24
 _TARGET_ACCEPTANCE = 0.8
 
 
@@ -129,7 +128,7 @@ def update_spline_covariance(
     step = math.exp(tuning.spline_log_step[0]) * (0.6 + 0.8 * rng.random())
     value = _log_target(factor, information, squares, count, prior, work)
     start = value - dot(momentum, momentum) / 2
-    for _ in range(_LEAPFROGS):
+    for _ in range(tuning.leapfrogs):
         _kick(momentum, force, widths, step / 2)
         _drift(factor, momentum, widths, step, work)
         value = _log_target(factor, information, squares, count, prior, work)

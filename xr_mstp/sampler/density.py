@@ -29,6 +29,7 @@ def year_log_density(
     geometry: Geometry,
     draws: Mapping[str, np.ndarray],
     groups: list[np.ndarray],
+    skew_share: float = 1.0,
 ) -> np.ndarray:
     """The log density (draw, T) of each year's observed values, in the sampler's units.
 
@@ -44,6 +45,8 @@ def year_log_density(
         The fields of a `Posterior`, with one leading axis of draws.
     groups : list of ndarray
         The sets of indexes that are independent of each other.
+    skew_share : float
+        δ.
     """
     total = np.zeros((len(draws["df"]), len(values)))
     for number, group in enumerate(groups):
@@ -75,7 +78,7 @@ def year_log_density(
                 np.column_stack(matern),
                 forms,
             )
-            square, along, strength, log_det = forms.swapaxes(0, 1)
+            square, along, strength, log_det = _blend(forms, skew_share)
             density = field_logpdf(
                 square.clip(0),
                 along,
@@ -86,6 +89,14 @@ def year_log_density(
             )
             total[start : start + block] += np.where(size > 0, density, 0.0)
     return total
+
+
+def _blend(forms: np.ndarray, share: float) -> tuple[np.ndarray, ...]:
+    """The forms for the skewness δv and the covariance C + (1 − δ²) vv', by Sherman-Morrison."""
+    (square, along, strength, log_det), blur = forms.swapaxes(0, 1), 1 - share**2
+    total = 1 + blur * strength
+    square = square - blur * along**2 / total
+    return square, share * along / total, share**2 * strength / total, log_det + np.log(total)
 
 
 @entry_point

@@ -69,6 +69,18 @@ def _propose_step(
 
 
 @kernel
+def _propose_search(
+    stride: np.ndarray, noise: np.ndarray, point: np.ndarray, out: np.ndarray
+) -> float:
+    """Step in log(1 − γ), whose size can be anything from 1 to 1e-10; return the log Jacobian."""
+    for i in range(2):
+        out[i] = point[i] + dot(stride[i], noise)
+    growth = dot(stride[2], noise)
+    out[2] = 1 - (1 - point[2]) * math.exp(growth)
+    return growth
+
+
+@kernel
 def _adapt_stride(stride: np.ndarray, noise: np.ndarray, change: float) -> None:
     """Widen or narrow the walk along its last proposal (Vihola 2012), so that it follows ridges."""
     factor = (math.sqrt(1 + change) - 1) / dot(noise, noise)
@@ -111,12 +123,20 @@ def update_matern(
     straighten(state.matern, point)
     current = _log_prior(prior, point, matern)
     current += _log_likelihood(state.factor, squares, n_columns, prior_square, df)
-    for step in range(tuning.matern_steps[0] + tuning.matern_steps[1]):
-        walking, correction = step >= tuning.matern_steps[0], 0.0
+    independent, plain, searching = (
+        tuning.matern_steps[0],
+        tuning.matern_steps[1],
+        tuning.matern_steps[2],
+    )
+    for step in range(independent + plain + searching):
+        walking, correction = step >= independent, 0.0
         if walking:
             assign(noise, point, 0.0)
             add_noise(rng, noise, 1.0)
-            _propose_step(tuning.matern_stride, noise, point, proposal)
+            if step < independent + plain:
+                _propose_step(tuning.matern_stride, noise, point, proposal)
+            else:
+                correction = _propose_search(tuning.matern_stride, noise, point, proposal)
         else:
             correction = _propose_anew(rng, tuning, point, proposal)
         target = _log_prior(prior, proposal, matern)
@@ -135,5 +155,5 @@ def update_matern(
             copy_factor(state.factor, factor)
         if walking and rate > 0:
             surplus = (1.0 if accepted else 0.0) - _TARGET_ACCEPTANCE
-            _adapt_stride(tuning.matern_stride, noise, min(4 * rate, 1.5) * surplus)
+            _adapt_stride(tuning.matern_stride, noise, min(4 * rate, 0.8) * surplus)
     return chi_square(rng, df) / (dot(state.factor.precision, squares) + prior_square)

@@ -11,6 +11,7 @@ approximation to the other. Both depend on the line alone, so the jump is its ow
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -34,6 +35,14 @@ _MIDDLES = (np.arange(2 * _REACH * _BINS_PER_UNIT) + 0.5) / _BINS_PER_UNIT - _RE
 _MILLS = np.exp(-(_MIDDLES**2) / 2 - log_ndtr(_MIDDLES)) / math.sqrt(2 * math.pi)
 _MILLS_SLOPE = _MILLS * (_MILLS + _MIDDLES)
 _NEWTON_STEPS = 20
+
+
+class _Line(NamedTuple):
+    """What the density along the line depends on, besides the data."""
+
+    n_indexes: int
+    ridge: float  # the prior precision of `length`
+    share: float  # δ
 
 
 @compiled
@@ -63,17 +72,18 @@ def jump_to_mirror(
         ours[2, t], theirs[2, t] = root * z[0, t], -root * z[0, t]
     ridge = dot(skewness, skewness) / (length * prior.effect_sds[SKEW]) ** 2
     sloped = prior.effect_sds[SLOPE] > 0
-    our_mode, our_root = _normal_approximation(ours, n_indexes, ridge, sloped)
-    their_mode, their_root = _normal_approximation(theirs, n_indexes, ridge, sloped)
+    line = _Line(n_indexes, ridge, prior.skew_share)
+    our_mode, our_root = _normal_approximation(ours, line, sloped)
+    their_mode, their_root = _normal_approximation(theirs, line, sloped)
 
     point = np.zeros((1, 3))  # level, slope, log length
     point[0, 2] = math.log(length)
     log_ratio = log_diagonal(their_root) - log_diagonal(our_root)
-    log_ratio -= _log_density(ours, point, n_indexes, ridge)
+    log_ratio -= _log_density(ours, point, line)
     for i in range(3):
         point[0, i] -= our_mode[0, i]
     multiply(their_mode, product(point, inverse_of_lower(our_root)), their_root, 1.0, 1.0)
-    log_ratio += _log_density(theirs, their_mode, n_indexes, ridge)
+    log_ratio += _log_density(theirs, their_mode, line)
     effects, new_length = np.empty(state.effects.shape), math.exp(their_mode[0, 2])
     for p in range(n_indexes):
         unit = -skewness[0, p] / length
@@ -85,10 +95,24 @@ def jump_to_mirror(
                 log_ratio -= growth / (2 * prior.effect_sds[j] ** 2)
     if accept(rng, log_ratio):
         assign(state.effects, effects, 1.0)
-        sd = 1 / math.sqrt(1 + new_length**2)
-        for t in range(n_years):
-            centre = new_length * sd * _residual(theirs, their_mode, t)
-            state.design[SKEW, t] = (centre + draw_normal_above(rng, -centre)) * sd / theirs[0, t]
+        _redraw_shifts(rng, state, theirs, their_mode, prior.skew_share)
+
+
+@kernel
+def _redraw_shifts(
+    rng: np.random.Generator, state: State, data: np.ndarray, point: np.ndarray, share: float
+) -> None:
+    """Draw u given each year's residual, then w given both."""
+    length, blur = math.exp(point[0, 2]), 1 - share * share
+    total, symmetric = 1 + length**2, 1 + blur * length**2
+    sd = math.sqrt(symmetric / total)
+    for t in range(data.shape[1]):
+        r = _residual(data, point, t)
+        centre = share * length * r / total
+        half = centre + sd * draw_normal_above(rng, -centre / sd)
+        shift = (share * half + blur * length * r) / symmetric
+        shift += math.sqrt(blur / symmetric) * rng.standard_normal()
+        state.half_normals[t], state.design[SKEW, t] = half / data[0, t], shift / data[0, t]
 
 
 @kernel
@@ -97,11 +121,19 @@ def _residual(data: np.ndarray, point: np.ndarray, t: int) -> float:
 
 
 @kernel
-def _log_density(data: np.ndarray, point: np.ndarray, n_indexes: int, ridge: float) -> float:
+def _slant(square: float, share: float) -> tuple[float, float]:
+    """The factor on a residual inside Φ at length² = `square`, and its elasticity in length."""
+    total, symmetric = 1 + square, 1 + (1 - share * share) * square
+    return share * math.sqrt(square / (total * symmetric)), 1 / total + 1 / symmetric - 1
+
+
+@kernel
+def _log_density(data: np.ndarray, point: np.ndarray, line: _Line) -> float:
     """The skew-normal likelihood, λ's prior, and the volume of its direction, at `point`."""
     square = math.exp(2 * point[0, 2])
-    slant = math.sqrt(square / (1 + square) / 2)
-    value = n_indexes * point[0, 2] - ridge * square / 2 - data.shape[1] * math.log1p(square) / 2
+    slant = _slant(square, line.share)[0] / math.sqrt(2)
+    value = line.n_indexes * point[0, 2] - line.ridge * square / 2
+    value -= data.shape[1] * math.log1p(square) / 2
     for t in range(data.shape[1]):
         r = _residual(data, point, t)
         value -= r * r / (2 * (1 + square))
@@ -111,7 +143,7 @@ def _log_density(data: np.ndarray, point: np.ndarray, n_indexes: int, ridge: flo
 
 @compiled
 def _normal_approximation(
-    data: np.ndarray, n_indexes: int, ridge: float, sloped: bool
+    data: np.ndarray, line: _Line, sloped: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mode (1, 3) of `_log_density` and a root of the covariance there; NaN if none."""
     n_years = data.shape[1]
@@ -122,13 +154,13 @@ def _normal_approximation(
         point[0, 1] = (sums[0, 0] * sums[1, 2] - sums[0, 1] * sums[0, 2]) / spread
     point[0, 0] = (sums[0, 2] - point[0, 1] * sums[0, 1]) / sums[0, 0]
     variance = (sums[2, 2] - point[0, 0] * sums[0, 2] - point[0, 1] * sums[1, 2]) / n_years
-    # Start from the moments of a half-normal.
-    length = math.sqrt(max(variance - 1, 0.5) / (1 - 2 / math.pi))
-    point[0, 0] -= length * math.sqrt(2 / math.pi * n_years / sums[0, 0])
+    # Start from the moments.
+    length = math.sqrt(max(variance - 1, 0.5) / (1 - 2 * line.share**2 / math.pi))
+    point[0, 0] -= line.share * length * math.sqrt(2 / math.pi * n_years / sums[0, 0])
     point[0, 2] = math.log(length)
     white = np.empty((1, 3))
     for _ in range(_NEWTON_STEPS):
-        _derivatives(data, point, n_indexes, ridge, gradient, root)
+        _derivatives(data, point, line, gradient, root)
         if not sloped:
             gradient[0, 1], root[1, 0], root[1, 1], root[2, 1] = 0.0, 0.0, 1.0, 0.0
         inverse_root(root)
@@ -144,30 +176,26 @@ def _normal_approximation(
 def _derivatives(
     data: np.ndarray,
     point: np.ndarray,
-    n_indexes: int,
-    ridge: float,
+    line: _Line,
     gradient: np.ndarray,
     curvature: np.ndarray,
 ) -> None:
     """The gradient of `_log_density`, and the leading terms of its curvature's lower triangle."""
     square = math.exp(2 * point[0, 2])
     noise = 1 / (1 + square)
-    slant, both = math.sqrt(1 - noise), noise * (1 - noise)
+    (slant, growth), both = _slant(square, line.share), noise * (1 - noise)
     g0 = g1 = g2 = c00 = c10 = c11 = c20 = c21 = c22 = 0.0
     for t in range(data.shape[1]):
         x0, x1, r = data[0, t], data[1, t], _residual(data, point, t)
         place = (slant * r + _REACH) * _BINS_PER_UNIT
         slot = int(min(place, _MILLS.size - 1)) if place > 0 else 0
-        mills = max(_MILLS[slot], -slant * r)
-        pull, stiffness = noise * r - slant * mills, noise + (1 - noise) * _MILLS_SLOPE[slot]
-        g0, g1, g2 = g0 + pull * x0, g1 + pull * x1, g2 + both * r * r + slant * noise * r * mills
-        c00, c10, c11 = (
-            c00 + stiffness * x0 * x0,
-            c10 + stiffness * x0 * x1,
-            c11 + stiffness * x1**2,
-        )
-        c20, c21, c22 = c20 + 2 * both * r * x0, c21 + 2 * both * r * x1, c22 + 2 * both * r * r
-    g2 += n_indexes - data.shape[1] * (1 - noise) - ridge * square
+        mills, wall = max(_MILLS[slot], -slant * r), slant * slant * _MILLS_SLOPE[slot]
+        pull, cross = noise * r - slant * mills, (2 * both - growth * wall) * r
+        g0, g1, g2 = g0 + pull * x0, g1 + pull * x1, g2 + (both * r + growth * slant * mills) * r
+        c00, c10 = c00 + (noise + wall) * x0 * x0, c10 + (noise + wall) * x0 * x1
+        c11, c20, c21 = c11 + (noise + wall) * x1 * x1, c20 + cross * x0, c21 + cross * x1
+        c22 += (2 * both + growth * growth * wall) * r * r
+    g2 += line.n_indexes - data.shape[1] * (1 - noise) - line.ridge * square
     gradient[0, 0], gradient[0, 1], gradient[0, 2] = g0, g1, g2
     curvature[0, 0], curvature[1, 0], curvature[1, 1] = c00, c10, c11
-    curvature[2, 0], curvature[2, 1], curvature[2, 2] = c20, c21, c22 + 2 * ridge * square
+    curvature[2, 0], curvature[2, 1], curvature[2, 2] = c20, c21, c22 + 2 * line.ridge * square

@@ -16,6 +16,7 @@ from xr_mstp.sampler.linalg import (
     scale_columns,
     transposed,
 )
+from xr_mstp.sampler.shift_updates import scale_shifts, shift_terms
 from xr_mstp.sampler.state import MEAN, SKEW, Prior, State
 from xr_mstp.sampler.variates import chi_square, draw_inverse_wishart, draw_log_gig
 
@@ -54,14 +55,14 @@ def update_year_scales(
     `white` (n, P, T + L) is white under Σ_I⁻¹ / `gain`. Returns the factors that keep its
     columns white under the new σ².
     """
-    series, weights, shifts = rows_of(white), state.weights, state.design[SKEW]
+    series, weights = rows_of(white), state.weights
     squares, factors = np.zeros(weights.size), np.empty(white.shape[2])
     for i in range(series.shape[0]):
         for t in range(weights.size):
             squares[t] += series[i, t] * series[i, t]
     for t in range(weights.size):
-        squares[t] = gain * squares[t] / weights[t] + shifts[t] * shifts[t]
-    count = series.shape[0] + (1.0 if prior.effect_sds[SKEW] > 0 else 0.0)
+        squares[t] = gain * squares[t] / weights[t] + shift_terms(prior, state, t)[0]
+    count = float(len(series) + shift_terms(prior, state, 0)[1])
     state.df_index[0] = _slice_df(rng, prior, state.df_index[0], squares, count)
     df = prior.df_values[state.df_index[0]]
     for t in range(factors.size):
@@ -136,6 +137,5 @@ def update_common_scale(rng: np.random.Generator, prior: Prior, state: State) ->
     root = math.exp(draw_log_gig(rng, power, up, down) / 2)
     assign(state.weights, state.weights, 1 / (root * root))
     assign(state.spline_root, state.spline_root, 1 / root)
-    assign(state.design[SKEW], state.design[SKEW], root)
     assign(state.index_root, state.index_root, root)
-    assign(skewness, skewness, 1 / root)
+    scale_shifts(state, root)

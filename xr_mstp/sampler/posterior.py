@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,15 @@ PARAMETERS = (
 DIAGNOSED = ("trend", *PARAMETERS)
 MAX_RHAT, MIN_ESS = 1.02, 200.0
 INTERVAL = (0.025, 0.975)
+
+
+class Margins(NamedTuple):
+    """Each (draws, P). Errors at any distance have at least the correlation `shared` squared."""
+
+    scale: np.ndarray
+    skew: np.ndarray  # standardised
+    df: np.ndarray
+    shared: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +64,7 @@ class Posterior:
     ess: np.ndarray = axes("parameter")
     refused: np.ndarray = axes("update")
     neighbors: int | None = None  # of the Vecchia factor; None if the dense one ran
+    skew_share: float = 1.0
 
     @property
     def converged(self) -> bool:
@@ -68,11 +79,14 @@ class Posterior:
             return draws
         return draws[np.arange(most) * len(draws) // most]
 
-    def margins(self, most: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each index's scale √Σ_I[p, p], standardised skewness and df, as (draws, P)."""
-        scale = np.sqrt(np.diagonal(self.pooled("index_covariance", most), axis1=1, axis2=2))
+    def margins(self, most: int | None = None) -> Margins:
+        """The skew-t of each index on its own, for `pooled` draws."""
+        loading, covariance = self.pooled("skewness", most), self.pooled("index_covariance", most)
+        # The symmetric part of the zone-wide shift counts as error.
+        shared = np.sqrt(1 - self.skew_share**2) * loading
+        scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2) + shared**2)
         df = np.broadcast_to(self.pooled("df", most), scale.shape)
-        return scale, self.pooled("skewness", most) / scale, df
+        return Margins(scale, self.skew_share * loading / scale, df, shared / scale)
 
     def groups(self) -> list[np.ndarray]:
         """The indexes of each group."""
@@ -107,6 +121,7 @@ def merge(chains: Sequence[Chain], zone: Zone, settings: Settings) -> Posterior:
         ess=ess,
         refused=np.sum([chain.refused for chain in chains], axis=0),
         neighbors=settings.neighbors_for(len(zone.lat)),
+        skew_share=settings.preset.skew_share,
     )
 
 

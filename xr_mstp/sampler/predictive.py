@@ -34,7 +34,9 @@ def replicate(
             white = rng.standard_normal((n, group.size * len(clock)))
             errors = _colour(geometry, np.array(matern), white).reshape(n, group.size, -1)
             root = np.linalg.cholesky(posterior.index_covariance[draw][np.ix_(group, group)])
-            shifts = posterior.skewness[draw][group, None] * np.abs(rng.standard_normal(len(clock)))
+            (half, whole), share = rng.standard_normal((2, len(clock))), posterior.skew_share
+            shift = share * np.abs(half) + np.sqrt(1 - share**2) * whole
+            shifts = posterior.skewness[draw][group, None] * shift
             df = posterior.df[at]
             sigma = 1.0 if np.isinf(df) else np.sqrt(df / rng.chisquare(df, len(clock)))
             field[:, group] += sigma * (shifts + root @ errors)

@@ -14,6 +14,7 @@ def make_prior(preset: Preset, model: Model, n_series: int, n_splines: int) -> P
     skewness_sd = preset.skewness_sd if model.skewed else 0.0
     return Prior(
         effect_sds=np.array([preset.mean_sd, preset.slope_sd, skewness_sd], float),
+        skew_share=float(preset.skew_share) if skewness_sd else 1.0,
         heavy_tailed=model.heavy_tailed,
         df_values=df_values,
         df_log_masses=df_log_masses,
@@ -78,6 +79,7 @@ def initial_state(
         values=np.ascontiguousarray(np.where(np.isnan(values), levels, values)),
         splines=np.ascontiguousarray(splines),
         design=design,
+        half_normals=design[SKEW].copy(),
         effects=effects,
         deviations=np.zeros((n, n_indexes, n_splines)),
         weights=np.ones(n_years),

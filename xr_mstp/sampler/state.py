@@ -16,6 +16,7 @@ class Prior(NamedTuple):
     """The priors, and which parts of the process are switched on."""
 
     effect_sds: np.ndarray  # (3,) of μ, κ and λ; zero fixes one at zero
+    skew_share: float  # δ; 1 if there is no skewness
     heavy_tailed: bool
     df_values: np.ndarray
     df_log_masses: np.ndarray
@@ -34,6 +35,7 @@ class State(NamedTuple):
     values: np.ndarray  # (n, P, T) Y, with the gaps' current draws
     splines: np.ndarray  # (L, T) X', fixed
     design: np.ndarray  # (3, T) ones, d and w; only w moves
+    half_normals: np.ndarray  # (T,) u, the skewed part of w
     effects: np.ndarray  # (3, P) μ, κ and λ
     deviations: np.ndarray  # (n, P, L) b
     weights: np.ndarray  # (T,) 1 / σ²
@@ -49,10 +51,11 @@ class Tuning(NamedTuple):
     """The proposals. They change in warm-up only, and never the posterior."""
 
     thinning: int  # sweeps for each draw
-    matern_steps: np.ndarray  # (2,) independent and random-walk proposals in a sweep
+    matern_steps: np.ndarray  # (3,) independent, walking and searching proposals in a sweep
     matern_centre: np.ndarray  # (3,) of the independent proposal
     matern_spread: np.ndarray  # (3, 3) its lower Cholesky factor
     matern_stride: np.ndarray  # (3, 3) a root of the random walk's covariance
+    leapfrogs: int
     spline_log_step: np.ndarray  # (1,) of the leapfrog
     spline_axes: np.ndarray  # (L, L) orthogonal
     spline_widths: np.ndarray  # (L, L) lower triangular

@@ -31,14 +31,13 @@ from xr_mstp.sampler.noise_updates import (
     update_year_scales,
     whiten_years_and_indexes,
 )
+from xr_mstp.sampler.shift_updates import stretch_shifts, update_shifts
 from xr_mstp.sampler.spatial import factorize, whiten
 from xr_mstp.sampler.state import SKEW, Prior, State, Tuning
 from xr_mstp.sampler.zone_updates import (
     spatial_means,
     spline_leverage,
-    stretch_shifts,
     update_effects,
-    update_shifts,
     weigh,
 )
 

@@ -7,16 +7,16 @@ import numpy as np
 from xr_mstp.sampler.matern_update import straighten
 from xr_mstp.sampler.state import SKEW, Prior, State, Tuning
 
-# Each window's end as a share of warm-up, and the independent and random-walk Matérn proposals in
-# its sweeps. The walk finds the mode; the last pair stays for the draws.
+# Each window's end as a share of warm-up, and the independent, walking and searching Matérn
+# proposals in its sweeps. The search finds the size of 1 − γ, and the walk finds the mode. The last
+# window only settles the step sizes, and its proposals stay for the draws.
 _WINDOWS = (
-    (0.04, 0, 20),
-    (0.09, 0, 16),
-    (0.16, 0, 12),
-    (0.27, 0, 8),
-    (0.45, 2, 4),
-    (0.85, 3, 2),
-    (1.0, 3, 2),
+    (0.18, (0, 0, 12)),
+    (0.25, (0, 12, 0)),
+    (0.34, (0, 8, 0)),
+    (0.5, (2, 4, 0)),
+    (0.85, (3, 2, 0)),
+    (1.0, (3, 2, 0)),
 )
 # Keeps the steps short where the posterior of Σ_B is flat near its mean but steep farther out.
 _LEAST_CURVATURE = 10.0
@@ -29,19 +29,30 @@ class Window(NamedTuple):
 
     length: int
     rate: float  # at which step sizes adapt
-    matern_steps: tuple[int, int]
+    matern_steps: tuple[int, int, int]
     refit: bool  # whether the proposals are reshaped after it
 
 
 def windows(warmup: int, draws: int) -> list[Window]:
-    """The windows of warm-up, of which the last only settles step sizes, and then the draws."""
-    lengths = np.diff([0, *(round(end * warmup) for end, _, _ in _WINDOWS)]).tolist()
+    """The windows of warm-up, some of which may be empty, and then that of the draws."""
+    lengths = np.diff([0, *(round(end * warmup) for end, _ in _WINDOWS)]).tolist()
     adapting = [
-        Window(length, min(0.6, 2.5 / length**0.8), (independent, walking), end < 1)
-        for length, (end, independent, walking) in zip(lengths, _WINDOWS, strict=True)
-        if length
+        Window(length, min(0.6, 2.5 / max(length, 1) ** 0.8), steps, end < 1)
+        for length, (end, steps) in zip(lengths, _WINDOWS, strict=True)
     ]
-    return [*adapting, Window(draws, 0.0, _WINDOWS[-1][1:], False)]
+    return [*adapting, Window(draws, 0.0, _WINDOWS[-1][1], False)]
+
+
+def retune(
+    tuning: Tuning, prior: Prior, state: State, matern: list[np.ndarray], spline: list[np.ndarray]
+) -> None:
+    """Reshape the proposals after a window, from its blocks of draws of (ρ, ν, γ) and of Σ_B."""
+    if tuning.matern_steps[2]:
+        tuning.matern_stride[2] *= state.matern[2] - 1  # from log(1 − γ) to γ
+    elif matern:
+        _fit_matern_proposals(tuning, np.concatenate(matern))
+    if spline:
+        _fit_spline_metric(tuning, prior, state, np.linalg.inv(np.concatenate(spline)))
 
 
 def initial_tuning(prior: Prior, state: State) -> Tuning:
@@ -50,19 +61,21 @@ def initial_tuning(prior: Prior, state: State) -> Tuning:
     straighten(state.matern, centre)
     tuning = Tuning(
         thinning=max(1, _CELL_SWEEPS // len(state.values)) if prior.effect_sds[SKEW] else 1,
-        matern_steps=np.array(_WINDOWS[-1][1:]),
+        matern_steps=np.array(_WINDOWS[-1][1]),
         matern_centre=centre,
         matern_spread=np.diag([0.5, 0.5, 0.2]),
-        matern_stride=np.diag([0.1, 0.2, 0.05]),
+        matern_stride=np.diag([0.1, 0.2, 0.5]),
+        # A long path costs nothing beside the sweep of a large zone.
+        leapfrogs=min(max(state.values[..., 0].size // 7, 24), 150),
         spline_log_step=np.log([0.3]),
         spline_axes=np.empty((n_splines, n_splines)),
         spline_widths=np.empty((n_splines, n_splines)),
     )
-    fit_spline_metric(tuning, prior, state, (state.spline_root.T @ state.spline_root)[None])
+    _fit_spline_metric(tuning, prior, state, (state.spline_root.T @ state.spline_root)[None])
     return tuning
 
 
-def fit_matern_proposals(tuning: Tuning, draws: np.ndarray) -> None:
+def _fit_matern_proposals(tuning: Tuning, draws: np.ndarray) -> None:
     """Shape both proposals like a window's `draws` (k, 3), whose drift shows where ridges run."""
     points = np.empty(draws.shape)
     straighten(draws.T, points.T)
@@ -76,7 +89,7 @@ def fit_matern_proposals(tuning: Tuning, draws: np.ndarray) -> None:
     tuning.matern_stride[:] = 1.3 * tuning.matern_spread
 
 
-def fit_spline_metric(tuning: Tuning, prior: Prior, state: State, draws: np.ndarray) -> None:
+def _fit_spline_metric(tuning: Tuning, prior: Prior, state: State, draws: np.ndarray) -> None:
     """Take axes from the mean of `draws` of Σ_B⁻¹, and widths from the curvature there."""
     precisions, axes = np.linalg.eigh(draws.mean(axis=0))
     precisions = precisions.clip(0)

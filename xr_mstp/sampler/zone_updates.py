@@ -1,10 +1,8 @@
-"""Updates of μ, κ, λ and w, with b integrated out.
+"""Updates of μ, κ and λ, with b integrated out.
 
-They touch the data only through the generalised spatial mean Z (P, T) of each year, which is
+They and w touch the data only through the generalised spatial mean Z (P, T) of each year, which is
 normal about effects' design with covariance Σ_I ⊗ K / q. Here q = 1'Σ_S⁻¹1 and K = D + X Σ_B X'.
 """
-
-import math
 
 import numpy as np
 
@@ -14,15 +12,13 @@ from xr_mstp.sampler.linalg import (
     assign,
     cells_of,
     diagonal,
-    dot,
-    inverse_of_lower,
     inverse_root,
     multiply,
     product,
     scale_columns,
 )
-from xr_mstp.sampler.state import SHIFTS, SKEW, Prior, State
-from xr_mstp.sampler.variates import add_noise, draw_log_gig, move_positive_normal
+from xr_mstp.sampler.state import Prior, State
+from xr_mstp.sampler.variates import add_noise
 
 
 @compiled
@@ -92,54 +88,3 @@ def update_effects(
     multiply(state.effects.reshape((1, pull.size)), white, root, 1.0, 0.0)
     for j in range(3):
         assign(state.effects[j], state.effects[j], sds[j])
-
-
-@compiled
-def update_shifts(
-    rng: np.random.Generator, prior: Prior, state: State, mean: np.ndarray, worth: float
-) -> None:
-    """Move w with the parts of μ and κ along λ integrated out; `update_effects` must follow.
-
-    Projected on Σ_I⁻¹λ, the zone mean is z = w + (H'η + N(0, D)) / √c, with c = q λ'Σ_I⁻¹λ.
-    The standard normal η holds those parts of μ and κ, and the zone mean of b.
-    """
-    n_splines, n_years = state.splines.shape
-    skewness = state.effects[SKEW : SKEW + 1]
-    direction = product(product(skewness, state.index_root.T), state.index_root)
-    along, length = dot(direction, skewness), dot(skewness, skewness)
-    strength = worth * along
-    z = np.empty((1, n_years))
-    multiply(z, direction, mean, 1 / along, 0.0)
-    basis = np.empty((SKEW + n_splines, n_years))
-    for j in range(SKEW):
-        kept = dot(state.effects[j], direction) / along - dot(state.effects[j], skewness) / length
-        for t in range(n_years):
-            z[0, t] -= kept * state.design[j, t]
-        assign(basis[j], state.design[j], prior.effect_sds[j] * math.sqrt(strength / length))
-    multiply(basis[SKEW:], inverse_of_lower(state.spline_root).T, state.splines, 1.0, 0.0)
-
-    weighted = weigh(state, basis)
-    root = diagonal(basis.shape[0], 1.0)
-    multiply(root, weighted, basis.T, 1 / (1 + strength), 1.0)
-    inverse_root(root)
-    loadings = product(root, basis)
-    explained = product(weigh(state, z), loadings.T)
-    multiply(z, explained, loadings, -1 / (1 + strength), 1.0)
-    assign(z, z, strength / (1 + strength))
-    assign(loadings, loadings, math.sqrt(strength) / (1 + strength))
-    variances = np.empty(n_years)
-    for t in range(n_years):
-        variances[t] = 1 / (state.weights[t] * (1 + strength))
-    if not move_positive_normal(rng, state.design[SKEW], z[0], variances, loadings):
-        state.refused[SHIFTS] += 1
-
-
-@compiled
-def stretch_shifts(rng: np.random.Generator, prior: Prior, state: State) -> None:
-    """Draw g in (g w, λ / g), which leaves the likelihood as it is."""
-    shifts, skewness = state.design[SKEW], state.effects[SKEW]
-    up = dot(weigh(state, state.design[SKEW:]), shifts) / 2
-    down = dot(skewness, skewness) / (2 * prior.effect_sds[SKEW] ** 2)
-    stretch = math.exp(draw_log_gig(rng, (shifts.size - skewness.size) / 2, up, down) / 2)
-    assign(shifts, shifts, stretch)
-    assign(skewness, skewness, 1 / stretch)

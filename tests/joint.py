@@ -1,0 +1,212 @@
+"""The joint distribution of parameters and data under proper priors, written out directly.
+
+Geweke's test and simulation-based calibration both rest on it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from tests.montecarlo import limit
+from xr_mstp.model import matern, splines
+from xr_mstp.model.settings import CALIBRATED, MODELS
+from xr_mstp.sampler import geometry, warmup
+from xr_mstp.sampler.gaps import find_gaps
+from xr_mstp.sampler.spatial import empty_factor
+from xr_mstp.sampler.start import make_prior
+from xr_mstp.sampler.state import State
+from xr_mstp.sampler.sweep import empty_trace, empty_work, run_sweeps
+
+PROPER = replace(
+    CALIBRATED,
+    name="proper",
+    standardize=False,
+    metric="degrees",
+    max_range=4.0,
+    mean_sd=2.0,
+    slope_sd=0.5,
+    skewness_sd=1.5,
+    df_rate=0.4,
+    log_smoothness_mean=0.0,
+    log_smoothness_sd=0.7,
+    index_df=6.0,
+    index_scale=3.0,
+    spline_df=8.0,
+    spline_scale=1.0,
+)
+POINTS = np.array([[0, 0], [1, 0], [0.3, 1.1], [1.6, 0.9], [2.5, 0.2], [1.1, 2.0]])
+N_SPLINES = 4
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A small zone. One-index models are joint ones on a single index."""
+
+    model: str = "mstp"
+    n_cells: int = 3
+    n_years: int = 10
+    gaps: float = 0.0
+    neighbors: int | None = None
+    slope_sd: float = PROPER.slope_sd
+    skew_share: float = 1.0
+
+    @property
+    def preset(self):
+        return replace(PROPER, slope_sd=self.slope_sd, skew_share=self.skew_share)
+
+    @property
+    def shape(self):
+        return self.n_cells, 2 if MODELS[self.model].joint else 1, self.n_years
+
+    @property
+    def years(self):
+        return np.linspace(1950, 1990, self.n_years)
+
+    def layout(self):
+        return geometry.build(POINTS[: self.n_cells], PROPER.max_range, self.neighbors)
+
+    def spatial_root(self, layout, parameters):
+        """A root of Σ_S, or of the covariance that the Vecchia regressions imply."""
+        full = matern.matrix(POINTS[: self.n_cells], *parameters)
+        if self.neighbors is None:
+            return np.linalg.cholesky(full)
+        return np.linalg.inv(vecchia_factor(full, layout.sets))
+
+
+def vecchia_factor(correlation, sets):
+    """The W whose row s regresses cell s on the others of its set."""
+    factor = np.zeros(correlation.shape)
+    for s, members in enumerate(sets):
+        others = members[members != s]
+        slopes = np.linalg.solve(correlation[np.ix_(others, others)], correlation[others, s])
+        factor[s, s], factor[s, others] = 1, -slopes
+        factor[s] /= np.sqrt(1 - slopes @ correlation[others, s])
+    return factor
+
+
+def draw_parameters(rng, problem, layout):
+    """A `State` from the prior, as yet without data."""
+    (n, n_indexes, n_years), preset, parts = problem.shape, problem.preset, MODELS[problem.model]
+
+    def root(df, scale, size):
+        covariance = stats.invwishart.rvs(df, scale * np.eye(size), random_state=rng)
+        return np.linalg.cholesky(np.atleast_2d(covariance))
+
+    index = root(preset.index_df, preset.index_scale, n_indexes)
+    spline = root(preset.spline_df, preset.spline_scale, N_SPLINES)
+    smoothness = rng.lognormal(preset.log_smoothness_mean, preset.log_smoothness_sd)
+    parameters = np.array([rng.uniform(0, preset.max_range), smoothness, rng.uniform()])
+    grid = np.geomspace(preset.df_min, preset.df_max, 200)
+    masses = grid**preset.df_shape * np.exp(-preset.df_rate * grid)
+    place = rng.choice(200, p=masses / masses.sum())
+    weights = rng.chisquare(grid[place], n_years) / grid[place] if parts.heavy_tailed else 1.0
+    halves, normals = parts.skewed * rng.standard_normal((2, n_years)) / np.sqrt(weights)
+    shifts = preset.skew_share * np.abs(halves) + np.sqrt(1 - preset.skew_share**2) * normals
+    sds = np.array([[preset.mean_sd], [preset.slope_sd], [preset.skewness_sd * parts.skewed]])
+    white = rng.standard_normal((n, n_indexes, N_SPLINES))
+    space = problem.spatial_root(layout, parameters)
+    return State(
+        values=np.empty(problem.shape),
+        splines=splines.basis(problem.years, 1950, 1990, N_SPLINES).T.copy(),
+        design=np.array([np.ones(n_years), (problem.years - 1970) / 10, shifts]),
+        half_normals=np.abs(halves),
+        effects=sds * rng.standard_normal((3, n_indexes)),
+        deviations=np.ascontiguousarray(np.tensordot(space, index @ white @ spline.T, 1)),
+        weights=weights * np.ones(n_years),
+        df_index=np.array([place]),
+        index_root=np.tril(np.linalg.inv(index)),
+        spline_root=np.tril(np.linalg.inv(spline)),
+        matern=parameters,
+        factor=empty_factor(layout),
+        refused=np.zeros(3, np.int64),
+    )
+
+
+def mean_field(state):
+    return state.effects.T @ state.design + state.deviations @ state.splines
+
+
+def draw_data(rng, state, space):
+    """Y given all else."""
+    errors = np.linalg.solve(state.index_root, rng.standard_normal(state.values.shape))
+    return mean_field(state) + np.tensordot(space, errors, 1) / np.sqrt(state.weights)
+
+
+def statistics(state, space, missing, parts):
+    """Functions of the joint draw, with light tails, that touch every block and tie some together."""
+
+    def whiten(field):
+        return np.tensordot(np.linalg.inv(space), state.index_root @ field, 1)
+
+    errors = whiten(state.values - mean_field(state)) * np.sqrt(state.weights)
+    bends, (level, slope, skew) = whiten(state.deviations) @ state.spline_root.T, state.effects
+    found = {
+        "mean": level[0],
+        "mean²": level @ level,
+        "slope²": slope @ slope,
+        "log |Σ_I|": np.log(state.index_root.diagonal()).sum(),
+        "Σ_I corner": state.index_root[-1, 0],
+        "log |Σ_B|": np.log(state.spline_root.diagonal()).sum(),
+        "tr Σ_B⁻¹": np.sum(state.spline_root**2),
+        "Σ_B corner": state.spline_root[-1, 0],
+        "range": state.matern[0],
+        "log smoothness": np.log(state.matern[1]),
+        "log smoothness²": np.log(state.matern[1]) ** 2,
+        "fraction": state.matern[2],
+        "fraction²": state.matern[2] ** 2,
+        "white b²": np.mean(bends**2),
+        "white errors²": np.mean(errors**2),
+        "white errors⁴": np.mean(errors**4),
+        "neighbouring errors": np.mean(errors[0] * errors[1]),
+    }
+    if parts.heavy_tailed:
+        found |= {"df": state.df_index[0], "log σ⁻²": np.log(state.weights).mean()}
+        found["log σ⁻² squared"] = np.mean(np.log(state.weights) ** 2)
+    if parts.skewed:
+        half_normal = state.design[2] * np.sqrt(state.weights)
+        found |= {"skew": skew[0], "skew²": skew @ skew, "skew × mean": skew @ level}
+        found |= {"z": half_normal.mean(), "z²": np.mean(half_normal**2)}
+        found["z × u"] = np.mean(half_normal * state.half_normals * np.sqrt(state.weights))
+        found["z × errors"] = np.mean(half_normal * errors[0, 0]) * np.sign(skew[0])
+    if missing.any():
+        found["white gaps²"] = np.mean(errors[missing] ** 2)
+    return found
+
+
+def geweke(problem, chains=100, length=60, seed=0):
+    """Each statistic's |z| over the limit that a correct sweep stays under, so failing above 1.
+
+    Chains start from the joint distribution and alternate sweeps with new data. They are
+    independent and stationary from the start, so the spread of their means is the exact error.
+    """
+    rng, layout, parts = np.random.default_rng(seed), problem.layout(), MODELS[problem.model]
+    prior = make_prior(problem.preset, parts, np.prod(problem.shape[:2]), N_SPLINES)
+    missing = rng.random(problem.shape) < problem.gaps
+    missing[:2, :, 0] = problem.gaps > 0  # a block of several cells and indexes
+    gaps = find_gaps(missing)
+
+    def fresh():
+        state = draw_parameters(rng, problem, layout)
+        space = problem.spatial_root(layout, state.matern)
+        state.values[:] = draw_data(rng, state, space)
+        return state, statistics(state, space, missing, parts)
+
+    example, names = fresh()
+    tuning = warmup.initial_tuning(prior, example)._replace(thinning=3)
+    tuning.matern_centre[:], tuning.matern_stride[:] = (-1, 0.5, 0.6), np.diag([0.3, 0.6, 0.3])
+    tuning.matern_stride[2, 0] = 0.15  # so that the reflection at γ = 1 is oblique
+    work, trace = empty_work(example), empty_trace(example, 1)
+    direct = np.array([list(fresh()[1].values()) for _ in range(chains * length // 2)])
+    means = np.zeros((chains, len(names)))
+    for mean in means:
+        state, _ = fresh()
+        for _ in range(length):
+            run_sweeps(rng, layout, gaps, prior, tuning, state, work, trace, 0.0)
+            space = problem.spatial_root(layout, state.matern)
+            mean += np.array(list(statistics(state, space, missing, parts).values())) / length
+            state.values[:] = draw_data(rng, state, space)
+    error = np.sqrt(means.var(axis=0, ddof=1) / chains + direct.var(axis=0) / len(direct))
+    varies = error > 0
+    z = np.abs(means.mean(axis=0) - direct.mean(axis=0))[varies] / error[varies]
+    return dict(zip(np.array(list(names))[varies], z / limit(z.size, chains - 1), strict=True))

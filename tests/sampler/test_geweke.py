@@ -1,0 +1,69 @@
+"""Geweke's (2004) joint-distribution test of the whole compiled sweep, and proof that it can fail."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import xr_mstp
+from tests.joint import Problem, geweke
+from xr_mstp.model.settings import MODELS
+
+PROBLEMS = {
+    **{model: Problem(model) for model in MODELS},
+    "no zone-wide slope": Problem(slope_sd=0.0),
+    "blended shifts": Problem(skew_share=0.7),
+    "gaps": Problem(gaps=0.25),
+    "vecchia": Problem(n_cells=6, neighbors=2),
+    "vecchia with gaps": Problem(n_cells=6, neighbors=2, gaps=0.25),
+}
+# File, right text, wrong text.
+FAULTS = {
+    "no 1/σ² in the conditional of Σ_I": (
+        "sweep.py",
+        "        update_index_covariance(rng",
+        "        for t in range(state.weights.size):\n"
+        "            errors[:, :, t] /= math.sqrt(state.weights[t])\n"
+        "        update_index_covariance(rng",
+    ),
+    "no Jacobian of λ in the common scale": (
+        "noise_updates.py",
+        "        power -= skewness.size / 2\n",
+        "",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_sweep_keeps_the_joint_distribution(name):
+    scores = geweke(PROBLEMS[name])
+    assert len(scores) >= 16
+    assert max(scores.values()) < 1, scores
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_same_at_twenty_times_the_length(name):
+    scores = geweke(PROBLEMS[name], chains=1000, length=120, seed=1)
+    assert max(scores.values()) < 1, scores
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_planted_fault_is_caught(fault, tmp_path):
+    name, right, wrong = FAULTS[fault]
+    package = Path(xr_mstp.__file__).parent
+    shutil.copytree(package, tmp_path / "xr_mstp", ignore=shutil.ignore_patterns("__pycache__"))
+    source = tmp_path / "xr_mstp" / "sampler" / name
+    text = source.read_text(encoding="utf-8")
+    assert text.count(right) == 1
+    source.write_text(text.replace(right, wrong), encoding="utf-8")
+    script = "from tests.joint import *; print(max(geweke(Problem()).values()))"
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) > 1
