@@ -45,7 +45,7 @@ class MSTPAccessor:
         min_overlap: float | None = 0.15,
         min_coverage: float = 0.66,
         spatial_factor: str = "auto",
-        neighbors: int = 20,
+        neighbors: int = 24,
         draw_budget: float = 200.0,
         memory_limit: float = 16.0,
         lat: str | None = None,

@@ -93,16 +93,28 @@ def test_two_stations_at_one_place_differ_by_the_nugget(neighbors):
     assert not through_the_seam(layout, np.array([1, 0.5, 1.0]), np.eye(3))[0]
 
 
-def test_cells_come_in_max_min_order_with_their_nearest_earlier_neighbours():
+def test_cells_come_in_max_min_order_with_earlier_neighbours_at_three_scales():
     points = np.random.default_rng(0).uniform(size=(400, 2))
     layout, apart = geometry.build(points, 10.0, 6), cdist(points, points)
     for step, cell in enumerate(layout.order[1:], 1):
         earlier = layout.order[:step]
         assert cell == apart[earlier].min(axis=0).argmax()
-        assert set(layout.sets[cell]) == {cell, *earlier[np.argsort(apart[cell, earlier])[:6]]}
+        chosen = set(layout.sets[cell]) - {cell}
+        assert len(chosen) == min(step, 6)
+        assert chosen <= set(earlier)
+        for ratio, count in ((1, 4), (6, 1), (36, 1)):
+            pool = earlier[: step // ratio]
+            assert chosen >= set(pool[np.argsort(apart[cell, pool])[:count]])
 
 
-@given(seeds, materns, st.sampled_from([None, 2]), st.sampled_from([0.0, 0.3]), st.floats(1, 50), st.sampled_from([1.0, 0.8]))
+@given(
+    seeds,
+    materns,
+    st.sampled_from([None, 2]),
+    st.sampled_from([0.0, 0.3]),
+    st.floats(1, 50),
+    st.sampled_from([1.0, 0.8]),
+)
 def test_a_years_density_equals_the_dense_skew_t(seed, parameters, neighbors, gaps, df, share):
     rng, (n_years, n, size) = np.random.default_rng(seed), (5, 6, 3)
     points, values = rng.uniform(0, 4, (n, 2)), rng.standard_normal((n_years, n, size))
@@ -112,7 +124,11 @@ def test_a_years_density_equals_the_dense_skew_t(seed, parameters, neighbors, ga
     covariance = stats.wishart.rvs(6, np.eye(size) / 6, random_state=rng)
     names = ("range", "smoothness", "spatial_fraction", "df")
     draws = {name: np.full((1, 1), v) for name, v in zip(names, (*parameters, df), strict=True)}
-    draws |= {"curves": curves[None], "skewness": skewness[None], "index_covariance": covariance[None]}
+    draws |= {
+        "curves": curves[None],
+        "skewness": skewness[None],
+        "index_covariance": covariance[None],
+    }
     found = year_log_density(values, basis, layout, draws, [np.arange(size)], share)[0]
 
     space = matern.matrix(points, *parameters)
@@ -122,7 +138,11 @@ def test_a_years_density_equals_the_dense_skew_t(seed, parameters, neighbors, ga
     for t in range(n_years):
         z = (values[t] - curves @ basis[t]).ravel()
         seen = ~np.isnan(z)
-        z, v, errors = z[seen], np.tile(skewness, n)[seen], np.kron(space, covariance)[seen][:, seen]
+        z, v, errors = (
+            z[seen],
+            np.tile(skewness, n)[seen],
+            np.kron(space, covariance)[seen][:, seen],
+        )
         v, errors = share * v, errors + (1 - share**2) * np.outer(v, v)
         shape, pull = errors + np.outer(v, v), np.linalg.solve(errors, v)
         stretch = np.sqrt((df + z.size) / (df + z @ np.linalg.solve(shape, z)))
@@ -131,7 +151,9 @@ def test_a_years_density_equals_the_dense_skew_t(seed, parameters, neighbors, ga
         assert found[t] == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize(("power", "up", "down"), [(30, 30, 0.01), (-900, 0.2, 950), (0.1, 0.05, 0.02)])
+@pytest.mark.parametrize(
+    ("power", "up", "down"), [(30, 30, 0.01), (-900, 0.2, 950), (0.1, 0.05, 0.02)]
+)
 def test_scale_draws_follow_the_generalised_inverse_gaussian(power, up, down):
     rng = np.random.default_rng(0)
     draws = np.array([draw_log_gig(rng, float(power), float(up), down * 1.0) for _ in range(5000)])

@@ -63,7 +63,11 @@ def test_a_planted_fault_is_caught(fault, tmp_path):
     script = "from tests.joint import *; print(max(geweke(Problem()).values()))"
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     done = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
+        [sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) > 1

@@ -46,7 +46,12 @@ def test_the_reference_posteriors(ghcndex_folder, reference_folder, zone, preset
 
 @pytest.mark.parametrize(
     ("preset", "model", "gaps"),
-    [("paper", "mstp", 0), ("calibrated", "mstp", 0.1), ("calibrated", "mtp", 0), ("paper", "mgp", 0.1)],
+    [
+        ("paper", "mstp", 0),
+        ("calibrated", "mstp", 0.1),
+        ("calibrated", "mtp", 0),
+        ("paper", "mgp", 0.1),
+    ],
 )
 def test_the_plain_gibbs_sampler_on_synthetic_data(preset, model, gaps):
     ds = xr_mstp.simulate(3, indexes=["SDII", "CWD"], zones="W", years=range(1981, 2011), df=5)

@@ -1,4 +1,4 @@
-"""Real noise with a known trend: the years of the real US indexes, shuffled, plus a made-up signal."""
+"""Real noise with a known trend: the real US years, shuffled, plus a synthetic signal."""
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,7 @@ CASES = {
     "uniform": "0.1 SD per decade everywhere",
     "pattern": "(0.1 + 0.07 f) SD per decade, f one unit Matérn field (ρ = 5°, ν = 1.5)",
     "patterns": "the same with an independent f for each index",
+    "east": "0.2 SD per decade east of 100°W and none west of it",
     "outlier": "no trend, but 6 SD added to the last year in one cell of each zone; those cells",
 }
 
@@ -26,7 +27,7 @@ def real_noise(folder):
 
 
 def make_case(ds, zones, case, shuffles):
-    """The data over a new dimension `shuffle`; the true trend in SDs; each series' SD; cells to score."""
+    """The data over `shuffle`, the true trend in SDs, each series' SD, and the cells to score."""
     data = ds.to_dataarray("index")
     sd, decades = data.std("time"), (data.time.dt.year - 1984) / 10
     members, truths, scored = [], [], []
@@ -39,7 +40,9 @@ def make_case(ds, zones, case, shuffles):
             luck = zones.copy(data=rng.random(zones.shape))
             cells = sum(luck == luck.where(zones == z).max() for z in zones.flag_values) > 0
             member = member + 6 * sd * cells * (decades == decades.max())
-        members.append(member), truths.append(truth), scored.append(cells)
+        members.append(member)
+        truths.append(truth)
+        scored.append(cells)
     members, truths, scored = (xr.concat(each, "shuffle") for each in (members, truths, scored))
     return members.to_dataset("index").assign_attrs(synthetic="true"), truths, sd, scored
 
@@ -47,6 +50,8 @@ def make_case(ds, zones, case, shuffles):
 def _true_trend(rng, sd, case):
     if case in ("none", "outlier", "uniform"):
         return xr.full_like(sd, 0.1 if case == "uniform" else 0.0, float)
+    if case == "east":
+        return xr.zeros_like(sd, float) + 0.2 * (sd.lon > 260)
     points = np.stack(np.meshgrid(sd.lon, sd.lat), axis=-1).reshape(-1, 2)
     white = rng.standard_normal((len(points), len(sd) if case == "patterns" else 1))
     field = (simulation.spatial_root(points, 5.0, 1.5, 1.0) @ white).T.reshape(-1, *sd.shape[1:])

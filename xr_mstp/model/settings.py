@@ -134,7 +134,7 @@ MODELS = {
 }
 SPATIAL_FACTORS = ("auto", "dense", "vecchia")
 # Zones with more cells than this are faster with the Vecchia factor (docs/performance.md).
-VECCHIA_ABOVE = 150
+VECCHIA_ABOVE = 120
 
 
 def find_preset(preset: str | Preset) -> Preset:
@@ -158,7 +158,7 @@ class Settings:
     warmup: int = 200
     min_coverage: float = 0.66
     spatial_factor: str = "auto"
-    neighbors: int = 20
+    neighbors: int = 24
     draw_budget: float = 200.0
 
     def __post_init__(self) -> None:

@@ -18,6 +18,7 @@ from xr_mstp.sampler.sweep import Trace, empty_trace, empty_work, run_sweeps
 
 # Between blocks the chain reports progress and can be stopped. This many values take about 30 ms.
 _VALUES_PER_BLOCK = 2_000_000
+_LARGE_ZONE = 100
 
 
 class Chain(NamedTuple):
@@ -97,7 +98,8 @@ def _blocks(
     state = initial_state(rng, series, basis.T, basis @ zone.line(), geometry, prior, extent)
     gaps, tuning = find_gaps(np.isnan(series)), warmup.initial_tuning(prior, state)
     work, block = empty_work(state), int(np.clip(_VALUES_PER_BLOCK // series.size, 2, 300))
-    for length, rate, matern_steps, refit in warmup.windows(settings.warmup, settings.draws):
+    windows = warmup.windows(settings.warmup, settings.draws, costly=len(series) > _LARGE_ZONE)
+    for length, rate, matern_steps, refit in windows:
         tuning.matern_steps[:] = matern_steps
         matern, spline = [], []
         for start in range(0, length, block):

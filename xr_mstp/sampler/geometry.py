@@ -1,5 +1,6 @@
 """What is fixed about a zone's cells: their distinct distances and their Vecchia neighbours."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,18 @@ from scipy.spatial import KDTree
 from xr_mstp.sampler import bessel
 from xr_mstp.sampler.bessel import Bells
 
+# Half of a cell's set are its nearest earlier cells. A quarter each are the nearest among the first
+# sixth and thirty-sixth of those, which max-min order spreads evenly. Near cells alone lose the
+# long range, and with it the zone's mean trend, when the grid is fine and there is a nugget.
+_COARSENINGS = (1, 6, 36)
+_BATCH = 128
+
 
 class Geometry(NamedTuple):
     """The pattern of the spatial factor for n cells.
 
     The dense factor has one set of all cells. The Vecchia factor has a set of m + 1 for each
-    cell: its nearest earlier cells, padded with itself, and then itself.
+    cell: some earlier cells, padded with itself, and then itself.
     """
 
     sparse: bool
@@ -91,20 +98,27 @@ def _conditioning_sets(
     points: np.ndarray, order: np.ndarray, neighbors: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's set (n, m + 1), and which of its places are padding."""
-    n = len(points)
-    rank = np.argsort(order)
+    n, quarter = len(points), neighbors // 4
     sets = np.repeat(np.arange(n)[:, None], neighbors + 1, axis=1)
     padding = np.zeros(sets.shape, bool)
-    start = 0
-    while start < n:
-        # A tree on the cells up to `stop` holds at most `stop - start` that come too late.
-        stop = min(n, start + 128)
-        cells = order[start:stop]
-        count = min(stop, neighbors + stop - start)
-        _, found = KDTree(points[order[:stop]]).query(points[cells], np.arange(1, count + 1))
-        for cell, near in zip(cells, found, strict=True):
-            earlier = np.sort(order[near[near < rank[cell]][:neighbors]])
-            sets[cell, : earlier.size] = earlier
-            padding[cell, earlier.size : neighbors] = True
-        start = stop
+    levels = (_nearest(points[order], np.arange(n) // ratio, neighbors) for ratio in _COARSENINGS)
+    for cell, near, middle, far in zip(order, *levels, strict=True):
+        chosen = near[: neighbors - 2 * quarter]
+        for candidates in (middle, far):
+            chosen += [place for place in candidates if place not in chosen][:quarter]
+        chosen += [place for place in near if place not in chosen][: neighbors - len(chosen)]
+        sets[cell, : len(chosen)] = np.sort(order[chosen])
+        padding[cell, len(chosen) : neighbors] = True
     return sets, padding
+
+
+def _nearest(points: np.ndarray, limits: np.ndarray, count: int) -> Iterator[list[int]]:
+    """For each point, the `count` nearest among the first `limits` of them; the limits ascend."""
+    for start in range(0, len(points), _BATCH):
+        batch = slice(start, start + _BATCH)
+        # The tree holds all that the last point may use, so some that come too late for the first.
+        size = max(limits[batch][-1], 1)
+        ranks = np.arange(1, min(size, count + size - limits[start]) + 1)
+        _, found = KDTree(points[:size]).query(points[batch], ranks)
+        for row, limit in zip(found, limits[batch], strict=True):
+            yield row[row < limit][:count].tolist()

@@ -1,7 +1,7 @@
 """The one seam through which the sampler sees Σ_S, be its factor dense or sparse.
 
 Both kinds give a W with W'W = Σ_S⁻¹. The dense W is the inverse Cholesky factor. The Vecchia W
-has in each row the regression of a cell on its nearest earlier cells.
+has in each row the regression of a cell on a few earlier cells.
 """
 
 import math

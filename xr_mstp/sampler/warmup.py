@@ -18,6 +18,7 @@ _WINDOWS = (
     (0.85, (3, 2, 0)),
     (1.0, (3, 2, 0)),
 )
+_FEWER_STEPS = (2, 1, 0)
 # Keeps the steps short where the posterior of Σ_B is flat near its mean but steep farther out.
 _LEAST_CURVATURE = 10.0
 # In a zone of very few cells λ and Σ_I trade off slowly, so a draw takes this many sweeps over n.
@@ -33,14 +34,17 @@ class Window(NamedTuple):
     refit: bool  # whether the proposals are reshaped after it
 
 
-def windows(warmup: int, draws: int) -> list[Window]:
-    """The windows of warm-up, some of which may be empty, and then that of the draws."""
+def windows(warmup: int, draws: int, costly: bool) -> list[Window]:
+    """The windows of warm-up, some of which may be empty, and then that of the draws.
+
+    Where proposals are `costly` the posterior is also nearly normal, and fewer will do.
+    """
     lengths = np.diff([0, *(round(end * warmup) for end, _ in _WINDOWS)]).tolist()
     adapting = [
         Window(length, min(0.6, 2.5 / max(length, 1) ** 0.8), steps, end < 1)
         for length, (end, steps) in zip(lengths, _WINDOWS, strict=True)
     ]
-    return [*adapting, Window(draws, 0.0, _WINDOWS[-1][1], False)]
+    return [*adapting, Window(draws, 0.0, _FEWER_STEPS if costly else _WINDOWS[-1][1], False)]
 
 
 def retune(

@@ -1,0 +1,46 @@
+"""What the benchmarks share: their data, a clock, and runs in a process of their own."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+
+import xr_mstp
+
+
+def us_data():
+    """The real files if XR_MSTP_GHCNDEX names them, and else synthetic data of their size."""
+    if folder := os.environ.get("XR_MSTP_GHCNDEX"):
+        print("Data: GHCNDEX (Donat et al. 2013, from the Climdex website)")
+        return xr_mstp.open_indexes(folder)
+    print("Data: synthetic")
+    return xr_mstp.simulate(0, indexes=8)
+
+
+def seconds(function, repeats=1):
+    """The shortest of some runs, and what the last one gave."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def warm_up():
+    """Compile the sampler, or load it."""
+    with warnings.catch_warnings(action="ignore"):
+        xr_mstp.simulate(0, indexes=1, zones="W").mstp.fit(zones="W", draws=4, warmup=0)
+
+
+def in_new_process(code, **environment):
+    """Run `code`, and return the JSON that it prints last."""
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    return json.loads(done.stdout.splitlines()[-1])
