@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.units import for_machines
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model.distance import coordinates, default_distances
 from xr_mstp.version import __version__
@@ -27,7 +28,7 @@ def units_attrs(units: Iterable[str]) -> dict[str, str]:
     """A `units` attribute if all indexes agree, and otherwise a pointer to the coordinate."""
     distinct = set(units)
     if len(distinct) == 1:
-        return {"units": unit} if (unit := distinct.pop()) else {}
+        return {"units": for_machines(unit)} if (unit := distinct.pop()) else {}
     return {"comment": "Units differ between indexes: see the coordinate 'units'."}
 
 

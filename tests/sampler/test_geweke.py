@@ -29,12 +29,21 @@ FAULTS = {
         "            errors[:, :, t] /= math.sqrt(state.weights[t])\n"
         "        update_index_covariance(rng",
     ),
-    "no Jacobian of λ in the common scale": (
+    # It is g to the power T for σ², T/2 for w, L(L+1)/2 for Σ_B, −P(P+1)/2 for Σ_I, −P/2 for λ.
+    "no Jacobian in the common scale": (
         "noise_updates.py",
-        "        power -= skewness.size / 2\n",
-        "",
+        "draw_log_gig(rng, power,",
+        "draw_log_gig(rng, power - (1.5 * n_years + 10 - 3 - 1),",
+    ),
+    "no Jacobian of λ alone": ("noise_updates.py", "        power -= skewness.size / 2\n", ""),
+    "no Jacobian in the mirror jump": (
+        "mirror.py",
+        "line.n_indexes * point[0, 2]",
+        "(line.n_indexes - 1) * point[0, 2]",
     ),
 }
+SUBTLE = list(FAULTS)[2:]
+LONG = {"chains": 1000, "length": 120, "seed": 1}
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -47,11 +56,13 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_same_at_twenty_times_the_length(name):
-    scores = geweke(PROBLEMS[name], chains=1000, length=120, seed=1)
+    scores = geweke(PROBLEMS[name], **LONG)
     assert max(scores.values()) < 1, scores
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(
+    "fault", [pytest.param(name, marks=[pytest.mark.slow] * (name in SUBTLE)) for name in FAULTS]
+)
 def test_a_planted_fault_is_caught(fault, tmp_path):
     name, right, wrong = FAULTS[fault]
     package = Path(xr_mstp.__file__).parent
@@ -60,7 +71,8 @@ def test_a_planted_fault_is_caught(fault, tmp_path):
     text = source.read_text(encoding="utf-8")
     assert text.count(right) == 1
     source.write_text(text.replace(right, wrong), encoding="utf-8")
-    script = "from tests.joint import *; print(max(geweke(Problem()).values()))"
+    length = LONG if fault in SUBTLE else {}
+    script = f"from tests.joint import *; print(max(geweke(Problem(), **{length}).values()))"
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     done = subprocess.run(
         [sys.executable, "-c", script],
@@ -70,4 +82,5 @@ def test_a_planted_fault_is_caught(fault, tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
+    print(f"{fault}: {float(done.stdout):.1f} times the limit")
     assert float(done.stdout) > 1

@@ -31,6 +31,14 @@ def test_the_reference_posteriors(ghcndex_folder, reference_folder, zone, preset
     mask = xr.full_like(ds.mstp.zones(), False, bool)
     mask.loc[{"lat": reference.lat.variable, "lon": reference.lon.variable}] = True
     draws = posterior(ds.mstp.fit(regions=mask, preset=preset, draws=3000, seed=1), "mask")
+    # The reference's sampler cannot cross between the mirror images of λ, so it describes the one
+    # that it started in. The other holds 2% of zone S under "calibrated", and nothing elsewhere.
+    ours = draws["skewness"] @ reference.skewness.sel(stat="mean").values > 0
+    assert ours.mean() > 0.95
+    length = ours.sum(axis=1).min()
+    draws = {
+        n: np.array([c[k][:length] for c, k in zip(draws[n], ours, strict=True)]) for n in draws
+    }
     scores = []
     for name in ("trend", *NAMES):
         mean, sd, mcse = (reference[name].sel(stat=stat).values for stat in ("mean", "sd", "mcse"))
@@ -40,7 +48,7 @@ def test_the_reference_posteriors(ghcndex_folder, reference_folder, zone, preset
         scores += [(our_mean - mean) / np.hypot(mean_error, mcse)]
         scores += [(our_sd - sd) / np.hypot(sd_error, their_sd_error)]
     scores = np.abs(np.concatenate([np.ravel(each) for each in scores]))
-    print(f"largest |z| of {scores.size}: {scores.max():.2f}")
+    print(f"largest |z| of {scores.size}: {scores.max():.2f}; mirror image {1 - ours.mean():.2%}")
     assert scores.max() < limit(scores.size)
 
 

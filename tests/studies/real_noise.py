@@ -80,10 +80,9 @@ def run(folder, shuffles, cases):
             if fit is not None:
                 row = row.assign(discoveries(fit, truth))
                 row["zone abs(t) > 2"] = (abs(fit.zone_trend().t_value) > 2).mean("zone")
-            table.append(
-                row.reset_coords(drop=True).to_dataframe().assign(case=case, method=method)
-            )
-    return pd.concat(table).reset_index()
+            frame = row.reset_coords(drop=True).to_dataframe().reset_index()
+            table.append(frame.assign(case=case, method=method))
+    return pd.concat(table, ignore_index=True)
 
 
 def report(table):
@@ -114,7 +113,7 @@ def report(table):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--shuffles", type=int, default=40)
+    parser.add_argument("--shuffles", type=int, default=30)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     arguments = parser.parse_args()
     print("Data: GHCNDEX (Donat et al. 2013, from the Climdex website), shuffled; synthetic trends")

@@ -29,6 +29,11 @@ def rate_units(units: str, per: str = "decade") -> str:
     return " ".join(name if power == 1 else f"{name}{power}" for name, power in factors) or "1"
 
 
+def for_machines(units: str) -> str:
+    """Respell the decade, which UDUNITS does not know and pint takes for a logarithmic unit."""
+    return re.sub(r"\bdecade\b", "dekayear", units)
+
+
 def _factors(units: str) -> list[tuple[str, int]] | None:
     """Split units into names and powers; None if they are not such a product."""
     text = _CELSIUS.sub("degC", re.sub(r"\^|\*\*", "", units)).replace(" per ", "/")

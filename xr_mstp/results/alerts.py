@@ -46,20 +46,24 @@ def note(place: str, outcome: Outcome) -> Note:
     return Note(place, Counter(outcome.status.tolist()), outcome.error, unconverged)
 
 
-def warn(settings: Settings, *notes: Note) -> None:
-    """Give at most one warning of each kind, and raise if nothing at all was fitted."""
+def warn(settings: Settings, repeats: int, *notes: Note) -> None:
+    """Give at most one warning of each kind, and raise if nothing at all was fitted.
+
+    The `notes` cover each zone `repeats` times.
+    """
     counts = sum((each.counts for each in notes), Counter[int]())
+    left = {status: count // repeats for status, count in counts.items()}
     failures = "; ".join(f"{each.where} ({each.error})" for each in notes if each.error)
     left_out = (
-        f"{counts[Status.TOO_FEW_YEARS]} with too few years (under 20 in the zone, or under "
+        f"{left.get(Status.TOO_FEW_YEARS, 0)} with too few years (under 20 in the zone, or under "
         f"min_coverage={settings.min_coverage:g} of its record in some index) and "
-        f"{counts[Status.CONSTANT]} with a constant series"
+        f"{left.get(Status.CONSTANT, 0)} with a constant series"
     )
     if not counts[Status.FITTED]:
         if failures:
             raise RuntimeError(f"Sampling failed in {failures}.")
         raise ValueError(
-            f"No cell in the zones can be fitted: {counts[Status.NO_DATA]} have no data, besides "
+            f"No cell in the zones can be fitted: {left.get(Status.NO_DATA, 0)} have no data, besides "
             f"{left_out}. Check with ds.mstp.zones() that the regions cover the data, or give "
             "others with regions=."
         )

@@ -57,7 +57,10 @@ def period(record: Record, start: int | None, end: int | None) -> tuple[float | 
     if given:
         check_years(record, given, "the period")
     first, last = (None if year is None else float(record.clock(year)[0]) for year in (start, end))
-    if start is not None and end is not None and (start >= end or first == last):
+    zones = [] if record.lazy else [o.zone for o in record.outcomes if o.zone is not None]
+    years = np.concatenate([zone.years for zone in zones] or [record.layout.years])
+    start, end = years.min() if start is None else start, years.max() if end is None else end
+    if start >= end or (first is not None and first == last):
         raise ValueError(
             f"There is no trend from {start} to {end}: start must come before end, and a "
             "covariate must differ between them."

@@ -63,7 +63,7 @@ def compare(
     if not plan.lazy:
         results = graph.run([*notes, *scores], chains, progress)
         notes, scores = list(results[: len(notes)]), list(results[len(notes) :])
-    alert = graph.apply(alerts.warn, notes, plan.settings)
+    alert = graph.apply(alerts.warn, notes, plan.settings, len(models) * len(counts))
     table = graph.apply(_table, [alert, *scores], bool(parts))
     shape = (len(models), len(counts), layout.n_members, len(labels), len(_SCORES))
     array = graph.stack([table], (len(scores), len(_SCORES)), float).reshape(shape)

@@ -4,7 +4,8 @@ A zone's outcome is either there or a dask task. Results are written once, as pl
 `Part`, and are NumPy or dask arrays accordingly.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -115,31 +116,29 @@ class Record:
             graph.apply(alerts.note, [outcome], self.where(*key))
             for key, outcome in zip(self.keys, self.outcomes, strict=True)
         ]
-        return graph.apply(alerts.warn, notes, self.settings)
+        return graph.apply(alerts.warn, notes, self.settings, 1)
 
     def each(
         self, function: Callable[..., Any], *arguments: Any, fields: Sequence[np.ndarray] = ()
-    ) -> list[Any]:
+    ) -> Iterator[Any]:
         """``function(part, *arguments)`` for each outcome, with its mask of fitted cells.
 
         Each of `fields` is (member or 1, ..., point). A zone without a posterior gives None.
         """
-        results = []
         for (member, label), outcome in zip(self.keys, self.outcomes, strict=True):
             local = tuple(f[member % len(f)][..., self.zoning.cells[label]] for f in fields)
             constants = function, arguments, label, self.settings, local
-            results.append(graph.apply(_on_part, [outcome], *constants, name=function.__name__))
-        return results
+            yield graph.apply(_on_part, [outcome], *constants, name=function.__name__)
 
     def per_cell(
-        self, results: Sequence[Any], outputs: Mapping[str, Output]
+        self, results: Iterable[Any], outputs: Mapping[str, Output]
     ) -> dict[str, xr.DataArray]:
         """Put `each`'s arrays (..., n) on the input's grid."""
         last = {"point": self.zoning.source.size}
         return self.gather(_onto_grid, results, outputs, last, self.zoning)
 
     def per_zone(
-        self, results: Sequence[Any], outputs: Mapping[str, Output]
+        self, results: Iterable[Any], outputs: Mapping[str, Output]
     ) -> dict[str, xr.DataArray]:
         """Stack `each`'s arrays along `zone`."""
         listed = [label in self.zones for label in self.zoning.labels]
@@ -150,7 +149,7 @@ class Record:
     def gather(
         self,
         join: Callable[..., np.ndarray],
-        results: Sequence[Any],
+        results: Iterable[Any],
         outputs: Mapping[str, Output],
         last: Mapping[str, int],
         context: Any = None,
@@ -158,7 +157,8 @@ class Record:
         """Label ``join(name, output, context, a member's results)``, which ends in axes `last`."""
         members, count = self.layout.n_members, len(self.zoning.labels)
         sizes = {name: {**output.sizes, **last} for name, output in outputs.items()}
-        _check_size(members, sizes, outputs)
+        self._check_size(outputs, last)
+        results = list(results)  # only now is the work done
         alert = [self.alert()] if self.lazy else [None]
         arrays = {}
         for name, output in outputs.items():
@@ -174,6 +174,19 @@ class Record:
                 attrs={**output.attrs, **labelling.origin_attrs(self.layout)},
             )
         return arrays
+
+    def _check_size(self, outputs: Mapping[str, Output], last: Mapping[str, int]) -> None:
+        """Refuse a result that would not fit in memory."""
+        each = sum(
+            math.prod(o.sizes.values()) * np.dtype(o.dtype).itemsize for o in outputs.values()
+        )
+        need = each * math.prod(last.values()) * (1 if self.lazy else self.layout.n_members) / 1e9
+        if need > MAX_RESULT_GB:
+            raise ValueError(
+                f"This result would take {need:,.1f} GB on the input's grid, and the limit is "
+                f"{MAX_RESULT_GB:g} GB. Ask for less (by='zone', fewer years or samples, one member "
+                "with fit.sel), or cut the Dataset to the zones before fitting."
+            )
 
     def dataset(
         self, variables: Mapping[str, xr.DataArray], title: str, units: Sequence[str] | None = None
@@ -227,18 +240,3 @@ def _along_zones(
         if result is not None:
             out[..., place] = result[1][name]
     return out[..., listed]
-
-
-def _check_size(
-    members: int, sizes: Mapping[str, Mapping[str, int]], outputs: Mapping[str, Output]
-) -> None:
-    need = members * sum(
-        np.prod(list(sizes[name].values()), dtype=float) * np.dtype(output.dtype).itemsize / 1e9
-        for name, output in outputs.items()
-    )
-    if need > MAX_RESULT_GB:
-        raise ValueError(
-            f"This result would take {need:,.1f} GB on the input's grid, and the limit is "
-            f"{MAX_RESULT_GB:g} GB. Ask for less (by='zone', fewer years or samples, one member "
-            "with fit.sel), or cut the Dataset to the zones before fitting."
-        )

@@ -5,9 +5,11 @@ import json
 import os
 import shutil
 import tempfile
+import zlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs.covariate import Covariate
@@ -88,7 +90,9 @@ def load(path: str | os.PathLike[str]) -> Record:
                 f"formats up to {FORMAT_VERSION}. Upgrade xr_mstp."
             )
         try:
-            return _from_tree(tree.load())
+            if _checksum(tree.load()) != tree.attrs["checksum"]:
+                raise ValueError("its checksum is wrong")
+            return _from_tree(tree)
         except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
             raise ValueError(
                 f"The saved fit {str(path)!r} is damaged ({error!r}). Copy it again, or fit again."
@@ -119,7 +123,21 @@ def _to_tree(record: Record) -> xr.DataTree:
                 else:
                     scalars[field.name] = getattr(part, field.name)
         groups[f"outcome_{number}"] = ds.assign_attrs(outcome=json.dumps(scalars))
-    return xr.DataTree.from_dict(groups)
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs["checksum"] = _checksum(tree)
+    return tree
+
+
+def _checksum(tree: xr.DataTree) -> str:
+    """CRC-32 of the zones' arrays, since zarr reads a lost chunk as fill without a word."""
+    total = 0
+    for group in sorted(set(tree.children) - {"layout"}):
+        for name in sorted(map(str, tree[group].variables)):
+            values = tree[group][name].values
+            total = zlib.crc32(
+                np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data, total
+            )
+    return f"{total:08x}"
 
 
 def _from_tree(tree: xr.DataTree) -> Record:

@@ -159,7 +159,7 @@ def _one_variable_per_index(variables: dict[str, xr.DataArray]) -> dict[str, xr.
         for index, units in zip(array["index"].values, array["units"].values, strict=True):
             attrs = {key: value for key, value in array.attrs.items() if key != "comment"}
             attrs |= {"long_name": f"{index}: {attrs['long_name']}"}
-            attrs["units"] = units if name.startswith("trend") else "1"
+            attrs |= labelling.units_attrs([units if name.startswith("trend") else "1"])
             flat[f"{index}_{name}"] = array.sel(index=index, drop=True).drop_attrs(deep=False)
             flat[f"{index}_{name}"].attrs = attrs
     return flat

@@ -11,6 +11,7 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 
 from xr_mstp.running import monitor, tasks
+from xr_mstp.running.blas import one_blas_thread
 from xr_mstp.running.tasks import Job
 from xr_mstp.version import __version__
 
@@ -81,7 +82,8 @@ def run(
 ) -> tuple[Any, ...]:
     """Compute or persist `values` on the active scheduler, following the given `chains`."""
     show = monitor.interactive() if progress is None else progress
-    with monitor.watching(chains, show) as watch, _following(watch, show):
+    # A caller that has set its own limit on BLAS is the only thread that may change it.
+    with one_blas_thread(), monitor.watching(chains, show) as watch, _following(watch, show):
         return (dask.persist if persist else dask.compute)(*values)
 
 

@@ -1,0 +1,52 @@
+"""Small synthetic inputs and short fits, shared by the tests."""
+
+import warnings
+
+import xr_mstp
+
+ZONES = ["NE", "W"]
+
+
+def small(seed=0, **options):
+    """Two zones of synthetic data, with three indexes over 40 years."""
+    defaults = {"indexes": ["R95p", "CWD", "SDII"], "zones": ZONES, "years": range(1971, 2011)}
+    return xr_mstp.simulate(seed, **defaults | options)
+
+
+def quick(ds, **options):
+    """A fit too short to converge, for tests that need sameness or shape but not accuracy."""
+    with warnings.catch_warnings(action="ignore", category=xr_mstp.ConvergenceWarning):
+        return ds.mstp.fit(**{"chains": 2, "draws": 40, "warmup": 40, "seed": 1} | options)
+
+
+def cell_of(ds):
+    """The latitude and longitude of some cell in zone W."""
+    cell = ds.sel(lat=37.5, lon=240 if ds.lon.max() > 180 else -120)
+    return {"lat": float(cell.lat), "lon": float(cell.lon)}
+
+
+def every_result(fit, ds):
+    """One call of each method that gives a labelled result."""
+    place, level = cell_of(ds), {"R95p": 250.0}
+    return {
+        "trend": fit.trend(),
+        "trend_sd": fit.trend_sd(1980, 2000, percent=True),
+        "t_value": fit.t_value(end=2000),
+        "summary": fit.summary(),
+        "flat": fit.summary(1980, flat=True),
+        "significant": fit.significant(0.1),
+        "zone_trend": fit.zone_trend(),
+        "weighted": fit.zone_trend(ds.lat > 38),
+        "fitted": fit.fitted(),
+        "series": fit.series(**place),
+        "chi_cross": fit.chi_cross(draws=10),
+        "chi_cross by zone": fit.chi_cross("zone", draws=10),
+        "chi_spatial": fit.chi_spatial([0, 300], draws=10),
+        "chi_map": fit.chi_map(**place, draws=10),
+        "return_level": fit.return_level([10, 50]),
+        "probability_change": fit.probability_change(level),
+        "predictive": fit.predictive([1980, 2000], samples=3),
+        "compound": fit.compound_probability(level, samples=50),
+        "check": fit.check_dependence([250], samples=3),
+        "diagnostics": fit.diagnostics(),
+    }

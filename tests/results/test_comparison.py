@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.special import logsumexp
+
+import xr_mstp
+from tests.fits import quick, small
+
+pytestmark = pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
+SHORT = {"zones": "W", "chains": 2, "draws": 150, "warmup": 100, "seed": 1}
+CONTAINING = {"mstp": {"mstp"}, "mtp": {"mstp", "mtp"}, "mgp": {"mstp", "mtp", "mgp"}}
+
+
+@pytest.mark.parametrize("truth", CONTAINING)
+def test_the_true_model_or_one_that_contains_it_wins(truth):
+    ds = xr_mstp.simulate(0, zones="W", indexes=4, model=truth, df=5)
+    table = ds.mstp.compare(folds=3, **SHORT).squeeze()
+    for score in (table.dic, table.waic, -table.log_score):
+        assert score.idxmin("model").item() in CONTAINING[truth]
+
+
+def test_waic_and_the_trends_sd_are_those_of_the_fit(ds):
+    with pytest.warns(xr_mstp.FitWarning, match="WAIC is unreliable .* folds=5"):
+        table = ds.mstp.compare("mstp", [4, 6], **SHORT)
+    assert table.dic.dims == ("model", "n_splines", "zone")
+    fit = quick(ds, n_splines=6, **SHORT)
+    pointwise = fit.draws("W").log_likelihood["values"].values.reshape(300, -1)
+    elpd = logsumexp(pointwise, axis=0, b=1 / 300) - pointwise.var(axis=0, ddof=1)
+    found, size = table.sel(n_splines=6).squeeze(), 40 * fit.diagnostics().n_cells.item()
+    assert found.waic == pytest.approx(-2 * elpd.sum() / size)
+    assert found.dic == pytest.approx((found.p_dic - 2 * pointwise.sum(axis=1).mean()) / size)
+    assert found.mean_trend_sd == pytest.approx(fit.trend_sd().mean())
+    assert 0 < found.p_dic < 3 * size
+
+
+def test_scores_are_in_the_datas_units(ds):
+    plain, scaled = (d.mstp.compare("mtp", folds=2, **SHORT) for d in (ds, ds * 4))
+    np.testing.assert_allclose(scaled.dic - plain.dic, 2 * 3 * np.log(4))
+    np.testing.assert_allclose(scaled.log_score - plain.log_score, -3 * np.log(4))
+    assert (plain.log_score < -plain.dic / 2 + plain.p_dic / 480).all()  # held out is harder
+
+
+def test_a_cell_left_out_is_counted_once():
+    ds = small(zones="W")
+    ds["CWD"] = ds.CWD.where((ds.lat != 32.5) | (ds.time.dt.year > 2000))
+    count = int(ds.R95p.sel(lat=32.5).isel(time=0).count())
+    with pytest.warns(xr_mstp.FitWarning, match=f"left out: {count} with too few"):
+        ds.mstp.compare(["mgp", "mtp"], **SHORT)
+
+
+def test_a_lazy_comparison_equals_the_computed_one(ds):
+    lazy = ds.mstp.compare("mgp", compute=False, **SHORT)
+    assert lazy.dic.chunks
+    xr.testing.assert_identical(lazy.compute(), ds.mstp.compare("mgp", **SHORT))

@@ -1,0 +1,108 @@
+"""Chi, return levels and predictive fields, each against another route to the same number."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.fits import cell_of, quick
+from tests.montecarlo import limit
+from xr_mstp.model import matern
+from xr_mstp.model.chi import chi
+from xr_mstp.model.distance import coordinates
+
+
+@pytest.mark.parametrize(("preset", "share"), [("calibrated", 1.0), ("blended", 0.8)])
+def test_chi_is_the_mean_over_draws(ds, preset, share):
+    fit = quick(ds, zones="W", preset=preset)
+    p = fit.draws("W", log_likelihood=False).posterior.to_dataset().stack(all=["chain", "draw"])
+    loading = p.skewness.values
+    shared = (1 - share**2) * loading[:, None] * loading
+    covariance = p.index_covariance.values + shared
+    sd = np.sqrt(covariance[[0, 1], [0, 1]])
+    skew = share * loading[:2] / sd
+    expected = chi(*skew, covariance[0, 1] / sd.prod(axis=0), p.df.values).mean()
+    assert fit.chi_cross("zone")[0, 1, 0] == pytest.approx(expected)
+    assert fit.chi_cross().sel(cell_of(ds))[1, 0] == pytest.approx(expected)
+
+    apart = np.linalg.norm(np.diff(coordinates([37.5, 40], [240, 240], "km"), axis=0))
+    r = matern.correlation(
+        apart, *(p[n].values for n in ("range", "smoothness", "spatial_fraction"))
+    )
+    r = (p.index_covariance.values[0, 0] * r + shared[0, 0]) / covariance[0, 0]
+    expected = chi(skew[0], skew[0], r, p.df.values).mean()
+    np.testing.assert_allclose(fit.chi_spatial([0, apart], "zone")[0, :, 0], [1, expected])
+    from_cell = fit.chi_map(**cell_of(ds))[0].sel(lat=[37.5, 40], lon=cell_of(ds)["lon"])
+    np.testing.assert_allclose(from_cell, [1, expected], rtol=1e-6)
+
+
+def test_a_chi_map_keeps_to_its_zone(fit, ds):
+    counted = fit.chi_map(**cell_of(ds)).count(["lat", "lon"])
+    assert (counted == fit.diagnostics().n_cells.sel(zone="W")).all()
+
+
+@pytest.mark.parametrize("model", ["mgp", "stp", "tp", "gp"])
+def test_chi_is_zero_between_independent_or_gaussian_variables(ds, model):
+    fit = quick(ds, zones="W", model=model)
+    np.testing.assert_array_equal(fit.chi_cross("zone")[..., 0], np.eye(3))
+    spatial = fit.chi_spatial([0, 300], "zone")[..., 0]
+    np.testing.assert_allclose(spatial[:, 0], 1)
+    assert ((spatial[:, 1] == 0) == model.endswith("gp")).all()
+    df = fit.draws("W", log_likelihood=False).posterior.df
+    assert ("index" in df.dims) == (model != "mgp")
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"preset": "blended"}, {"model": "stp"}, {"spatial_factor": "vecchia"}]
+)
+def test_predictive_fields_pass_a_level_as_often_as_the_formula_says(ds, options):
+    fit = quick(ds, zones="W", draws=250, warmup=100, **options)
+    level = fit.return_level(5, 1971).level.squeeze("period", drop=True)
+    chances = fit.probability_change(level).sel(cell_of(ds))
+    fields = fit.predictive([1971, 2010], samples=4000).to_dataarray("index")
+    rates = (fields > level).sel(cell_of(ds)).mean("sample").transpose("year", ...)
+    expected = np.array([chances.probability_start, chances.probability_end])
+    assert (abs(rates - expected) < limit(6) * np.sqrt(expected * (1 - expected) / 4000)).all()
+    np.testing.assert_allclose(chances.change, expected[1] - expected[0])
+
+
+def test_a_return_level_of_one_draw_is_passed_with_its_chance(ds):
+    fit = quick(ds, zones="W", chains=1, draws=4, model="mstp")
+    for name, values in vars(fit._record.outcomes[0].posterior).items():
+        if name in ("curves", "skewness", "index_covariance", "df"):
+            values[:] = values[:, :1]
+    level = fit.return_level(20, 1990).level.squeeze("period", drop=True)
+    found = fit.probability_change(level, 1990).probability_start
+    np.testing.assert_allclose(found.values[level.notnull().values], 0.05, rtol=1e-5)
+
+
+def test_a_compound_event_is_as_frequent_as_in_predictive_fields(fit, ds):
+    levels = fit.return_level(3).level.sel(period=3, index=["R95p", "SDII"], drop=True)
+    found = fit.compound_probability(levels, share=0.3).sel(zone="W")
+    fields = fit.predictive(samples=4000, seed=5).to_dataarray("index")
+    zones = ds.mstp.zones()
+    inside = zones == zones.sel(cell_of(ds))
+    both = (fields > levels).all("index").where(inside)
+    rate = float((both.weighted(np.cos(np.deg2rad(ds.lat))).mean(["lat", "lon"]) >= 0.3).mean())
+    assert 0.02 < rate < 0.5
+    error = np.hypot(found.mc_error, np.sqrt(rate * (1 - rate) / 4000))
+    assert abs(found.probability - rate) < limit(1) * error
+
+
+def test_the_check_passes_data_from_the_model_and_fails_a_wrong_model(fit, ds):
+    check = fit.check_dependence(samples=200)
+    empirical = ds.mstp.empirical_chi_cross("zone", zones=list(fit.zones))
+    np.testing.assert_allclose(check.cross_observed, empirical)
+
+    def z(check):
+        sd = (check.cross_upper - check.cross_lower) / (2 * 1.96)
+        return abs((check.cross_observed - check.cross_replicated) / sd.where(sd > 0)).max()
+
+    assert z(check) < limit(6)
+    assert z(quick(ds, model="gp", warmup=100).check_dependence(samples=100)) > limit(6)
+
+
+def test_predictive_fields_are_seeded_and_called_synthetic(fit):
+    fields = fit.predictive(samples=2)
+    xr.testing.assert_identical(fields, fit.predictive(samples=2))
+    assert not fields.equals(fit.predictive(samples=2, seed=2))
+    assert fields.attrs["synthetic"] and fields.R95p.attrs["units"] == "mm"

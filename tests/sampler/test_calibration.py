@@ -1,0 +1,59 @@
+"""Simulation-based calibration (Talts et al. 2018) of whole chains, start and warm-up included."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.joint import N_SPLINES, POINTS, Problem, draw_data, draw_parameters
+from tests.montecarlo import FALSE_ALARM
+from xr_mstp.model.settings import Settings
+from xr_mstp.model.zone import pack
+from xr_mstp.sampler.chain import run_chain
+
+REPLICATES, KEPT, THINNING = 1000, 19, 20
+SIZE = {"n_cells": 6, "n_years": 21}
+
+
+def ranks(problem, rng, layout):
+    """The rank of each true quantity among nearly independent posterior draws."""
+    truth = draw_parameters(rng, problem, layout)
+    values = draw_data(rng, truth, problem.spatial_root(layout, truth.matern)).transpose(2, 0, 1)
+    values[1:-1][rng.random(values[1:-1].shape) < problem.gaps] = np.nan
+    settings = Settings(0, problem.preset, problem.model, N_SPLINES, 1, KEPT * THINNING, 100)
+    lon, lat = POINTS.T
+    zone = pack(values, problem.years, problem.years / 10, lat, lon, settings)
+    chain = run_chain(rng, zone, layout, settings)
+    draws, df = chain.parameters, problem.preset.df_prior()[0][truth.df_index[0]]
+    trend = truth.deviations @ zone.contrast() + truth.effects[1]
+    pairs = {
+        "trend": (chain.trend[:, 0, 0], trend[0, 0]),
+        "zone trend": (chain.trend[:, :, 1].mean(axis=1), trend[:, 1].mean()),
+        "mean": (draws["zone_mean"][:, 0], truth.effects[0, 0]),
+        "skewness": (draws["skewness"][:, 1], truth.effects[2, 1]),
+        "df": (draws["df"][:, 0], df),
+    }
+    for name, root in (("index", truth.index_root), ("spline", truth.spline_root)):
+        found = draws[f"{name}_covariance"].reshape(-1, *root.shape)
+        for entry in ((0, 0), (1, 0)):
+            pairs[f"{name} {entry}"] = found[:, *entry], np.linalg.inv(root.T @ root)[entry]
+    for name, value in zip(("range", "smoothness", "spatial_fraction"), truth.matern, strict=True):
+        pairs[name] = draws[name][:, 0], value
+    kept = {name: (x[::THINNING], true) for name, (x, true) in pairs.items()}
+    return {n: np.sum(x < v) + rng.integers(np.sum(x == v) + 1) for n, (x, v) in kept.items()}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "problem",
+    [Problem(**SIZE), Problem(gaps=0.1, neighbors=3, skew_share=0.8, **SIZE)],
+    ids=["dense", "blended, vecchia, gaps"],
+)
+def test_true_values_rank_uniformly_among_the_draws(problem):
+    rng, layout = np.random.default_rng(0), problem.layout()
+    table = [ranks(problem, rng, layout) for _ in range(REPLICATES)]
+    counts = {
+        name: np.bincount([row[name] for row in table], minlength=KEPT + 1) for name in table[0]
+    }
+    p_values = {name: stats.chisquare(count).pvalue for name, count in counts.items()}
+    print(f"smallest of {len(p_values)} p-values: {min(p_values.values()):.3f}")
+    assert min(p_values.values()) > FALSE_ALARM / len(p_values), p_values
