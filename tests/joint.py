@@ -134,7 +134,7 @@ def draw_data(rng, state, space):
 
 
 def statistics(state, space, missing, parts):
-    """Functions of the joint draw, with light tails, that touch every block and tie some together."""
+    """Light-tailed functions of the joint draw that touch every block and tie some together."""
 
     def whiten(field):
         return np.tensordot(np.linalg.inv(space), state.index_root @ field, 1)

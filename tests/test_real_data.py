@@ -10,7 +10,7 @@ from shapely import box
 
 import xr_mstp
 from tests.montecarlo import limit
-from tests.studies import real_noise
+from tests.studies import gaps, real_noise
 
 OVERSEAS = {
     "Iberia and France": box(-11, 36, 8, 49),
@@ -44,27 +44,21 @@ def test_the_default_fit_converges_without_a_warning(fit, ds):
     xr.align(ds, fit.summary(), fit.chi_cross(), join="exact")
 
 
-@pytest.mark.parametrize("pattern", ["at random", "at the ends"])
+@pytest.mark.parametrize("pattern", gaps.PATTERNS)
 def test_trends_survive_the_loss_of_a_tenth_of_the_values(fit, ds, pattern):
-    rng, data = np.random.default_rng(0), ds.to_dataarray("index")
-    if pattern == "at random":
-        lost = data.copy(data=rng.random(data.shape) < 0.1)
-    else:  # half of the cells lose 13 years, at one end or the other
-        luck = xr.DataArray(rng.random((ds.lat.size, ds.lon.size)), {"lat": ds.lat, "lon": ds.lon})
-        year = ds.time.dt.year
-        lost = ((luck < 0.25) & (year < 1964)) | ((luck > 0.75) & (year > 2004))
-    gappy = data.where(~lost).to_dataset("index").mstp.fit(seed=1, draws=800)
+    gappy = gaps.knock_out(ds, pattern, 0).mstp.fit(seed=1, draws=800)
     assert gappy.diagnostics().converged.all()
-    moved, growth = (
-        abs(gappy.trend() - fit.trend()) / gappy.trend_sd(),
-        gappy.trend_sd() / fit.trend_sd(),
-    )
-    print(
-        f"{pattern}: moved {moved.mean():.2f} SD, at most {moved.max():.2f}; SDs × {growth.mean():.3f}"
-    )
+    moved = abs(gappy.trend() - fit.trend()) / gappy.trend_sd()
     assert moved.count() == 139 * 8 and moved.max() < limit(139 * 8)
     assert (moved < 1.96).sum() / moved.count() > 0.95
-    assert growth.mean() > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pattern", gaps.PATTERNS)
+def test_their_sds_grow_on_average_over_such_losses(ds, pattern):
+    """One loss can lower them, since it also changes what is learned of the noise."""
+    growth = gaps.run(ds, pattern).growth
+    assert growth.mean() - 2 * growth.sem() > 1
 
 
 def test_europe_and_australia_converge_gaps_and_all(ds):

@@ -21,11 +21,14 @@ MAX_RANGE = {"paper": 55.90, "calibrated": 6200.0}
 PARAMETERS = ("skewness", "index_covariance", "spline_covariance", "df")
 
 
-def sample(values, years, lat, lon, *, preset, model="mstp", n_splines=7, warmup, draws, seed):
+def sample(
+    values, years, lat, lon, *, preset, model="mstp", n_splines=7, warmup, draws, seed, scaling=None
+):
     """Run one chain on one zone's `values`, of shape (T, n, P), with NaN for gaps.
 
     Returns a dict of draws. `trend`, of shape (draw, n, P), is in data units per decade, and the
     parameters are in the units that the sampler sees. `seconds` is the time taken after warm-up.
+    `scaling` may give each series' centre and unit, for data with gaps.
     """
     if preset not in MAX_RANGE or model not in ("mstp", "mtp", "mgp"):
         raise ValueError(f"The yardstick has no preset {preset!r} with model {model!r}.")
@@ -33,7 +36,9 @@ def sample(values, years, lat, lon, *, preset, model="mstp", n_splines=7, warmup
     observed = ~np.isnan(values).all(axis=(1, 2))
     values, years = values[observed], years[observed]
     unit = 1.0
-    if preset == "calibrated":
+    if scaling is not None:
+        values, unit = (values - scaling[0]) / scaling[1], scaling[1]
+    elif preset == "calibrated":
         values, unit = standardise(values, years)
     chain = Chain(values, years, distances(lat, lon, preset), preset, model, n_splines, seed)
 

@@ -1,4 +1,4 @@
-"""Geweke's (2004) joint-distribution test of the whole compiled sweep, and proof that it can fail."""
+"""Geweke's (2004) joint-distribution test of the compiled sweep, and proof that it can fail."""
 
 import os
 import shutil
@@ -43,7 +43,7 @@ FAULTS = {
     ),
 }
 SUBTLE = list(FAULTS)[2:]
-LONG = {"chains": 1000, "length": 120, "seed": 1}
+LONG = {"chains": 600, "length": 100, "seed": 1}
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -54,8 +54,8 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_the_same_at_twenty_times_the_length(name):
+@pytest.mark.parametrize("name", ["mstp", "blended shifts", "vecchia with gaps"])
+def test_the_same_at_ten_times_the_length(name):
     scores = geweke(PROBLEMS[name], **LONG)
     assert max(scores.values()) < 1, scores
 

@@ -67,7 +67,9 @@ def test_the_plain_gibbs_sampler_on_synthetic_data(preset, model, gaps):
     ds = ds.map(lambda v: v.where(rng.random(v.shape) >= gaps))
     options = {"preset": preset, "model": model, "n_splines": 4, "seed": 1}
     fit = ds.mstp.fit(zones="W", draws=2000, min_coverage=0.5, **options)
-    data = fit.draws("W", log_likelihood=False).observed_data
+    tree = fit.draws("W", log_likelihood=False)
+    data, scaling = tree.observed_data, tree.constant_data
+    options["scaling"] = (scaling.centre.values, scaling.scale.values) if gaps else None
     arrays = (data[name].values for name in ("values", "year", "lat", "lon"))
     plain = with_variances(yardstick.sample(*arrays, warmup=2000, draws=20_000, **options))
     ours = posterior(fit, "W")

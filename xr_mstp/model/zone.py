@@ -8,6 +8,7 @@ import numpy as np
 from xr_mstp.model import splines
 from xr_mstp.model.distance import coordinates
 from xr_mstp.model.settings import Settings
+from xr_mstp.model.standardizing import centre_and_scale
 
 
 def axes(*dims: str) -> Any:
@@ -98,19 +99,6 @@ def pack(
     values[np.isin(years, held_out)] = np.nan
     centre, scale = np.zeros(values.shape[1:]), np.ones(values.shape[1:])
     if settings.preset.standardize:
-        centre, scale = _mean_and_residual_sd(values, clock)
+        centre, scale = centre_and_scale(values, clock, coordinates(lat, lon, "km"))
     n_splines = settings.n_splines or splines.default_count(int(years[-1] - years[0]) + 1)
     return Zone(years, clock, values, lat, lon, centre, scale, n_splines)
-
-
-def _mean_and_residual_sd(values: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each series' mean, and its SD about a least-squares line."""
-    present = ~np.isnan(values)
-    count = present.sum(axis=0)
-    mean = np.nansum(values, axis=0) / count
-    anomaly = np.where(present, values - mean, 0.0)
-    time = present * clock[:, None, None]
-    time = present * (time - time.sum(axis=0) / count)
-    spread = np.maximum(np.square(time).sum(axis=0), np.finfo(float).tiny)
-    residual = anomaly - time * ((time * anomaly).sum(axis=0) / spread)
-    return mean, np.sqrt(np.square(residual).sum(axis=0) / (count - 2))

@@ -11,6 +11,7 @@ import numpy as np
 from xr_mstp.exceptions import ConvergenceWarning, FitWarning
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.screening import Status
+from xr_mstp.inputs.years import MIN_YEARS
 from xr_mstp.model.settings import Settings
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.sampler.posterior import DIAGNOSED, MAX_RHAT, MIN_ESS
@@ -52,22 +53,24 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
     The `notes` cover each zone `repeats` times.
     """
     counts = sum((each.counts for each in notes), Counter[int]())
-    left = {status: count // repeats for status, count in counts.items()}
+    few, flat, empty = (
+        counts[status] // repeats
+        for status in (Status.TOO_FEW_YEARS, Status.CONSTANT, Status.NO_DATA)
+    )
     failures = "; ".join(f"{each.where} ({each.error})" for each in notes if each.error)
     left_out = (
-        f"{left.get(Status.TOO_FEW_YEARS, 0)} with too few years (under 20 in the zone, or under "
-        f"min_coverage={settings.min_coverage:g} of its record in some index) and "
-        f"{left.get(Status.CONSTANT, 0)} with a constant series"
+        f"{few} with too few years (under {MIN_YEARS} in the zone, or under min_coverage="
+        f"{settings.min_coverage:g} of its record in some index) and {flat} with a constant series"
     )
     if not counts[Status.FITTED]:
         if failures:
             raise RuntimeError(f"Sampling failed in {failures}.")
         raise ValueError(
-            f"No cell in the zones can be fitted: {left.get(Status.NO_DATA, 0)} have no data, besides "
+            f"No cell in the zones can be fitted: {empty} have no data, besides "
             f"{left_out}. Check with ds.mstp.zones() that the regions cover the data, or give "
             "others with regions=."
         )
-    if counts[Status.TOO_FEW_YEARS] or counts[Status.CONSTANT]:
+    if few or flat:
         tell(f"Cells were left out: {left_out}. fit.summary().status shows which.")
     if failures:
         tell(f"Sampling failed in {failures}. Results there are NaN; the other zones are whole.")

@@ -184,8 +184,8 @@ class Record:
         if need > MAX_RESULT_GB:
             raise ValueError(
                 f"This result would take {need:,.1f} GB on the input's grid, and the limit is "
-                f"{MAX_RESULT_GB:g} GB. Ask for less (by='zone', fewer years or samples, one member "
-                "with fit.sel), or cut the Dataset to the zones before fitting."
+                f"{MAX_RESULT_GB:g} GB. Ask for less (by='zone', fewer years or samples, one "
+                "member with fit.sel), or cut the Dataset to the zones before fitting."
             )
 
     def dataset(

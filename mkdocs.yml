@@ -1,0 +1,31 @@
+site_name: xr_mstp
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - tutorial.md
+  - inputs.md
+  - model.md
+  - validation.md
+  - performance.md
+  - exploring.md
+  - figures.md
+  - paper.md
+  - saving.md
+  - api.md
+  - contributing.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            filters: ["!^_"]

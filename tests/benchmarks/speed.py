@@ -1,0 +1,145 @@
+"""The sampler against its rivals and its floor: `python -m tests.benchmarks.speed`.
+
+Every target is a ratio of times measured in this one run. NUTS needs the extra `benchmark`.
+"""
+
+import importlib.util
+import os
+import tempfile
+from contextlib import contextmanager
+from unittest.mock import patch
+
+import dask
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from tests import yardstick
+from tests.benchmarks.timing import in_new_process, seconds, us_data, warm_up
+from xr_mstp.sampler import chain
+from xr_mstp.sampler.convergence import diagnose
+
+JUDGED = ("trend", "skewness", "df", "range", "smoothness", "spatial_fraction")
+
+
+@contextmanager
+def one_core():
+    """Pin this thread, and those that it starts, to one core where the system can."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    if cores:
+        os.sched_setaffinity(0, {min(cores)})
+    with threadpool_limits(1), dask.config.set(scheduler="sync"):
+        yield
+    if cores:
+        os.sched_setaffinity(0, cores)
+
+
+def product(ds, draws):
+    """The fit of zone S, and the seconds that its sweeps after warm-up took."""
+    spent, usual = [], chain.run_sweeps
+
+    def timed(*arguments):
+        time, _ = seconds(lambda: usual(*arguments))
+        spent.append(time if arguments[-1] == 0 else 0.0)
+
+    with patch.object(chain, "run_sweeps", timed):
+        return ds.mstp.fit(zones="S", min_coverage=1, chains=1, draws=draws, seed=1), sum(spent)
+
+
+def bare_products(n, size, n_years, n_splines):
+    """The seconds that NumPy takes for a sweep's products of arrays as large as the data."""
+    ones, series, length = np.ones, n * size, n_years + n_splines
+    field, cells = ones((n, size, length)), ones((n, size * length))
+    pairs = [
+        (ones((1, n)), ones((n, size * n_years))),  # zone mean
+        (ones((series, n_years)), ones((n_years, n_splines))),  # spline scores
+        (ones((series, n_splines)), ones((n_splines, n_years))),  # curves
+        (ones((size, size)), field),  # whitening by Σ_I
+        (cells, cells.copy().T),  # Gram matrix of the cells
+        (ones((n, n)), cells),  # whitening by Σ_S
+        (field, field.copy().mT),  # Gram matrix of the indexes
+    ]
+    outs = [a @ b for a, b in pairs]
+
+    def run():
+        for _ in range(200):
+            for (a, b), out in zip(pairs, outs, strict=True):
+                np.matmul(a, b, out=out)
+
+    return seconds(run, 10)[0] / 200
+
+
+def rate(name, draws, time):
+    sizes = {each: diagnose(np.asarray(draws[each])[None])[1].min() for each in JUDGED}
+    worst, count = min(sizes, key=sizes.get), len(draws["df"])
+    print(
+        f"{name:12} {1e3 * time / count:8.3f} ms a draw  {sizes[worst] / time:8.2f} effective a "
+        f"second  (worst: {worst}, {sizes[worst]:.0f} of {count}; mean range "
+        f"{np.mean(draws['range']):.0f} km, df {np.mean(draws['df']):.1f})"
+    )
+    return sizes[worst] / time
+
+
+def samplers(ds):
+    """Compare the three on zone S; return the plain sampler's seconds for 20,000 sweeps."""
+    fit, time = product(ds, 10_000)
+    zone = fit._record.outcomes[0].zone
+    draws = fit.draws("S", log_likelihood=False).posterior.to_dataset().isel(chain=0)
+    ours = rate("xr_mstp", draws, time)
+    floor = bare_products(*zone.scale.shape, len(zone.years), zone.n_splines)
+    arrays = zone.values, zone.years, zone.lat, zone.lon
+    plain = yardstick.sample(*arrays, preset="calibrated", warmup=3000, draws=20_000, seed=1)
+    ratios = {"plain Gibbs": ours / rate("plain Gibbs", plain, plain["seconds"])}
+    if importlib.util.find_spec("numpyro"):
+        from tests.benchmarks import nuts
+
+        found = nuts.sample(zone, draws.isel(draw=-1), 300, 600)
+        ratios["NUTS"] = ours / rate("NUTS", found, found["seconds"])
+    for name, ratio in ratios.items():
+        print(f"Effective samples a second, over {name}: {ratio:.0f}")
+    print(f"A sweep over its bare products ({1e6 * floor:.0f} µs): {time / 10_000 / floor:.2f}")
+    return plain["seconds"]
+
+
+def whole_us(ds, plain):
+    times = {}
+    for threads in (1, 2):
+        with dask.config.set(scheduler="threads", num_workers=threads):
+            times[threads], fit = seconds(lambda: (f := ds.mstp.fit(seed=1), f.t_value())[0], 3)
+    print(
+        f"The US, from Dataset to t-values: {times[2]:.2f} s on two threads, which is "
+        f"{times[2] / plain:.3f} of 20,000 plain sweeps ({plain:.1f} s) and "
+        f"{times[1] / times[2]:.2f} times as fast as on one; converged: "
+        f"{bool(fit.diagnostics().converged.all())}"
+    )
+
+
+FIRST_USE = """
+import json, resource, time
+marks = [time.perf_counter()]
+import xarray; marks.append(time.perf_counter())
+import xr_mstp; marks.append(time.perf_counter())
+from tests.benchmarks.timing import us_data
+import xr_mstp.results.fit
+ds = us_data(); marks.append(time.perf_counter())
+for _ in range(2):
+    ds.mstp.fit(seed=1); marks.append(time.perf_counter())
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+print(json.dumps([b - a for a, b in zip(marks, marks[1:])] + [peak]))
+"""
+
+
+def first_use():
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("Compiling", "Loading the compiled code"):
+            xarray, ours, _, first, second, peak = in_new_process(FIRST_USE, NUMBA_CACHE_DIR=cache)
+            print(f"{label}: {first - second:.1f} s; the process peaked at {peak:.2f} GB")
+    print(f"import xr_mstp adds {ours / xarray:.1%} to import xarray")
+
+
+if __name__ == "__main__":
+    first_use()  # first, since a child's peak memory starts from its parent's
+    data = us_data()
+    warm_up()
+    with one_core():
+        plain_seconds = samplers(data)
+    whole_us(data, plain_seconds)
