@@ -181,7 +181,8 @@ def geweke(problem, chains=100, length=60, seed=0):
     independent and stationary from the start, so the spread of their means is the exact error.
     """
     rng, layout, parts = np.random.default_rng(seed), problem.layout(), MODELS[problem.model]
-    prior = make_prior(problem.preset, parts, np.prod(problem.shape[:2]), N_SPLINES)
+    basis = splines.basis(problem.years, 1950, 1990, N_SPLINES).T
+    prior = make_prior(problem.preset, parts, np.prod(problem.shape[:2]), basis)
     missing = rng.random(problem.shape) < problem.gaps
     missing[:2, :, 0] = problem.gaps > 0  # a block of several cells and indexes
     gaps = find_gaps(missing)

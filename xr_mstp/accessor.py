@@ -1,6 +1,7 @@
 """`ds.mstp`: signatures and documentation. Imports wait for a call, to keep importing light."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -13,6 +14,14 @@ if TYPE_CHECKING:
     from xr_mstp.results.fit import Fit
 
 Names = str | Sequence[str] | None
+_COORDINATES = ("lat", "lon", "time")
+
+
+def _check_options(given: Collection[str], valid: Collection[str]) -> None:
+    if unknown := sorted(set(given) - set(valid)):
+        raise TypeError(
+            f"There is no option {unknown[0]!r} here. Choose from: {', '.join(sorted(valid))}."
+        )
 
 
 @xr.register_dataset_accessor("mstp")
@@ -131,7 +140,7 @@ class MSTPAccessor:
         models : str or sequence of str, optional
             By default all six.
         n_splines : int or sequence of int, optional
-            By default one for each decade of the time axis.
+            By default as for `fit`; the result's `splines` says how many each zone got.
         folds : int, optional
             Also refit this many times, each without every `folds`-th year, to score those years.
         progress, **fit_options
@@ -147,8 +156,7 @@ class MSTPAccessor:
         from xr_mstp.results.comparison import compare
         from xr_mstp.results.planning import plan
 
-        if "model" in fit_options:
-            raise TypeError("compare takes models=, not model=.")
+        _check_options(fit_options, set(signature(self.fit).parameters) - {"model"})
         return compare(plan(self._ds, **fit_options), models, n_splines, folds, progress)
 
     def zones(
@@ -191,6 +199,7 @@ class MSTPAccessor:
         from xr_mstp.explore.sen import sen
         from xr_mstp.inputs.cube import read_cube
 
+        _check_options(names, _COORDINATES)
         return sen(read_cube(self._ds, indexes, **names))
 
     def empirical_chi_cross(self, by: str = "cell", **where: Any) -> xr.DataArray:
@@ -258,7 +267,8 @@ class MSTPAccessor:
         Returns
         -------
         Dataset
-            `location` and the transform `probability` over (distribution, time, index, *grid).
+            `fitted_location` and the transform `probability` over (distribution, time, index,
+            *grid).
             `scale`, `skew`, `df`, `shape`, `log_likelihood` and `status` (0 converged, 1 at a
             limit, 2 failed) over (distribution, index, *grid). `skewt_mean` and `skewt_cv` over
             (parameter, index): the skew-t's λ*, a and b within zones, averaged over zones.
@@ -278,5 +288,6 @@ class MSTPAccessor:
         from xr_mstp.inputs.cube import read_cube
         from xr_mstp.inputs.zones import assign_zones
 
+        _check_options(names, {"indexes", "regions", "zones", "min_overlap", *_COORDINATES})
         cube = read_cube(self._ds, indexes, **names)
         return cube, assign_zones(cube.layout, regions, min_overlap, zones)

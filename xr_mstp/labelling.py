@@ -48,13 +48,28 @@ def dataset(
     line = f"xr_mstp {__version__}: {how or title}"
     history = "\n".join(filter(None, [line, layout.attrs.get("history")]))
     attrs = origin_attrs(layout) | {"title": title, "Conventions": "CF-1.11", "history": history}
+    if clash := {dim for array in variables.values() for dim in array.dims} & set(variables):
+        raise ValueError(
+            f"This result has a variable {clash.pop()!r}, and the input has a dimension of that "
+            "name. Rename the input's with ds.rename."
+        )
+    # A side coordinate of the input gives way to a result of its name.
+    variables = {
+        name: v.drop_vars(list(variables), errors="ignore") for name, v in variables.items()
+    }
     result = xr.Dataset(variables, attrs=attrs)
     return result if units is None else result.assign_coords(units_coordinate(units))
 
 
 def units_coordinate(units: Sequence[str]) -> dict[str, Any]:
     """The coordinate `units` along `index`."""
-    return {"units": ("index", np.array(units, dtype=object), {"long_name": "units of the index"})}
+    return {
+        "units": (
+            "index",
+            np.array(units, dtype=object),
+            {"long_name": "units of each index or its trend"},
+        )
+    }
 
 
 def distance_coordinate(
@@ -64,7 +79,8 @@ def distance_coordinate(
     if distance is None:
         places = [(layout.lat[cells], layout.lon[cells]) for cells in zoning.cells.values()]
         distance = default_distances([coordinates(*place, metric) for place in places])
-    distances = np.atleast_1d(np.asarray(distance, dtype=float))
+    distances = np.atleast_1d(distance)
+    distances = distances.astype(float) if distances.dtype.kind in "iuf" else np.empty(0)
     valid = distances[np.isfinite(distances) & (distances >= 0)]
     if not distances.size or np.unique(valid).shape != distances.shape:
         raise ValueError(

@@ -40,12 +40,14 @@ def test_reports_a_maximum_of_the_usual_likelihood(series, position, name):
     def cost(p):
         return -np.sum(logpdf((series - BASIS @ p[:4])[known] / p[4], *p[5:]) - np.log(p[4]))
 
-    coefficients = np.linalg.lstsq(BASIS[known], fit["location"][known])[0]
+    coefficients = np.linalg.lstsq(BASIS[known], fit["fitted_location"][known])[0]
     found = np.array([*coefficients, fit["scale"], *(fit[shape] for shape in shapes)])
     assert fit["status"] == 0
     assert_allclose(fit["log_likelihood"], -cost(found))
     assert optimize.minimize(cost, found, method="Nelder-Mead").fun > cost(found) - 1e-4
-    assert_allclose(fit["probability"], cdf((series - fit["location"]) / fit["scale"], *found[5:]))
+    assert_allclose(
+        fit["probability"], cdf((series - fit["fitted_location"]) / fit["scale"], *found[5:])
+    )
     assert all(np.isnan(fit[other]) for other in {"df", "skew", "shape"} - set(shapes))
 
 

@@ -67,7 +67,7 @@ def test_chi_that_cannot_be_compared_is_refused(west, west_fit):
         plot.chi_cross(west.mstp.empirical_chi_cross(by="zone"), zone="NE")
 
 
-@pytest.mark.parametrize("curve", ["expected", "location"])
+@pytest.mark.parametrize("curve", ["expected", "fitted_location"])
 def test_a_series_shows_the_data_the_curve_and_its_band(west, west_fit, curve):
     figure = west_fit.plot.series(40.4, -119.7, "SDII", curve=curve)
     ax, cell = figure.axes[0], west_fit.series(*PLACE).sel(index="SDII")

@@ -52,3 +52,9 @@ def test_a_lazy_comparison_equals_the_computed_one(ds):
     lazy = ds.mstp.compare("mgp", compute=False, **SHORT)
     assert lazy.dic.chunks
     xr.testing.assert_identical(lazy.compute(), ds.mstp.compare("mgp", **SHORT))
+
+
+def test_the_default_number_of_splines_is_the_fits():
+    ds = small(zones="W", years=range(1951, 2018))
+    table = ds.where(ds.time.dt.year > 1975).mstp.compare("mgp", **SHORT)
+    assert table.n_splines.item() == table.splines.item() == 4

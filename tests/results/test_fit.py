@@ -10,10 +10,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from arviz_stats import ess, loo, rhat
+from scipy import stats
 
 import xr_mstp
 from tests.fits import ZONES, cell_of, every_result, quick, small
+from tests.montecarlo import limit
 from xr_mstp.model.settings import MODELS, Settings
+from xr_mstp.results.planning import plan
 
 
 def test_results_align_with_the_input_and_can_be_written(ds, tmp_path):
@@ -112,10 +115,11 @@ def test_an_absent_year_equals_a_year_of_gaps(ds):
     xr.testing.assert_identical(quick(ds.where(kept)).trend(), quick(ds.isel(time=kept)).trend())
 
 
-def test_a_long_run_of_absent_years_leaves_a_spline_to_its_prior():
+def test_a_long_run_of_absent_years_leaves_splines_to_their_prior():
     ds = small(years=[*range(1901, 1936), *range(1985, 2020)], zones="W")
-    sd = quick(ds, min_coverage=0.5, draws=200, warmup=200, n_splines=16).trend_sd(1901, 1960)
+    sd = quick(ds, min_coverage=0.5, draws=2000, warmup=200, n_splines=16).trend_sd(1901, 1960)
     assert sd.count() == ds.to_dataarray().isel(time=0).count()
+    assert (sd < ds.std("time").to_dataarray("index")).sum() == sd.count()
 
 
 def test_the_order_and_names_of_indexes_change_no_trend(ds):
@@ -155,10 +159,12 @@ def test_bad_options_are_refused(ds, options, message):
         quick(ds, **options)
 
 
-def test_the_accessor_and_the_settings_have_the_same_defaults():
+def test_the_accessor_the_plan_and_the_settings_have_the_same_defaults():
     parameters = signature(xr_mstp.MSTPAccessor.fit).parameters
     for field in fields(Settings)[2:]:
         assert parameters[field.name].default == field.default
+    for name, parameter in signature(plan).parameters.items():
+        assert name in ("ds", "options") or parameter.default == parameters[name].default
 
 
 def test_names_stay_plain_text_in_html(ds):
@@ -186,3 +192,44 @@ def test_cdo_reads_the_flat_summary(fit, tmp_path):
     command = ["cdo", "-s", "outputf,%.8g", "-fldmax", "-selname,R95p_trend", path]
     found = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert float(found) == pytest.approx(summary.R95p_trend.max().item())
+
+
+def stations(ds, dim="site"):
+    flat = ds.reset_coords(drop=True).stack({dim: ["lat", "lon"]}).reset_index(dim)
+    return flat.dropna(dim).assign_coords({dim: lambda d: [f"s{i}" for i in range(d.sizes[dim])]})
+
+
+@pytest.mark.parametrize("factor", ["dense", "vecchia"])
+def test_stations_fit_as_the_grid_does_whatever_their_names(ds, factor):
+    sites = stations(ds, "location")
+    sites = sites.assign_coords(first_year=sites.lat, lower=sites.lat)
+    fit, options = quick(sites, spatial_factor=factor), {"min_overlap": None}
+    expected = quick(ds, spatial_factor=factor, **options).trend().sel(lat=sites.lat, lon=sites.lon)
+    np.testing.assert_array_equal(fit.trend(), expected)
+    assert fit.summary().first_year.max() == 1971 and "lower" in fit.return_level(10).data_vars
+    assert "fitted_location" in fit.fitted().data_vars
+    one = fit.trend().dropna("location").isel(location=[0])
+    mask = xr.ones_like(one.isel(index=0, drop=True))
+    np.testing.assert_allclose(fit.zone_trend(mask).trend, one.squeeze(), rtol=1e-6)
+
+
+def test_a_result_is_never_hidden_by_a_dimension_of_its_name(ds):
+    fit = quick(xr.concat([ds, ds + 1], "level").assign_coords(level=[850, 500]), zones="W")
+    with pytest.raises(ValueError, match=r"variable 'level'.*ds\.rename"):
+        fit.return_level(10)
+
+
+def test_members_get_independent_predictive_fields():
+    ds = xr.concat([small(seed, zones="W").reset_coords(drop=True) for seed in (1, 2)], "member")
+    fields = quick(ds).predictive(samples=1000).R95p.sel(cell_of(ds))
+    assert abs(stats.spearmanr(*fields.values).statistic) < limit(1) / np.sqrt(1000)
+
+
+def test_unknown_options_are_named(ds):
+    for call in (
+        lambda: ds.mstp.sen(zone="W"),
+        lambda: ds.mstp.zones(zone="W"),
+        lambda: ds.mstp.compare(zone="W"),
+    ):
+        with pytest.raises(TypeError, match="no option 'zone' here"):
+            call()

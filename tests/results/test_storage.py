@@ -4,6 +4,7 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -108,3 +109,10 @@ def test_bad_targets_are_refused(ds, tmp_path):
         fit.save(tmp_path / "fit.pickle")
     with pytest.raises(FileNotFoundError, match="no folder"):
         fit.save(tmp_path / "absent" / "fit.nc")
+
+
+@ENDINGS
+def test_members_named_through_pandas_come_back(ds, tmp_path, ending):
+    fit = quick(xr.concat([ds, ds + 1], pd.Index(["r1", "r2"], name="member")), zones="W")
+    fit.save(tmp_path / f"fit{ending}")
+    xr.testing.assert_equal(xr_mstp.load(tmp_path / f"fit{ending}").trend(), fit.trend())

@@ -38,7 +38,7 @@ def test_the_summary_is_that_of_the_draws(fit):
 
 
 def test_a_period_is_the_change_in_the_fitted_curve(fit):
-    curve = fit.fitted().location
+    curve = fit.fitted().fitted_location
     change = (curve.sel(time="2001-01-01") - curve.sel(time="1976-01-01")) / 2.5
     np.testing.assert_allclose(fit.trend(1976, 2001), change, atol=1e-4)
     xr.testing.assert_allclose(fit.summary(1971, 2010), fit.summary())
@@ -169,3 +169,40 @@ def test_a_covariate_need_not_rise():
         quick(ds, covariate=wave[1:])
     with pytest.raises(ValueError, match="the same in all years"):
         quick(ds, covariate=wave * 0)
+
+
+def test_a_covariate_may_be_a_step_and_says_what_its_trend_spans(ds):
+    step = (1.0 * (ds.time.dt.year > 1990)).rename("era")
+    fit = ds.mstp.fit(zones="W", covariate=step, seed=1, draws=1000)
+    assert fit.trend().attrs["period"] == "the lowest to the highest era of 1971 to 2010"
+    xr.testing.assert_allclose(fit.trend(), fit.trend(1975, 1995))
+    with pytest.raises(ValueError, match="'era' holds -999"):
+        quick(ds, covariate=step.where(ds.time.dt.year < 2010, -999))
+
+
+def test_what_is_no_mask_is_not_taken_for_a_stack_of_masks(fit, ds):
+    for weights, message in (
+        (ds.CWD.notnull(), "same for all years"),
+        (fit.significant() == 1, "same for all years and indexes"),
+        (xr.DataArray(np.ones((3, 2)), dims=["y", "x"]), "must lie on the grid"),
+        (ds.mstp.zones(), "holds labels"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            fit.zone_trend(weights)
+
+
+def test_a_zones_percentage_is_of_its_mean(ds):
+    ds = ds + 1000
+    fit, north = quick(ds, zones="W"), xr.ones_like(ds.lat).sel(lat=slice(37, None))
+    mean = ds.to_dataarray("index").mean("time").where(fit.trend().notnull())
+    mean = mean.sel(lat=north.lat).weighted(np.cos(np.deg2rad(north.lat))).mean(["lat", "lon"])
+    expected = 100 * fit.zone_trend(north).trend / mean
+    np.testing.assert_allclose(fit.zone_trend(north, percent=True).trend, expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::xr_mstp.ConvergenceWarning")
+def test_a_lazy_result_warns_of_years_that_turn_out_to_be_empty(ds):
+    fit = quick(ds.where(ds.time.dt.year < 2010), zones="W", compute=False)
+    for result in (fit.trend(end=2010), fit.return_level(10, 2010), fit.predictive(2010)):
+        with pytest.warns(xr_mstp.FitWarning, match=r"record of zone W \(1971-2009\)"):
+            result.compute()

@@ -58,7 +58,7 @@ FAMILIES = {
         _gev_logpdf, lambda x, shape: np.exp(-np.exp(-_gumbel(x, shape))), (np.array(GEV_LIMITS),)
     ),
 }
-PER_YEAR = ("location", "probability")
+PER_YEAR = ("fitted_location", "probability")
 PER_SERIES = ("scale", "skew", "df", "shape", "log_likelihood", "status")
 STATUSES = ("converged", "at_limit", "failed")
 
@@ -92,7 +92,7 @@ def fit(series: np.ndarray, basis: np.ndarray) -> dict[str, np.ndarray]:
         starts = _starts(name, found, residuals.shape[0], basis.shape[1])
         found[name], height, status = _best(family, residuals, basis, starts)
         described = _describe(name, found[name], residuals, basis)
-        described["location"] = curve + sd[:, None] * described["location"]
+        described["fitted_location"] = curve + sd[:, None] * described["fitted_location"]
         described["scale"] *= sd
         described["log_likelihood"] = height - np.sum(~np.isnan(residuals), axis=1) * np.log(sd)
         good = status != STATUSES.index("failed")
@@ -154,7 +154,7 @@ def _describe(
     x = newton.standardise(parameters, residuals, basis)
     described = {
         # Across a long gap nothing holds the spline.
-        "location": np.where(np.isnan(residuals), np.nan, parameters[:, :count] @ basis.T),
+        "fitted_location": np.where(np.isnan(residuals), np.nan, parameters[:, :count] @ basis.T),
         "probability": FAMILIES[name].cdf(x, *(shape[:, None] for shape in shapes)),
         "scale": np.exp(log_scale),
     }

@@ -18,7 +18,7 @@ from xr_mstp.model.settings import check_count
 _SERIES_PER_BLOCK = 512
 _SKEWT = list(families.FAMILIES).index("skew-t")
 _LONG_NAMES = {
-    "location": "fitted location",
+    "fitted_location": "fitted location",
     "probability": "fitted distribution function at the observed value",
     "scale": "fitted scale",
     "skew": "skewness over scale of the skew-t",
@@ -42,11 +42,7 @@ def marginal_fits(cube: Cube, zoning: Zoning, n_splines: int | None = None) -> x
     Returns
     -------
     Dataset
-        `location` and `probability` over (distribution, time, index, *grid). `scale`, `skew`, `df`,
-        `shape`, `log_likelihood` and `status` (0 converged, 1 at a limit of a shape parameter,
-        2 failed) over (distribution, index, *grid). `skewt_mean` and `skewt_cv` over (parameter,
-        index): the mean and coefficient of variation within zones of the skew-t's λ*, a and b,
-        averaged over zones.
+        As `Dataset.mstp.marginal_fits` describes it.
     """
     if n_splines is not None:
         check_count("n_splines", n_splines, splines.MIN_SPLINES)
@@ -71,7 +67,7 @@ def _attrs(name: str, units: list[str]) -> dict[str, Any]:
     if name == "status":
         values = np.arange(len(families.STATUSES), dtype=float)
         return attrs | {"flag_values": values, "flag_meanings": " ".join(families.STATUSES)}
-    return attrs | labelling.units_attrs(units if name in ("location", "scale") else ["1"])
+    return attrs | labelling.units_attrs(units if name in ("fitted_location", "scale") else ["1"])
 
 
 def _fit_zone(values: np.ndarray, years: np.ndarray, count: int | None) -> dict[str, np.ndarray]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xr_mstp.inputs.screening import check_values
 from xr_mstp.inputs.years import yearly_series
 
 
@@ -25,6 +26,7 @@ def read_covariate(series: xr.DataArray | None) -> Covariate | None:
     years, values = yearly_series(series)
     known = ~np.isnan(values)
     name = "covariate" if series.name is None else str(series.name)
+    check_values(values[:, None], [name])
     units = str(series.attrs.get("units", ""))
     return Covariate(name, units, tuple(years[known].tolist()), tuple(values[known].tolist()))
 

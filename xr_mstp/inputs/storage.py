@@ -52,6 +52,8 @@ def restore_coordinates(ds: xr.Dataset, record: dict[str, Any]) -> xr.Dataset:
 def _to_json(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         array = np.asarray(value)
+        if array.dtype.kind == "T":  # NumPy's variable-width text has no name to restore it by
+            array = array.astype(object)
         plain = array.astype(np.int64) if array.dtype.kind in "mM" else array
         return {"dtype": array.dtype.str, "items": _to_json(plain.tolist())}
     if isinstance(value, list | tuple):

@@ -73,6 +73,9 @@ class Preset:
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
+        for field in dataclasses.fields(self):  # NumPy's numbers could not be saved as JSON
+            if isinstance(value := getattr(self, field.name), np.generic):
+                object.__setattr__(self, field.name, value.item())
         positive = ("max_range", "mean_sd", "df_min", "log_smoothness_sd", "skew_share")
         for name in (*positive, "index_df", "index_scale", "spline_df", "spline_scale"):
             if not 0 < getattr(self, name) < np.inf:

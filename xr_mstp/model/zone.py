@@ -53,7 +53,7 @@ class Zone:
         return np.where(inside[:, None], rows, np.nan)
 
     def line(self) -> np.ndarray:
-        """The spline coefficients (L,) of d; a covariate is stretched to the record's decades."""
+        """The spline coefficients (L,) of the zone-wide slope's regressor, in decades."""
         return splines.line(self.years[0], self.years[-1], self.n_splines)
 
     def contrast(self, start: float | None = None, end: float | None = None) -> np.ndarray:

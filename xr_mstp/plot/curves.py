@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from xr_mstp.results.fit import Fit
 
-_CURVES = {"expected": "expected value", "location": "location"}
+_CURVES = {"expected": "expected value", "fitted_location": "location"}
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -39,7 +39,7 @@ def series(
         Degrees; the nearest cell is shown.
     indexes : str or sequence of str, optional
         By default those that all the fits have.
-    curve : {"expected", "location"}
+    curve : {"expected", "fitted_location"}
         As in `Fit.fitted`. A skewed model's location does not run through the data.
     ax : Axes or sequence of Axes, optional
         One for each index; by default a new figure is made.

@@ -18,7 +18,7 @@ def check_years(record: Record, years: Any, what: str = "year") -> np.ndarray:
     """Refuse `years` that no zone's curves reach, and warn if only some zones' do."""
     years = np.atleast_1d(years)
     if years.ndim != 1 or not years.size or years.dtype.kind not in "iuf" or np.any(years % 1):
-        raise ValueError(f"{what} must be given as whole years, such as 1990, not {years!r}.")
+        raise ValueError(f"The {what} must be given as whole years, such as 1990, not {years!r}.")
     years = years.astype(np.int64)
     readings = record.clock(years)
     if np.isnan(readings).any():
@@ -41,8 +41,10 @@ def check_years(record: Record, years: Any, what: str = "year") -> np.ndarray:
         if readings.min() < np.nanmin(clock) or readings.max() > np.nanmax(clock)
     ]
     if short:
-        subject = "The covariate in " if record.covariate else ""
-        finding = f"{subject}{what} {years.tolist()} goes beyond the record of {', '.join(short)}"
+        subject = f"The {what} {years.tolist()}"
+        if record.covariate:
+            subject = f"The covariate in {years.tolist()}, at {readings.round(3).tolist()},"
+        finding = f"{subject} goes beyond the record of {', '.join(short)}"
         if len(short) == len(records):
             raise ValueError(f"{finding}. Curves are not extrapolated: choose years within it.")
         alerts.tell(f"{finding}, so the result there is NaN.")
@@ -55,7 +57,7 @@ def period(record: Record, start: int | None, end: int | None) -> tuple[float | 
     if any(map(np.ndim, given)):
         raise ValueError(f"start and end must be single years, not {start!r} and {end!r}.")
     if given:
-        check_years(record, given, "the period")
+        check_years(record, given, "period")
     first, last = (None if year is None else float(record.clock(year)[0]) for year in (start, end))
     zones = [] if record.lazy else [o.zone for o in record.outcomes if o.zone is not None]
     years = np.concatenate([zone.years for zone in zones] or [record.layout.years])
@@ -87,6 +89,8 @@ def read_field(layout: Layout, field: Any) -> np.ndarray:
 
 def read_levels(layout: Layout, levels: Any) -> tuple[np.ndarray, np.ndarray]:
     """A level for some indexes, as (member or 1, index, point), and which indexes have one."""
+    if isinstance(levels, xr.Dataset) and "level" in levels:  # from `return_level`
+        levels = levels["level"]
     if isinstance(levels, xr.DataArray) and "index" in levels.coords:
         stacked = levels if "index" in levels.dims else levels.expand_dims("index")
         levels = {name: stacked.sel(index=name, drop=True) for name in stacked["index"].values}
@@ -110,6 +114,8 @@ def select_members(record: Record, labels: Mapping[str, Any]) -> Record:
             f"not {sorted(unknown)}. Select indexes and cells on its results."
         )
     numbers = layout.label(np.arange(layout.n_members), ("member",)).sel(labels)
+    if not numbers.size:
+        raise ValueError(f"{dict(labels)} selects no member. Choose at least one.")
     count = len(record.zoning.labels)
     outcomes = [record.outcomes[m * count + z] for m in numbers.values.flat for z in range(count)]
     layout = replace(

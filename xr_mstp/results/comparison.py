@@ -18,6 +18,7 @@ from xr_mstp.results.record import Part
 from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome
 
+_DIMS = ("model", "n_splines", "zone")
 _SCORES = {
     "dic": "deviance information criterion per cell and year; lower is better",
     "waic": "widely applicable information criterion per cell and year; lower is better",
@@ -25,6 +26,7 @@ _SCORES = {
     "p_dic": "effective number of parameters by DIC",
     "p_waic": "effective number of parameters by WAIC",
     "waic_unreliable": "share of years whose log likelihood has a posterior variance above 0.4",
+    "splines": "splines in each curve",
     "rhat_max": "largest rank-normalised split R-hat",
     "ess_min": "smallest bulk effective sample size",
     "log_score": "log predictive density of held-out years per cell and year; higher is better",
@@ -37,11 +39,12 @@ def compare(
     """Score each combination over (model, n_splines, zone)."""
     layout, labels = plan.cube.layout, plan.zoning.labels
     models = pick(list(MODELS) if models is None else models, list(MODELS), "model")
-    if n_splines is None:
-        n_splines = splines.default_count(int(np.ptp(layout.years)) + 1)
-    counts = [check_count("n_splines", count, splines.MIN_SPLINES) for count in np.ravel(n_splines)]
-    if not counts or len(set(counts)) < len(counts):
-        raise ValueError(f"n_splines must be one or more different numbers, not {n_splines!r}.")
+    counts = _spline_counts(n_splines)
+    if clash := set(_DIMS) & set(layout.extra_dims):
+        raise ValueError(
+            f"The comparison needs the dimension name {clash.pop()!r}, which the input uses too. "
+            "Rename the input's with ds.rename."
+        )
     parts = _folds(layout.years, folds)
 
     scores, notes, chains = [], [], dict[str, float]()
@@ -57,17 +60,22 @@ def compare(
                 for refit, years in zip(refits, parts, strict=True)
             ]
             scores.append(graph.apply(_score, [outcome, *held], label, settings))
-            where = f"{whole.where(member, label)} under {model} with {count} splines"
+            where = f"{whole.where(member, label)} under {model}" + (
+                f" with {count} splines" if count else ""
+            )
             notes.append(graph.apply(alerts.note, [outcome], where))
 
     if not plan.lazy:
         results = graph.run([*notes, *scores], chains, progress)
         notes, scores = list(results[: len(notes)]), list(results[len(notes) :])
     alert = graph.apply(alerts.warn, notes, plan.settings, len(models) * len(counts))
-    table = graph.apply(_table, [alert, *scores], bool(parts))
+    table = graph.apply(_tabulate_and_warn, [alert, *scores], bool(parts))
     shape = (len(models), len(counts), layout.n_members, len(labels), len(_SCORES))
     array = graph.stack([table], (len(scores), len(_SCORES)), float).reshape(shape)
-    dims = ("member", "model", "n_splines", "zone")
+    if n_splines is None:  # zones may differ, and a lazy comparison knows only the time axis
+        usual = splines.default_count(int(np.ptp(layout.years)) + 1)
+        counts = [usual if plan.lazy else int(np.nanmax(table[:, list(_SCORES).index("splines")]))]
+    dims = ("member", *_DIMS)
     coords = {
         "model": np.array(models, object),
         "n_splines": counts,
@@ -84,6 +92,15 @@ def compare(
     return labelling.dataset(variables, layout, "Comparison of models", how=how)
 
 
+def _spline_counts(n_splines: Any) -> list[int | None]:
+    if n_splines is None:
+        return [None]
+    counts = [check_count("n_splines", count, splines.MIN_SPLINES) for count in np.ravel(n_splines)]
+    if not counts or len(set(counts)) < len(counts):
+        raise ValueError(f"n_splines must be one or more different numbers, not {n_splines!r}.")
+    return [*counts]
+
+
 def _folds(years: np.ndarray, folds: int | None) -> list[tuple[int, ...]]:
     """Every k-th year, so that each fold leaves the curves well supported."""
     if folds is None:
@@ -98,10 +115,8 @@ def _held_out(
 ) -> float:
     if whole.zone is None or refit.zone is None or refit.posterior is None:
         return np.nan
-    part, held = (
-        Part(label, refit.zone, refit.posterior, settings),
-        np.isin(whole.zone.years, years),
-    )
+    part = Part(label, refit.zone, refit.posterior, settings)
+    held = np.isin(whole.zone.years, years)
     values = np.where(held[:, None, None], whole.zone.values, np.nan)
     return likelihood.log_mean_density(likelihood.log_likelihood(part, values)[:, held])
 
@@ -113,6 +128,7 @@ def _score(label: str, settings: Settings, outcome: Outcome, *held_out: float) -
     variances = posterior.curve_covariance @ zone.contrast() @ zone.contrast()
     scores = likelihood.criteria(Part(label, zone, posterior, settings)) | {
         "mean_trend_sd": np.mean(np.sqrt(variances) * zone.scale),
+        "splines": zone.n_splines,
         "rhat_max": np.nanmax(posterior.rhat),
         "ess_min": np.nanmin(posterior.ess),
         "log_score": sum(held_out) / zone.values[..., 0].size,
@@ -120,7 +136,7 @@ def _score(label: str, settings: Settings, outcome: Outcome, *held_out: float) -
     return [scores[name] for name in _SCORES]
 
 
-def _table(cross_validated: bool, _: None, *scores: Sequence[float]) -> np.ndarray:
+def _tabulate_and_warn(cross_validated: bool, _: None, *scores: Sequence[float]) -> np.ndarray:
     table = np.array(scores)
     unreliable = table[:, list(_SCORES).index("waic_unreliable")]
     if not cross_validated and (count := np.sum(unreliable > 0)):

@@ -11,7 +11,7 @@ from xr_mstp.sampler.posterior import interval
 
 _BAND_DRAWS = 1000
 _VALUES_PER_BATCH = 4_000_000
-_CURVES = {"location": "location M_t", "expected": "expected value"}
+_CURVES = {"fitted_location": "location M_t", "expected": "expected value"}
 
 
 def _outputs(record: Record) -> dict[str, Output]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from xr_mstp.model import skewt
 from xr_mstp.results.arguments import check_years, period, read_levels
 from xr_mstp.results.record import Arrays, Part, Record
-from xr_mstp.results.trends import Period
+from xr_mstp.results.trends import Period, period_text
 from xr_mstp.sampler.posterior import interval
 
 _DRAWS = 1000
@@ -19,7 +19,7 @@ _NO_BOUND = "The model knows no lower bound, so low levels of a positive index c
 
 def _locations(part: Part, reading: float) -> np.ndarray:
     """Draws (draw, n, P) of M_t at one reading of the clock, in the sampler's units."""
-    basis = part.zone.basis(np.array([reading]))[0].astype(np.float32)
+    basis = part.in_record(part.zone.basis(np.array([reading])))[0].astype(np.float32)
     return part.posterior.pooled("curves", _DRAWS) @ basis
 
 
@@ -112,4 +112,4 @@ def probability_change(
     results = record.each(_changes, period(record, start, end), fields=[levels])
     outputs = {name: record.output(text, "1") for name, text in _CHANGES.items()}
     result = record.dataset(record.per_cell(results, outputs), "Change in the chance of a level")
-    return result.isel(index=named)
+    return result.isel(index=named).assign_attrs(period=period_text(record, start, end))

@@ -104,8 +104,8 @@ class Fit:
             Years; by default the ends of each zone's record. With a covariate, the change is over
             that between its values in those years, or by default over its whole range.
         percent : bool
-            Give it in percent of the cell's observed mean. That is NaN for temperatures and for
-            series with negative values.
+            Give it in percent of the cell's observed mean. That is NaN for indexes whose units
+            are a temperature, and for series with negative values.
 
         Returns
         -------
@@ -177,8 +177,9 @@ class Fit:
         *,
         start: int | None = None,
         end: int | None = None,
+        percent: bool = False,
     ) -> xr.Dataset:
-        """Area-weighted mean trends, taken draw by draw.
+        """Area-weighted mean trends, taken draw by draw. Stations weigh the same.
 
         Parameters
         ----------
@@ -186,8 +187,8 @@ class Fit:
             A mask or weights on the grid, such as a state or a basin, which multiply the cells'
             areas. A further dimension, as from regionmask's ``mask_3D``, is kept. Zones are fitted
             apart, so over several zones the interval ignores their correlation and is too narrow.
-        start, end : int, optional
-            As for `trend`.
+        start, end, percent
+            As for `trend`; a percentage is of the region's mean.
 
         Returns
         -------
@@ -195,7 +196,7 @@ class Fit:
             `trend`, `trend_sd`, `t_value`, `trend_lower`, `trend_upper` and `prob_increase` over
             (index, zone), or with `weights` over (index,). NaN if no fitted cell has weight.
         """
-        return regional.zone_trend(self._record, weights, start, end)
+        return regional.zone_trend(self._record, weights, start, end, percent)
 
     def fitted(self) -> xr.Dataset:
         """The curves through time, in the indexes' units.
@@ -203,9 +204,9 @@ class Fit:
         Returns
         -------
         Dataset
-            Over (time, index, *grid), NaN outside a zone's record: `location`, the curve M_t, and
-            `expected`, which adds the mean of the skewed noise and so runs through the data. Each
-            has a 95% band, `…_lower` and `…_upper`.
+            Over (time, index, *grid), NaN outside a zone's record: `fitted_location`, the curve
+            M_t, and `expected`, which adds the mean of the skewed noise and so runs through the
+            data. Each has a 95% band, `…_lower` and `…_upper`.
         """
         return curves.fitted(self._record)
 
@@ -279,8 +280,8 @@ class Fit:
         Parameters
         ----------
         level : mapping or DataArray
-            For some indexes, a number or an array on the grid, in the index's units; or a
-            DataArray with the coordinate ``index``, such as a `return_level` for one period.
+            For some indexes, a number or an array on the grid, in the index's units; a
+            DataArray with the coordinate ``index``; or a `return_level` for one period.
         start, end : int, optional
             By default the ends of each zone's record.
 
@@ -315,7 +316,7 @@ class Fit:
 
     def compound_probability(
         self,
-        thresholds: Any,
+        level: Any,
         share: float = 0.5,
         year: ArrayLike | None = None,
         *,
@@ -326,8 +327,8 @@ class Fit:
 
         Parameters
         ----------
-        thresholds : mapping or DataArray
-            As `level` in `probability_change`. Cells with a NaN threshold do not count.
+        level : mapping or DataArray
+            The thresholds, as for `probability_change`. Cells with a NaN threshold do not count.
         share : float
             The least share of the zone's fitted area in whose cells every threshold is passed.
         year, samples, seed
@@ -338,7 +339,7 @@ class Fit:
         Dataset
             `probability` and its Monte Carlo error `mc_error`, over (zone,).
         """
-        return replicates.compound_probability(self._record, thresholds, share, year, samples, seed)
+        return replicates.compound_probability(self._record, level, share, year, samples, seed)
 
     def check_dependence(
         self, distance: ArrayLike | None = None, *, samples: int = 100, seed: int | None = None
@@ -393,8 +394,8 @@ class Fit:
         DataTree
             `posterior` holds, over (chain, draw, …), `trend` (cell, index) in the data's units, and
             in the sampler's: `zone_mean`, `zone_slope`, `skewness`, `index_covariance`,
-            `spline_covariance`, `df`, `range`, `smoothness` and `spatial_fraction`. The last five
-            have an `index` dimension if indexes were fitted apart. `constant_data` holds the
+            `spline_covariance`, `df`, `range`, `smoothness` and `spatial_fraction`. If indexes were
+            fitted apart, all are over `index`. `constant_data` holds the
             `centre` and `scale` between the two units; `observed_data` the data.
         """
         return inspection.draws(self._record, zone, log_likelihood)

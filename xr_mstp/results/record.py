@@ -21,7 +21,7 @@ from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.results import alerts
 from xr_mstp.running import graph
-from xr_mstp.running.tasks import Outcome, lay_out
+from xr_mstp.running.tasks import Outcome, build_geometry
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.posterior import Posterior
 from xr_mstp.version import __version__
@@ -40,10 +40,20 @@ class Part:
     posterior: Posterior
     settings: Settings
     fields: tuple[np.ndarray, ...] = ()
+    lazy: bool = False
+
+    def in_record(self, rows: np.ndarray) -> np.ndarray:
+        """Pass on spline `rows`, warning of any outside the record; a lazy fit could not yet."""
+        if self.lazy and np.isnan(rows).any():
+            alerts.tell(
+                f"The years asked for are not within the record of zone {self.label} "
+                f"({self.zone.years[0]}-{self.zone.years[-1]}), so the result there is NaN."
+            )
+        return rows
 
     def geometry(self) -> Geometry:
         """The layout of the spatial factor that the zone was fitted with."""
-        return lay_out(self.zone, self.settings, self.posterior.neighbors)
+        return build_geometry(self.zone, self.settings, self.posterior.neighbors)
 
 
 @dataclass(frozen=True)
@@ -78,7 +88,7 @@ class Record:
     chains: Mapping[str, float] = field(default_factory=dict)  # tasks yet to run, with weights
     version: str = __version__
 
-    @property
+    @cached_property
     def lazy(self) -> bool:
         """Whether results are dask-backed."""
         return any(map(graph.is_lazy, self.outcomes))
@@ -127,7 +137,7 @@ class Record:
         """
         for (member, label), outcome in zip(self.keys, self.outcomes, strict=True):
             local = tuple(f[member % len(f)][..., self.zoning.cells[label]] for f in fields)
-            constants = function, arguments, label, self.settings, local
+            constants = function, arguments, label, self.settings, local, self.lazy
             yield graph.apply(_on_part, [outcome], *constants, name=function.__name__)
 
     def per_cell(
@@ -213,12 +223,13 @@ def _on_part(
     label: str,
     settings: Settings,
     fields: tuple[np.ndarray, ...],
+    lazy: bool,
     outcome: Outcome,
 ) -> tuple[np.ndarray, Any] | None:
     if outcome.zone is None or outcome.posterior is None:
         return None
     local = tuple(array[..., outcome.fitted] for array in fields)
-    part = Part(label, outcome.zone, outcome.posterior, settings, local)
+    part = Part(label, outcome.zone, outcome.posterior, settings, local, lazy)
     return outcome.fitted, function(part, *arguments)
 
 

@@ -1,5 +1,6 @@
 """Posterior predictive fields, compound events, and the check of extremal dependence."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
@@ -21,10 +22,19 @@ from xr_mstp.sampler.predictive import replicate
 
 # Fields of one posterior draw share a spatial factor, which costs more than they do.
 _FIELDS_PER_DRAW = 10
+_CHECKED_CELLS = 200
+_KINDS = {
+    "observed": "of the data",
+    "replicated": "of replicated data, on average",
+    "lower": "that 2.5% of replicated data fall below",
+    "upper": "that 2.5% of replicated data exceed",
+}
 
 
 def _fields(part: Part, clock: np.ndarray, samples: int, seed: int) -> Iterator[np.ndarray]:
-    rng = stream(seed, part.label, 0, 0)  # two numbers, so no chain has this stream
+    part.in_record(part.zone.basis(clock))
+    # Keyed by the data too, so that the members of an ensemble get independent weather.
+    rng = stream(seed, part.label, 0, zlib.crc32(np.nan_to_num(part.zone.values).tobytes()))
     return replicate(rng, part.zone, part.posterior, part.geometry(), clock, samples)
 
 
@@ -79,13 +89,13 @@ def _compound(
 
 
 def compound_probability(
-    record: Record, thresholds: Any, share: float, year: Any, samples: int, seed: int | None
+    record: Record, level: Any, share: float, year: Any, samples: int, seed: int | None
 ) -> xr.Dataset:
     """The chance of the event, and its Monte Carlo error, over ([year,] zone)."""
     if not (isinstance(share, Real) and 0 < share <= 1):
         raise ValueError(f"share must be above 0 and at most 1, such as 0.25, not {share!r}.")
     layout, years = record.layout, None if year is None else check_years(record, year)
-    levels, named = read_levels(layout, thresholds)
+    levels, named = read_levels(layout, level)
     clock = None if years is None else record.clock(years)
     event = " and ".join(np.array(layout.indexes)[named])
     event += f" above threshold in at least {share:.0%} of the zone's area"
@@ -120,15 +130,6 @@ def _check(part: Part, distances: np.ndarray, tolerance: float, samples: int, se
         values = observed, np.mean(rest, axis=0), *interval(np.array(rest))
         result |= {f"{name}_{kind}": value for kind, value in zip(_KINDS, values, strict=True)}
     return result
-
-
-_CHECKED_CELLS = 200
-_KINDS = {
-    "observed": "of the data",
-    "replicated": "of replicated data, on average",
-    "lower": "that 2.5% of replicated data fall below",
-    "upper": "that 2.5% of replicated data exceed",
-}
 
 
 def check_dependence(

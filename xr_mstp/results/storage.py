@@ -19,7 +19,7 @@ from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.record import Record
 from xr_mstp.running.tasks import Outcome
-from xr_mstp.sampler.posterior import Posterior
+from xr_mstp.sampler.posterior import DIAGNOSED, Posterior
 
 FORMAT_VERSION = 1
 _NETCDF_ENDINGS = (".nc", ".nc4", ".netcdf")
@@ -47,6 +47,7 @@ def check_target(path: str | os.PathLike[str]) -> Path:
 def save(record: Record, path: Path) -> None:
     """Write a computed fit beside `path`, and only then move it into place."""
     tree, target = _to_tree(record), path.resolve()
+    _from_tree(tree)  # what could not be read back must not replace an old fit
     scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
     new, old = scratch / "new", scratch / "old"
     try:
@@ -107,6 +108,7 @@ def _to_tree(record: Record) -> xr.DataTree:
         "xr_mstp_version": record.version,
         "settings": json.dumps(record.settings.to_dict()),
         "covariate": json.dumps(covariate),
+        "parameters": " ".join(DIAGNOSED),
     }
     groups = {
         "/": xr.Dataset(attrs=attrs),
@@ -129,14 +131,13 @@ def _to_tree(record: Record) -> xr.DataTree:
 
 
 def _checksum(tree: xr.DataTree) -> str:
-    """CRC-32 of the zones' arrays, since zarr reads a lost chunk as fill without a word."""
+    """CRC-32 of every array, since zarr reads a lost chunk as fill without a word."""
     total = 0
-    for group in sorted(set(tree.children) - {"layout"}):
+    for group in sorted(tree.children):
         for name in sorted(map(str, tree[group].variables)):
-            values = tree[group][name].values
-            total = zlib.crc32(
-                np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data, total
-            )
+            values = tree[group].variables[name].values
+            little_endian = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+            total = zlib.crc32(little_endian.data, total)
     return f"{total:08x}"
 
 
@@ -165,4 +166,4 @@ def _outcome(ds: xr.Dataset) -> Outcome:
 
 def _build(kind: Any, ds: xr.Dataset, scalars: dict[str, Any]) -> Any:
     known = scalars | {str(name): variable.values for name, variable in ds.variables.items()}
-    return kind(**{field.name: known[field.name] for field in dataclasses.fields(kind)})
+    return kind(**{f.name: known[f.name] for f in dataclasses.fields(kind) if f.name in known})

@@ -15,6 +15,7 @@ from xr_mstp import labelling
 from xr_mstp.inputs.screening import Status
 from xr_mstp.inputs.units import rate_units
 from xr_mstp.inputs.zones import Zoning
+from xr_mstp.model.zone import Zone
 from xr_mstp.results.arguments import period
 from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.running import graph
@@ -24,7 +25,7 @@ from xr_mstp.sampler.posterior import interval
 Period = tuple[float | None, float | None]
 
 _TEMPERATURE = re.compile(
-    r"k|kelvin|(deg(ree)?s?[ _]?|°)?(c|f|k|celsius|fahrenheit)", re.IGNORECASE
+    r"k|kelvin|℃|℉|(deg(ree)?s?\.?[ _]?|[°º] ?)?(c|f|k|celsius|fahrenheit)", re.IGNORECASE
 )
 _LONG_NAMES = {
     "trend": "posterior mean of the trend",
@@ -42,11 +43,18 @@ def trend_units(record: Record, percent: bool = False) -> list[str]:
     return [rate_units("%" if percent else units, per) for units in record.layout.units]
 
 
+def _trend_period(record: Record, start: int | None, end: int | None) -> str:
+    if record.covariate and start is None and end is None:
+        years = period_text(record, None, None)
+        return f"the lowest to the highest {record.covariate.name} of {years}"
+    return period_text(record, start, end)
+
+
 def trend_outputs(
     record: Record, names: Sequence[str], units: Sequence[str], start: int | None, end: int | None
 ) -> dict[str, Output]:
     """Describe the statistics `names` of the trend from `start` to `end`."""
-    about = {"period": _period_text(record, start, end)}
+    about = {"period": _trend_period(record, start, end)}
     if record.covariate:
         about["covariate"] = record.covariate.name
     outputs = {
@@ -56,7 +64,8 @@ def trend_outputs(
     return {name: replace(each, attrs={**each.attrs, **about}) for name, each in outputs.items()}
 
 
-def _period_text(record: Record, start: int | None, end: int | None) -> str:
+def period_text(record: Record, start: int | None, end: int | None) -> str:
+    """Say between which years something changes."""
     zones = [] if record.lazy else [o.zone for o in record.outcomes if o.zone is not None]
     ends = []
     for given, place, word in ((start, 0, "first"), (end, -1, "last")):
@@ -71,9 +80,19 @@ def contrast(part: Part, ends: Period) -> np.ndarray:
         return part.zone.contrast()
     start, end = ends
     clock = part.zone.clock
-    return part.zone.contrast(
-        clock[0] if start is None else start, clock[-1] if end is None else end
-    )
+    first, last = clock[0] if start is None else start, clock[-1] if end is None else end
+    return part.in_record(part.zone.contrast(first, last))
+
+
+def ratio_scales(record: Record) -> np.ndarray:
+    """Which indexes (P,) have a unit in which a percentage can mean something."""
+    return np.array([not _TEMPERATURE.fullmatch(units.strip()) for units in record.layout.units])
+
+
+def base_of_percent(zone: Zone, ratio_scale: np.ndarray) -> np.ndarray:
+    """Each series' observed mean (n, P), or NaN where a percentage of it has no meaning."""
+    meaningful = ratio_scale & (np.nanmin(zone.values, axis=0) >= 0)
+    return np.where(meaningful, np.nanmean(zone.values, axis=0), np.nan)
 
 
 def _statistics(part: Part, ends: Period, ratio_scale: np.ndarray | None, full: bool) -> Arrays:
@@ -81,8 +100,7 @@ def _statistics(part: Part, ends: Period, ratio_scale: np.ndarray | None, full: 
     zone, posterior, weights = part.zone, part.posterior, contrast(part, ends)
     scale = zone.scale
     if ratio_scale is not None:
-        meaningful = ratio_scale & (np.nanmin(zone.values, axis=0) >= 0)
-        scale = 100 * scale / np.where(meaningful, np.nanmean(zone.values, axis=0), np.nan)
+        scale = 100 * scale / base_of_percent(zone, ratio_scale)
     mean, sd = (
         posterior.curve_mean @ weights,
         np.sqrt(posterior.curve_covariance @ weights @ weights),
@@ -105,10 +123,9 @@ def statistics(
     record: Record, names: Sequence[str], start: int | None, end: int | None, percent: bool = False
 ) -> dict[str, xr.DataArray]:
     """The statistics `names` of each cell's trend, over (index, *grid)."""
-    ratio_scale = np.array([not _TEMPERATURE.fullmatch(u.strip()) for u in record.layout.units])
     full = not set(names) <= {"trend", "trend_sd", "t_value"}
     ends, units = period(record, start, end), trend_units(record, percent)
-    results = record.each(_statistics, ends, ratio_scale if percent else None, full)
+    results = record.each(_statistics, ends, ratio_scales(record) if percent else None, full)
     arrays = record.per_cell(results, trend_outputs(record, names, units, start, end))
     coordinate = labelling.units_coordinate(units)
     return {name: array.assign_coords(coordinate) for name, array in arrays.items()}
@@ -174,7 +191,7 @@ def significant(
     rule = "abs(t) > 2" if fdr is None else f"false discovery rate {fdr:g} over each index's map"
     attrs = {
         "long_name": f"sign of significant trends ({rule})",
-        "period": _period_text(record, start, end),
+        "period": _trend_period(record, start, end),
         "flag_values": np.array([-1.0, 0.0, 1.0]),
         "flag_meanings": "decrease not_significant increase",
     }

@@ -1,6 +1,7 @@
 """The sizes past which a fit is refused, before anything is allocated for it."""
 
 from collections.abc import Mapping
+from numbers import Real
 
 from xr_mstp.model import splines
 from xr_mstp.model.settings import Settings
@@ -41,7 +42,7 @@ def check_job(
     memory_limit: float,
 ) -> None:
     """Refuse zones of the given numbers of `cells` if they are past a limit."""
-    if not memory_limit > 0:
+    if not (isinstance(memory_limit, Real) and float(memory_limit) > 0):
         raise ValueError(f"memory_limit must be a positive number of GB, not {memory_limit!r}.")
     if (settings.n_splines or 0) > n_years // 2:
         raise ValueError(

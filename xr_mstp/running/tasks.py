@@ -47,7 +47,7 @@ class Outcome:
         return self.status == Status.FITTED
 
 
-def lay_out(zone: Zone, settings: Settings, neighbors: int | None) -> Geometry:
+def build_geometry(zone: Zone, settings: Settings, neighbors: int | None) -> Geometry:
     """The geometry of a zone's spatial factor."""
     preset = settings.preset
     return geometry.build(zone.points(preset.metric), preset.max_range, neighbors)
@@ -64,7 +64,9 @@ def prepare(values: np.ndarray, job: Job) -> tuple[Outcome, Geometry | None]:
         lat, lon = job.lat[cells], job.lon[cells]
         zone = pack(values[:, cells], job.years, job.clock, lat, lon, settings, job.held_out)
         limits.check_zone(zone, settings, job.where)
-        return Outcome(status, zone), lay_out(zone, settings, settings.neighbors_for(lat.size))
+        return Outcome(status, zone), build_geometry(
+            zone, settings, settings.neighbors_for(lat.size)
+        )
 
 
 def chain_name(token: str, chain: int) -> str:
@@ -76,13 +78,13 @@ def sample(
     prepared: tuple[Outcome, Geometry | None], job: Job, chain: int, token: str
 ) -> Chain | str:
     """Run one chain. A failure comes back as text, so that other zones keep their work."""
-    outcome, layout = prepared
-    if outcome.zone is None or layout is None:
+    outcome, pattern = prepared
+    if outcome.zone is None or pattern is None:
         return ""
     rng = stream(job.settings.seed, job.label, chain)
     with reporting(chain_name(token, chain)) as report, one_blas_thread():
         try:
-            return run_chain(rng, outcome.zone, layout, job.settings, report)
+            return run_chain(rng, outcome.zone, pattern, job.settings, report)
         except Interrupted:
             raise
         except Exception as error:

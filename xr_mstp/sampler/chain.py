@@ -93,7 +93,7 @@ def _blocks(
     """Run warm-up and then the draws; yield each block's trace and its refused proposals."""
     observed = ~np.isnan(values).all(axis=(1, 2))
     series, basis = values[observed].transpose(1, 2, 0), zone.basis(zone.clock[observed])
-    prior = make_prior(settings.preset, settings.parts, values[0].size, zone.n_splines)
+    prior = make_prior(settings.preset, settings.parts, values[0].size, basis.T)
     extent = np.sqrt(zone.points(settings.preset.metric).var(axis=0).sum()) or prior.max_range
     state = initial_state(rng, series, basis.T, basis @ zone.line(), geometry, prior, extent)
     gaps, tuning = find_gaps(np.isnan(series)), warmup.initial_tuning(prior, state)

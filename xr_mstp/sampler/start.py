@@ -8,8 +8,12 @@ from xr_mstp.sampler.spatial import empty_factor
 from xr_mstp.sampler.state import MEAN, SKEW, SLOPE, Prior, State
 
 
-def make_prior(preset: Preset, model: Model, n_series: int, n_splines: int) -> Prior:
-    """The preset's priors for a zone of `n_series` = nP series."""
+def make_prior(preset: Preset, model: Model, n_series: int, splines: np.ndarray) -> Prior:
+    """The preset's priors for a zone of `n_series` = nP series, and `splines` (L, T)."""
+    # Σ_B's posterior is improper with few series, and as good as that where the data do not see
+    # some spline, as in a long run of absent years.
+    unseen = len(splines) - np.linalg.matrix_rank(splines, rtol=1e-3)
+    least_df = max(len(splines) + 2 - n_series, len(splines) + 2 if unseen else 0)
     df_values, df_log_masses = preset.df_prior()
     skewness_sd = preset.skewness_sd if model.skewed else 0.0
     return Prior(
@@ -23,8 +27,7 @@ def make_prior(preset: Preset, model: Model, n_series: int, n_splines: int) -> P
         log_smoothness_sd=float(preset.log_smoothness_sd),
         index_df=float(preset.index_df),
         index_scale=float(preset.index_scale),
-        # With few series a smaller value would leave the posterior improper.
-        spline_df=float(max(preset.spline_df, n_splines + 2 - n_series)),
+        spline_df=float(max(preset.spline_df, least_df)),
         spline_scale=float(preset.spline_scale),
     )
 
