@@ -50,10 +50,13 @@ class Problem:
     neighbors: int | None = None
     slope_sd: float = PROPER.slope_sd
     skew_share: float = 1.0
+    tilt_scale: float = 0.0
 
     @property
     def preset(self):
-        return replace(PROPER, slope_sd=self.slope_sd, skew_share=self.skew_share)
+        return replace(
+            PROPER, slope_sd=self.slope_sd, skew_share=self.skew_share, tilt_scale=self.tilt_scale
+        )
 
     @property
     def shape(self):
@@ -106,6 +109,8 @@ def draw_parameters(rng, problem, layout):
     sds = np.array([[preset.mean_sd], [preset.slope_sd], [preset.skewness_sd * parts.skewed]])
     white = rng.standard_normal((n, n_indexes, N_SPLINES))
     space = problem.spatial_root(layout, parameters)
+    tilt = root(preset.tilt_df + n_indexes, preset.tilt_scale or 1, n_indexes)
+    tilts = space @ rng.standard_normal((n, n_indexes)) @ tilt.T * (preset.tilt_scale > 0)
     return State(
         values=np.empty(problem.shape),
         splines=splines.basis(problem.years, 1950, 1990, N_SPLINES).T.copy(),
@@ -113,6 +118,8 @@ def draw_parameters(rng, problem, layout):
         half_normals=np.abs(halves),
         effects=sds * rng.standard_normal((3, n_indexes)),
         deviations=np.ascontiguousarray(np.tensordot(space, index @ white @ spline.T, 1)),
+        tilts=tilts,
+        tilt_root=np.tril(np.linalg.inv(tilt)),
         weights=weights * np.ones(n_years),
         df_index=np.array([place]),
         index_root=np.tril(np.linalg.inv(index)),
@@ -128,7 +135,7 @@ def mean_field(state):
 
 
 def draw_data(rng, state, space):
-    """Y given all else."""
+    """Y − d Γ, as a `State` holds it, given all else."""
     errors = np.linalg.solve(state.index_root, rng.standard_normal(state.values.shape))
     return mean_field(state) + np.tensordot(space, errors, 1) / np.sqrt(state.weights)
 
@@ -169,6 +176,13 @@ def statistics(state, space, missing, parts):
         found |= {"z": half_normal.mean(), "z²": np.mean(half_normal**2)}
         found["z × u"] = np.mean(half_normal * state.half_normals * np.sqrt(state.weights))
         found["z × errors"] = np.mean(half_normal * errors[0, 0]) * np.sign(skew[0])
+    if state.tilts.any():
+        white = np.linalg.solve(space, state.tilts) @ state.tilt_root.T
+        found |= {
+            "white Γ²": np.mean(white**2),
+            "log |Σ_Γ|": np.log(state.tilt_root.diagonal()).sum(),
+        }
+        found["Γ × slope"] = state.tilts[0] @ slope
     if missing.any():
         found["white gaps²"] = np.mean(errors[missing] ** 2)
     return found

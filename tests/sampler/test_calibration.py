@@ -18,13 +18,14 @@ def ranks(problem, rng, layout):
     """The rank of each true quantity among nearly independent posterior draws."""
     truth = draw_parameters(rng, problem, layout)
     values = draw_data(rng, truth, problem.spatial_root(layout, truth.matern)).transpose(2, 0, 1)
+    values = values + truth.design[1, :, None, None] * truth.tilts
     values[1:-1][rng.random(values[1:-1].shape) < problem.gaps] = np.nan
     settings = Settings(0, problem.preset, problem.model, N_SPLINES, 1, KEPT * THINNING, 100)
     lon, lat = POINTS.T
     zone = pack(values, problem.years, problem.years / 10, lat, lon, settings)
     chain = run_chain(rng, zone, layout, settings)
     draws, df = chain.parameters, problem.preset.df_prior()[0][truth.df_index[0]]
-    trend = truth.deviations @ zone.contrast() + truth.effects[1]
+    trend = truth.deviations @ zone.contrast() + truth.effects[1] + truth.tilts
     pairs = {
         "trend": (chain.trend[:, 0, 0], trend[0, 0]),
         "zone trend": (chain.trend[:, :, 1].mean(axis=1), trend[:, 1].mean()),
@@ -45,7 +46,7 @@ def ranks(problem, rng, layout):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
-    [Problem(**SIZE), Problem(gaps=0.1, neighbors=3, skew_share=0.8, **SIZE)],
+    [Problem(**SIZE), Problem(gaps=0.1, neighbors=3, skew_share=0.8, tilt_scale=1.0, **SIZE)],
     ids=["dense", "blended, vecchia, gaps"],
 )
 def test_true_values_rank_uniformly_among_the_draws(problem):

@@ -15,7 +15,7 @@ from xr_mstp.model.settings import MODELS
 PROBLEMS = {
     **{model: Problem(model) for model in MODELS},
     "no zone-wide slope": Problem(slope_sd=0.0),
-    "blended shifts": Problem(skew_share=0.7),
+    "blended": Problem(skew_share=0.7, tilt_scale=1.0),
     "gaps": Problem(gaps=0.25),
     "vecchia": Problem(n_cells=6, neighbors=2),
     "vecchia with gaps": Problem(n_cells=6, neighbors=2, gaps=0.25),
@@ -54,7 +54,7 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["mstp", "blended shifts", "vecchia with gaps"])
+@pytest.mark.parametrize("name", ["mstp", "blended", "vecchia with gaps"])
 def test_the_same_at_ten_times_the_length(name):
     scores = geweke(PROBLEMS[name], **LONG)
     assert max(scores.values()) < 1, scores

@@ -49,6 +49,9 @@ class Preset:
     skew_share : float
         δ, above 0 and at most 1: the zone-wide shift is δ times a half-normal plus √(1 − δ²) times
         a normal.
+    tilt_df, tilt_scale : float
+        If the scale is not zero, each cell has a slope of its own, whose covariance between
+        indexes has the prior IW(P + df, scale · I).
     """
 
     name: str
@@ -70,18 +73,22 @@ class Preset:
     spline_df: float = 0.01
     spline_scale: float = 0.01
     skew_share: float = 1.0
+    tilt_df: float = 4.0
+    tilt_scale: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
         for field in dataclasses.fields(self):  # NumPy's numbers could not be saved as JSON
             if isinstance(value := getattr(self, field.name), np.generic):
                 object.__setattr__(self, field.name, value.item())
-        positive = ("max_range", "mean_sd", "df_min", "log_smoothness_sd", "skew_share")
+        positive = ("max_range", "mean_sd", "df_min", "log_smoothness_sd", "skew_share", "tilt_df")
         for name in (*positive, "index_df", "index_scale", "spline_df", "spline_scale"):
             if not 0 < getattr(self, name) < np.inf:
                 raise ValueError(f"A preset's {name} must be positive, not {getattr(self, name)}.")
-        if self.skew_share > 1 or min(self.slope_sd, self.skewness_sd) < 0:
-            raise ValueError("A preset's skew_share must be at most 1, and its SDs not negative.")
+        if self.skew_share > 1 or min(self.slope_sd, self.skewness_sd, self.tilt_scale) < 0:
+            raise ValueError(
+                "A preset's skew_share must be at most 1, and no SD or scale negative."
+            )
 
     def df_prior(self) -> tuple[np.ndarray, np.ndarray]:
         """The 200 values of the degrees of freedom, and their log prior masses up to a constant."""
@@ -115,7 +122,7 @@ CALIBRATED = Preset(
     df_shape=2.0,
     df_rate=0.1,
 )
-BLENDED = dataclasses.replace(CALIBRATED, name="blended", skew_share=0.8, spline_df=4.0)
+BLENDED = dataclasses.replace(CALIBRATED, name="blended", skew_share=0.8, spline_df=12.0, tilt_scale=0.08)
 PRESETS = {preset.name: preset for preset in (CALIBRATED, BLENDED, PAPER)}
 
 

@@ -26,7 +26,7 @@ class Chain(NamedTuple):
 
     parameters: dict[str, np.ndarray]  # every draw; shapes as in `Posterior`
     trend: np.ndarray  # (draws, n, P) over the whole record, thinned only if very large
-    curves: np.ndarray  # (kept, n, P, L) μ + κ · line + b
+    curves: np.ndarray  # (kept, n, P, L) μ + (κ + Γ) · line + b
     curve_mean: np.ndarray  # (n, P, L) over every draw
     curve_covariance: np.ndarray  # (n, P, L, L) over every draw
     refused: np.ndarray  # (3,) after warm-up
@@ -153,6 +153,8 @@ class _Recorder:
         curves = trace.deviations
         shared = trace.effects[:, MEAN, :, None] + trace.effects[:, SLOPE, :, None] * self.line
         curves += shared[:, None]
+        if trace.tilts.any():
+            curves += trace.tilts[..., None] * self.line
         trend = (curves.reshape(-1, self.line.size) @ self.contrast).reshape(curves.shape[:-1])
         for kept, out, draws in (
             (self.kept, self.curves, curves),

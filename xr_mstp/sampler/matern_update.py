@@ -7,7 +7,7 @@ import numpy as np
 from xr_mstp.sampler.bessel import MAX_SMOOTHNESS
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.linalg import assign, cells_of, dot
+from xr_mstp.sampler.linalg import assign, cells_of, dot, product
 from xr_mstp.sampler.spatial import Factor, copy_factor, empty_factor, factorize, gram
 from xr_mstp.sampler.state import MATERN, Prior, State, Tuning
 from xr_mstp.sampler.variates import accept, add_noise, chi_square
@@ -92,10 +92,17 @@ def _adapt_stride(stride: np.ndarray, noise: np.ndarray, change: float) -> None:
 
 @kernel
 def _log_likelihood(
-    factor: Factor, squares: np.ndarray, n_columns: int, prior_square: float, df: float
+    factor: Factor,
+    squares: np.ndarray,
+    n_columns: int,
+    prior_square: float,
+    df: float,
+    tilts: np.ndarray,
 ) -> float:
     total = dot(factor.precision, squares) + prior_square
-    return -n_columns / 2 * factor.log_det[0] - df / 2 * math.log(total)
+    return (
+        -(n_columns * factor.log_det[0] + df * math.log(total) + dot(tilts, factor.precision)) / 2
+    )
 
 
 @compiled
@@ -118,11 +125,17 @@ def update_matern(
     df = n * n_columns + prior.index_df * n_indexes
     prior_square = prior.index_scale * dot(state.index_root, state.index_root)
     squares = gram(geometry, cells_of(field))
+    tilts = np.empty(0)
+    if prior.tilt_scale > 0:  # P more columns, which do not share the scale of Σ_I
+        tilts, n_columns = (
+            gram(geometry, product(state.tilts, state.tilt_root.T)),
+            n_columns + n_indexes,
+        )
     point, proposal, matern, noise = np.empty(3), np.empty(3), np.empty(3), np.empty(3)
     factor = empty_factor(geometry)
     straighten(state.matern, point)
     current = _log_prior(prior, point, matern)
-    current += _log_likelihood(state.factor, squares, n_columns, prior_square, df)
+    current += _log_likelihood(state.factor, squares, n_columns, prior_square, df, tilts)
     independent, plain, searching = (
         tuning.matern_steps[0],
         tuning.matern_steps[1],
@@ -142,7 +155,7 @@ def update_matern(
         target = _log_prior(prior, proposal, matern)
         if target > -np.inf:
             if factorize(geometry, matern, factor):
-                target += _log_likelihood(factor, squares, n_columns, prior_square, df)
+                target += _log_likelihood(factor, squares, n_columns, prior_square, df, tilts)
             else:
                 target = np.nan
         if math.isnan(target):

@@ -29,6 +29,8 @@ def make_prior(preset: Preset, model: Model, n_series: int, splines: np.ndarray)
         index_scale=float(preset.index_scale),
         spline_df=float(max(preset.spline_df, least_df)),
         spline_scale=float(preset.spline_scale),
+        tilt_df=float(preset.tilt_df),
+        tilt_scale=float(preset.tilt_scale),
     )
 
 
@@ -85,10 +87,12 @@ def initial_state(
         half_normals=design[SKEW].copy(),
         effects=effects,
         deviations=np.zeros((n, n_indexes, n_splines)),
+        tilts=np.zeros((n, n_indexes)),
         weights=np.ones(n_years),
         df_index=rng.integers(prior.df_values.size, size=1),
         index_root=index_root,
         spline_root=_root(spline_covariance),
+        tilt_root=np.eye(n_indexes) / np.sqrt(prior.tilt_scale or 1),
         matern=np.array([range_, rng.lognormal(-0.3, 0.5), rng.uniform(0.6, 0.99)]),
         factor=empty_factor(geometry),
         refused=np.zeros(3, np.int64),

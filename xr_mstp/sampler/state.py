@@ -27,21 +27,25 @@ class Prior(NamedTuple):
     index_scale: float
     spline_df: float
     spline_scale: float
+    tilt_df: float
+    tilt_scale: float  # zero if cells have no slope of their own
 
 
 class State(NamedTuple):
     """One point of the chain. Every update changes these arrays in place."""
 
-    values: np.ndarray  # (n, P, T) Y, with the gaps' current draws
+    values: np.ndarray  # (n, P, T) Y − d Γ, with the gaps' current draws
     splines: np.ndarray  # (L, T) X', fixed
     design: np.ndarray  # (3, T) ones, d and w; only w moves
     half_normals: np.ndarray  # (T,) u, the skewed part of w
     effects: np.ndarray  # (3, P) μ, κ and λ
     deviations: np.ndarray  # (n, P, L) b
+    tilts: np.ndarray  # (n, P) Γ
     weights: np.ndarray  # (T,) 1 / σ²
     df_index: np.ndarray  # (1,) the place of a in `Prior.df_values`
     index_root: np.ndarray  # (P, P) lower triangular, with root' root = Σ_I⁻¹
     spline_root: np.ndarray  # (L, L) likewise for Σ_B
+    tilt_root: np.ndarray  # (P, P) and for Σ_Γ
     matern: np.ndarray  # (3,) ρ, ν and γ
     factor: Factor
     refused: np.ndarray  # (3,) proposals refused for numerical reasons

@@ -34,6 +34,7 @@ from xr_mstp.sampler.noise_updates import (
 from xr_mstp.sampler.shift_updates import stretch_shifts, update_shifts
 from xr_mstp.sampler.spatial import factorize, whiten
 from xr_mstp.sampler.state import SKEW, Prior, State, Tuning
+from xr_mstp.sampler.tilt_update import update_tilts
 from xr_mstp.sampler.zone_updates import (
     spatial_means,
     spline_leverage,
@@ -51,6 +52,7 @@ class Trace(NamedTuple):
     index_covariance: np.ndarray  # (k, P, P)
     spline_covariance: np.ndarray  # (k, L, L)
     deviations: np.ndarray  # (k, n, P, L)
+    tilts: np.ndarray  # (k, n, P)
 
 
 def empty_trace(state: State, length: int) -> Trace:
@@ -62,6 +64,7 @@ def empty_trace(state: State, length: int) -> Trace:
         state.index_root.shape,
         state.spline_root.shape,
         state.deviations.shape,
+        state.tilts.shape,
     )
     return Trace(*(np.empty((length, *shape)) for shape in shapes))
 
@@ -96,6 +99,8 @@ def run_sweeps(
             stretch_shifts(rng, prior, state)
             update_shifts(rng, prior, state, mean, worth)
         update_effects(rng, prior, state, mean, worth, leverage)
+        if prior.tilt_scale > 0:
+            update_tilts(rng, geometry, prior, state, leverage)
         weighted = weigh(state, state.splines)
         information = product(weighted, state.splines.T)
         scores = spline_scores(geometry, state, weighted)
@@ -125,3 +130,4 @@ def _record(prior: Prior, state: State, trace: Trace, k: int) -> None:
     multiply(trace.index_covariance[k], indexes, indexes.T, 1.0, 0.0)
     multiply(trace.spline_covariance[k], splines, splines.T, 1.0, 0.0)
     assign(trace.deviations[k], state.deviations, 1.0)
+    assign(trace.tilts[k], state.tilts, 1.0)

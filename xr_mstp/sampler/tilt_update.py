@@ -1,0 +1,52 @@
+"""Each cell's own slope Γ ~ N(0, Σ_S ⊗ Σ_Γ), for presets that have one.
+
+The curves' prior gives an index a spread of trends in proportion to its noise between cells, which
+is too little for smooth indexes. Γ has a covariance between indexes of its own. `State.values` is
+kept net of d Γ, so that no other update needs to know of it but the Matérn's.
+"""
+
+import numpy as np
+
+from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.linalg import diagonal, dot, inverse_root, multiply, product, rows_of
+from xr_mstp.sampler.spatial import unwhiten, whiten
+from xr_mstp.sampler.state import SLOPE, Prior, State
+from xr_mstp.sampler.variates import add_noise, draw_inverse_wishart
+from xr_mstp.sampler.zone_updates import weigh
+
+
+@compiled
+def update_tilts(
+    rng: np.random.Generator, geometry: Geometry, prior: Prior, state: State, leverage: np.ndarray
+) -> None:
+    """Draw Γ with b integrated out, where whitened cells are independent, and then Σ_Γ."""
+    (n, n_indexes), tilts, decades = state.tilts.shape, state.tilts, state.design[SLOPE : SLOPE + 1]
+    solved = weigh(state, decades)
+    multiply(solved, product(decades, leverage.T), leverage, -1.0, 1.0)
+    information = dot(solved, decades)
+    shared = product(product(solved, state.design.T), state.effects)
+    scores = product(solved, rows_of(state.values).T).reshape((n, n_indexes))
+    for s in range(n):
+        for p in range(n_indexes):
+            scores[s, p] += information * tilts[s, p] - shared[0, p]
+    white = np.empty((n, n_indexes))
+    whiten(geometry, state.factor, scores, white)
+
+    root = product(state.tilt_root.T, state.tilt_root)
+    multiply(root, state.index_root.T, state.index_root, information, 1.0)
+    inverse_root(root)
+    standard = product(product(product(white, state.index_root.T), state.index_root), root.T)
+    add_noise(rng, standard, 1.0)
+    multiply(white, standard, root, 1.0, 0.0)
+    scale = diagonal(n_indexes, prior.tilt_scale)
+    multiply(scale, white.T, white, 1.0, 1.0)
+    draw_inverse_wishart(rng, prior.tilt_df + n_indexes + n, scale, state.tilt_root)
+
+    new = np.empty((n, n_indexes))
+    unwhiten(geometry, state.factor, white, new)
+    for s in range(n):
+        for p in range(n_indexes):
+            change, tilts[s, p] = new[s, p] - tilts[s, p], new[s, p]
+            for t in range(decades.size):
+                state.values[s, p, t] -= change * decades[0, t]
