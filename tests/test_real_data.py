@@ -79,7 +79,9 @@ def test_the_study_on_real_noise_runs(ghcndex_folder, capsys):
 
 @pytest.mark.slow
 def test_the_default_preset_meets_its_targets_on_real_noise(ghcndex_folder):
-    table = real_noise.run(ghcndex_folder, range(30), ["none", "uniform", "pattern"])
+    table = real_noise.run(
+        ghcndex_folder, range(30), ["none", "uniform", "pattern"], ["calibrated"]
+    )
     means = table.groupby(["method", "case"]).mean(numeric_only=True)
     ours, sen = means.loc["calibrated"], means.loc["Sen's slope"]
     assert (ours.covered >= 0.92).all() and ours.loc["none", "abs(t) > 2"] <= 0.06

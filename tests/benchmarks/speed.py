@@ -6,6 +6,7 @@ Every target is a ratio of times measured in this one run. NUTS needs the extra 
 import importlib.util
 import os
 import tempfile
+import warnings
 from contextlib import contextmanager
 from unittest.mock import patch
 
@@ -41,12 +42,12 @@ def product(ds, draws):
         time, _ = seconds(lambda: usual(*arguments))
         spent.append(time if arguments[-1] == 0 else 0.0)
 
-    with patch.object(chain, "run_sweeps", timed):
+    with patch.object(chain, "run_sweeps", timed), warnings.catch_warnings(action="ignore"):
         return ds.mstp.fit(zones="S", min_coverage=1, chains=1, draws=draws, seed=1), sum(spent)
 
 
 def bare_products(n, size, n_years, n_splines):
-    """The seconds that NumPy takes for a sweep's products of arrays as large as the data."""
+    """The seconds that NumPy takes for a sweep's products: of the data, and of b as well."""
     ones, series, length = np.ones, n * size, n_years + n_splines
     field, cells = ones((n, size, length)), ones((n, size * length))
     pairs = [
@@ -58,14 +59,18 @@ def bare_products(n, size, n_years, n_splines):
         (ones((n, n)), cells),  # whitening by Σ_S
         (field, field.copy().mT),  # Gram matrix of the indexes
     ]
-    outs = [a @ b for a, b in pairs]
+    rows, small = ones((series, n_splines)), ones((n_splines, n_splines))
+    of_b = [(rows, small)] * 3 + 2 * [
+        (ones((n, n)), ones((n, size * n_splines))),
+        (ones((size, size)), ones((n, size, n_splines))),
+        (rows.copy().T, rows),
+    ]
 
-    def run():
-        for _ in range(200):
-            for (a, b), out in zip(pairs, outs, strict=True):
-                np.matmul(a, b, out=out)
+    def time(pairs):
+        triples = 200 * [(a, b, a @ b) for a, b in pairs]
+        return seconds(lambda: [np.matmul(*triple) for triple in triples], 10)[0] / 200
 
-    return seconds(run, 10)[0] / 200
+    return time(pairs), time(pairs + of_b)
 
 
 def rate(name, draws, time):
@@ -85,7 +90,7 @@ def samplers(ds):
     zone = fit._record.outcomes[0].zone
     draws = fit.draws("S", log_likelihood=False).posterior.to_dataset().isel(chain=0)
     ours = rate("xr_mstp", draws, time)
-    floor = bare_products(*zone.scale.shape, len(zone.years), zone.n_splines)
+    floors = bare_products(*zone.scale.shape, len(zone.years), zone.n_splines)
     arrays = zone.values, zone.years, zone.lat, zone.lon
     plain = yardstick.sample(*arrays, preset="calibrated", warmup=3000, draws=20_000, seed=1)
     ratios = {"plain Gibbs": ours / rate("plain Gibbs", plain, plain["seconds"])}
@@ -96,7 +101,10 @@ def samplers(ds):
         ratios["NUTS"] = ours / rate("NUTS", found, found["seconds"])
     for name, ratio in ratios.items():
         print(f"Effective samples a second, over {name}: {ratio:.0f}")
-    print(f"A sweep over its bare products ({1e6 * floor:.0f} µs): {time / 10_000 / floor:.2f}")
+    for what, floor in zip(("the data", "the data and b"), floors, strict=True):
+        print(
+            f"A sweep over its bare products of {what} ({1e6 * floor:.0f} µs): {time / 10_000 / floor:.2f}"
+        )
     return plain["seconds"]
 
 

@@ -36,13 +36,13 @@ def least_squares(ds):
     return xr.Dataset({"trend": trend, "t_value": trend / sd, **bounds})
 
 
-def estimates(ds, zones):
+def estimates(ds, zones, fits):
     """Yield each method's name, its trends with intervals, and its fit if it has one."""
     yield "least squares", least_squares(ds), None
     yield "Sen's slope", ds.mstp.sen().rename(z="t_value"), None
-    for name, options in FITS.items():
+    for name in fits:
         with warnings.catch_warnings(action="ignore", category=xr_mstp.ConvergenceWarning):
-            fit = ds.mstp.fit(regions=zones, **options, **SAMPLING)
+            fit = ds.mstp.fit(regions=zones, **FITS[name], **SAMPLING)
         yield name, fit.summary(), fit
 
 
@@ -69,13 +69,13 @@ def discoveries(fit, truth):
     return {"false discoveries": rate, "power": (found & ~false).sum(grid) / real.sum(grid).clip(1)}
 
 
-def run(folder, shuffles, cases):
+def run(folder, shuffles, cases, fits=tuple(FITS)):
     """The scores over (case, method, shuffle, index)."""
     ds, zones = real_noise(folder)
     table = []
     for case in cases:
         data, truth, sd, scored = make_case(ds, zones, case, shuffles)
-        for method, result, fit in estimates(data, zones):
+        for method, result, fit in estimates(data, zones, fits):
             row = scores(result, truth, sd, scored)
             if fit is not None:
                 row = row.assign(discoveries(fit, truth))
@@ -115,6 +115,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shuffles", type=int, default=30)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--fits", nargs="+", choices=FITS, default=list(FITS))
     arguments = parser.parse_args()
     print("Data: GHCNDEX (Donat et al. 2013, from the Climdex website), shuffled; synthetic trends")
-    report(run(os.environ["XR_MSTP_GHCNDEX"], range(arguments.shuffles), arguments.cases))
+    report(
+        run(
+            os.environ["XR_MSTP_GHCNDEX"],
+            range(arguments.shuffles),
+            arguments.cases,
+            arguments.fits,
+        )
+    )

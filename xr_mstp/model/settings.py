@@ -122,7 +122,9 @@ CALIBRATED = Preset(
     df_shape=2.0,
     df_rate=0.1,
 )
-BLENDED = dataclasses.replace(CALIBRATED, name="blended", skew_share=0.8, spline_df=12.0, tilt_scale=0.08)
+BLENDED = dataclasses.replace(
+    CALIBRATED, name="blended", skew_share=0.8, spline_df=12.0, tilt_scale=0.08
+)
 PRESETS = {preset.name: preset for preset in (CALIBRATED, BLENDED, PAPER)}
 
 

@@ -1,7 +1,9 @@
 """How the sampler is compiled and cached."""
 
+import gc
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -44,9 +46,24 @@ def entry_point(function: Function) -> Function:
     function.__qualname__ += f"_{_source_digest()}"
     options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder can be written
-        return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+    dispatcher.compile = _sparing_the_collector()(dispatcher.compile)
+    return dispatcher
+
+
+@contextmanager
+def _sparing_the_collector() -> Iterator[None]:
+    """Hide existing objects from the garbage collector, whose passes take a tenth of compiling."""
+    ours = not gc.get_freeze_count()
+    if ours:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if ours:
+            gc.unfreeze()
 
 
 @cache

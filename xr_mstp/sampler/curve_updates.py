@@ -41,38 +41,46 @@ def spline_scores(geometry: Geometry, state: State, weighted: np.ndarray) -> np.
 
 
 @kernel
-def _log_target(
+def _find_force(
     factor: np.ndarray,
     information: np.ndarray,
     squares: np.ndarray,
     count: int,
     prior: Prior,
     work: np.ndarray,
-) -> float:
-    """The log density of the triangular G, for Σ_B⁻¹ = GG' with b integrated out.
+) -> None:
+    """Set the lower triangle of work[0] to the derivative of `_log_target` along G(I + V).
 
-    It is taken against the measure that G → GH leaves invariant. The lower triangle of work[0]
-    is set to its derivative along G(I + V).
+    On the way, work[1] and work[2] become a root of b's conditional covariance, and that itself.
     """
-    force, root, covariance, pulled = work[0], work[1], work[2], work[3]
-    size = factor.shape[0]
+    force, root, covariance, left, right = work[0], work[1], work[2], work[3], work[4]
     assign(root, information, 1.0)
     multiply(root, factor, factor.T, 1.0, 1.0)
     inverse_root(root)
     multiply(covariance, root.T, root, 1.0, 0.0)
-    value = count * log_diagonal(root) + dot(covariance, squares) / 2
-    multiply(pulled, covariance, squares, 1.0, 0.0)
-    for i in range(size):
-        pulled[i, i] += count
-    multiply(root, pulled, covariance, 1.0, 0.0)
-    for i in range(size):
-        root[i, i] += prior.spline_scale
-    multiply(pulled, root, factor, 1.0, 0.0)
-    multiply(force, factor.T, pulled, -1.0, 0.0)
-    for i in range(size):
-        power = prior.spline_df + count + size - 1 - 2 * i
-        value += power * math.log(factor[i, i])
-        force[i, i] += power
+    multiply(left, covariance, squares, 1.0, 0.0)
+    for i in range(len(factor)):
+        left[i, i] += count
+    multiply(right, left, covariance, 1.0, 0.0)
+    for i in range(len(factor)):
+        right[i, i] += prior.spline_scale
+    multiply(left, right, factor, 1.0, 0.0)
+    multiply(force, factor.T, left, -1.0, 0.0)
+    for i in range(len(factor)):
+        force[i, i] += prior.spline_df + count + len(factor) - 1 - 2 * i
+
+
+@kernel
+def _log_target(
+    factor: np.ndarray, squares: np.ndarray, count: int, prior: Prior, work: np.ndarray
+) -> float:
+    """The log density of the triangular G, for Σ_B⁻¹ = GG' with b integrated out.
+
+    It is taken against the measure that G → GH leaves invariant. `_find_force` must come first.
+    """
+    value = count * log_diagonal(work[1]) + dot(work[2], squares) / 2
+    for i in range(len(factor)):
+        value += (prior.spline_df + count + len(factor) - 1 - 2 * i) * math.log(factor[i, i])
     return value - prior.spline_scale * dot(factor, factor) / 2
 
 
@@ -88,7 +96,7 @@ def _drift(
     factor: np.ndarray, momentum: np.ndarray, widths: np.ndarray, step: float, work: np.ndarray
 ) -> None:
     """G → G (I − V/2)⁻¹ (I + V/2): Cayley's stand-in for G exp(V), undone exactly by −V."""
-    half, old = work[1], work[2]
+    half, old = work[3], work[4]
     for i in range(half.shape[0]):
         for j in range(i + 1):
             half[i, j] = -step / 2 * widths[i, j] * momentum[i, j]
@@ -123,17 +131,19 @@ def update_spline_covariance(
     invert_lower(factor)
     for i in range(size):
         add_noise(rng, momentum[i, : i + 1], 1.0)
-    work = np.empty((4, size, size))
+    work = np.empty((5, size, size))
     force = work[0]
     step = math.exp(tuning.spline_log_step[0]) * (0.6 + 0.8 * rng.random())
-    value = _log_target(factor, information, squares, count, prior, work)
-    start = value - dot(momentum, momentum) / 2
+    _find_force(factor, information, squares, count, prior, work)
+    start = _log_target(factor, squares, count, prior, work) - dot(momentum, momentum) / 2
     for _ in range(tuning.leapfrogs):
         _kick(momentum, force, widths, step / 2)
         _drift(factor, momentum, widths, step, work)
-        value = _log_target(factor, information, squares, count, prior, work)
+        _find_force(factor, information, squares, count, prior, work)
         _kick(momentum, force, widths, step / 2)
-    log_ratio = value - dot(momentum, momentum) / 2 - start
+    log_ratio = (
+        _log_target(factor, squares, count, prior, work) - dot(momentum, momentum) / 2 - start
+    )
     if not abs(log_ratio) < np.inf:
         state.refused[SPLINE] += 1
         log_ratio = -np.inf

@@ -68,14 +68,14 @@ def update_gaps(
         cell_root, pull = _spatial_part(geometry, state.factor.precision, cells, field, row)
         index_root, columns = _index_part(over_indexes, indexes)
         white = product(product(cell_root, product(pull, columns)), index_root.T)
-        add_noise(rng, white, 1 / math.sqrt(state.weights[t]))
+        add_noise(rng, white, 1.0)
         change = product(cell_root.T, product(white, index_root))
         for i in range(cells.size):
             for j in range(indexes.size):
                 s, p = cells[i], indexes[j]
                 field[s, p] -= change[i, j]
                 errors[s, p, t] -= change[i, j]
-                state.values[s, p, t] -= change[i, j]
+                state.values[s, p, t] -= change[i, j] / math.sqrt(state.weights[t])
 
 
 @compiled

@@ -137,7 +137,8 @@ def _log_density(data: np.ndarray, point: np.ndarray, line: _Line) -> float:
     for t in range(data.shape[1]):
         r = _residual(data, point, t)
         value -= r * r / (2 * (1 + square))
-        value += math.log(math.erfc(-slant * r) / 2) if r < _REACH * 1.5 / slant else 0.0
+        if slant * r < 6:  # beyond, Φ is 1 to the last digit
+            value += math.log(math.erfc(-slant * r) / 2)
     return value
 
 

@@ -23,27 +23,28 @@ from xr_mstp.sampler.variates import chi_square, draw_inverse_wishart, draw_log_
 
 @compiled
 def find_errors(state: State, out: np.ndarray) -> None:
-    """Fill `out` (n, P, T + L) with each series' errors σE, then its b whitened by Σ_B."""
+    """Fill `out` (n, P, T + L) with each series' errors E, then its b whitened by Σ_B."""
     n, n_indexes, n_years = state.values.shape
     values, shared = state.values, product(state.effects.T, state.design)
+    factors, splines = np.empty(n_years), np.empty(state.splines.shape)
+    for t in range(n_years):
+        factors[t] = math.sqrt(state.weights[t])
     for s in range(n):
         for p in range(n_indexes):
             for t in range(n_years):
-                out[s, p, t] = values[s, p, t] - shared[p, t]
+                out[s, p, t] = (values[s, p, t] - shared[p, t]) * factors[t]
+    assign(splines, state.splines, 1.0)
+    scale_columns(splines, factors)
     series, deviations = rows_of(out), rows_of(state.deviations)
-    multiply(series[:, :n_years], deviations, state.splines, -1.0, 1.0)
+    multiply(series[:, :n_years], deviations, splines, -1.0, 1.0)
     multiply(series[:, n_years:], deviations, transposed(state.spline_root), 1.0, 0.0)
 
 
-@compiled
-def whiten_years_and_indexes(state: State, errors: np.ndarray, out: np.ndarray) -> None:
-    """Take σ and Σ_I out of `errors`, so that every column of `out` is N(0, Σ_S)."""
-    factors = np.empty(errors.shape[2])
-    for t in range(factors.size):
-        factors[t] = math.sqrt(state.weights[t]) if t < state.weights.size else 1.0
-    for s in range(errors.shape[0]):
-        multiply(out[s], state.index_root, errors[s], 1.0, 0.0)
-        scale_columns(out[s], factors)
+@kernel
+def whiten_indexes(root: np.ndarray, errors: np.ndarray, out: np.ndarray) -> None:
+    """Take Σ_I out of `errors`, so that every column of `out` is N(0, Σ_S)."""
+    for s in range(len(errors)):
+        multiply(out[s], root, errors[s], 1.0, 0.0)
 
 
 @compiled

@@ -29,8 +29,9 @@ from xr_mstp.sampler.noise_updates import (
     update_common_scale,
     update_index_covariance,
     update_year_scales,
-    whiten_years_and_indexes,
+    whiten_indexes,
 )
+from xr_mstp.sampler.reference import by_reference
 from xr_mstp.sampler.shift_updates import stretch_shifts, update_shifts
 from xr_mstp.sampler.spatial import factorize, whiten
 from xr_mstp.sampler.state import SKEW, Prior, State, Tuning
@@ -87,6 +88,8 @@ def run_sweeps(
     rate: float,
 ) -> None:
     """Fill `trace` with sweeps from `state`; step sizes adapt at `rate`, so not at all if 0."""
+    geometry, gaps, prior = by_reference(geometry), by_reference(gaps), by_reference(prior)
+    tuning, state, trace = by_reference(tuning), by_reference(state), by_reference(trace)
     if math.isnan(state.factor.log_det[0]):
         factorize(geometry, state.matern, state.factor)
     errors, field = work[0], work[1]
@@ -109,8 +112,9 @@ def run_sweeps(
 
         # Given b: the gaps, Σ_S, σ² and Σ_I, which share one whitening of the errors.
         find_errors(state, errors)
-        update_gaps(rng, geometry, gaps, state, errors)
-        whiten_years_and_indexes(state, errors, field)
+        if gaps.years.size:
+            update_gaps(rng, geometry, gaps, state, errors)
+        whiten_indexes(state.index_root, errors, field)
         gain = update_matern(rng, geometry, prior, tuning, state, field, rate)
         whiten(geometry, state.factor, cells_of(field), cells_of(errors))
         if prior.heavy_tailed:

@@ -43,10 +43,10 @@ def update_tilts(
     multiply(scale, white.T, white, 1.0, 1.0)
     draw_inverse_wishart(rng, prior.tilt_df + n_indexes + n, scale, state.tilt_root)
 
-    new = np.empty((n, n_indexes))
+    new, values = np.empty((n, n_indexes)), state.values
     unwhiten(geometry, state.factor, white, new)
     for s in range(n):
         for p in range(n_indexes):
             change, tilts[s, p] = new[s, p] - tilts[s, p], new[s, p]
             for t in range(decades.size):
-                state.values[s, p, t] -= change * decades[0, t]
+                values[s, p, t] -= change * decades[0, t]

@@ -35,10 +35,12 @@ def spatial_means(geometry: Geometry, state: State) -> tuple[np.ndarray, np.ndar
     """Z (P, T), the same mean of b (P, L), and q: the independent cells that the zone is worth."""
     n = state.values.shape[0]
     shares, total = np.zeros((1, n)), 0.0
+    starts, precision = geometry.row_starts, state.factor.precision
     for s in range(n):
-        for k in range(geometry.row_starts[s], geometry.row_starts[s + 1]):
-            shares[0, s] += state.factor.precision[k]
-        total += shares[0, s]
+        share = 0.0
+        for k in range(starts[s], starts[s + 1]):
+            share += precision[k]
+        shares[0, s], total = share, total + share
     assign(shares, shares, 1 / total)
     mean = product(shares, cells_of(state.values)).reshape(state.values.shape[1:])
     bend = product(shares, cells_of(state.deviations)).reshape(state.deviations.shape[1:])
