@@ -102,9 +102,8 @@ def samplers(ds):
     for name, ratio in ratios.items():
         print(f"Effective samples a second, over {name}: {ratio:.0f}")
     for what, floor in zip(("the data", "the data and b"), floors, strict=True):
-        print(
-            f"A sweep over its bare products of {what} ({1e6 * floor:.0f} µs): {time / 10_000 / floor:.2f}"
-        )
+        ratio = time / 10_000 / floor
+        print(f"A sweep over its bare products of {what} ({1e6 * floor:.0f} µs): {ratio:.2f}")
     return plain["seconds"]
 
 
