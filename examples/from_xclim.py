@@ -50,7 +50,8 @@ def annual_indexes(pr: xr.DataArray) -> xr.Dataset:
 def main() -> xr.Dataset:
     """Fit the indexes, print each one's mean trend, and return the summary."""
     ds = annual_indexes(synthetic_rain())
-    fit = ds.mstp.fit(seed=1)
+    # These cells are equally alike at any distance, which leaves the Matérn slow to settle.
+    fit = ds.mstp.fit(draws=3000, warmup=600, seed=1)
     print("Mean trend over the cells, from synthetic rain:")
     for trend in fit.trend().mean(["lat", "lon"]):
         print(f"{trend['index'].item():>8} {trend.item():8.3f} {trend['units'].item()}")

@@ -49,7 +49,7 @@ def test_the_matern_agrees_with_scipys_bessel_function(log_smoothness, log_range
     log_bessel = np.log(special.kve(nu, x)) - x
     expected = np.exp(nu * np.log(x / 2) + log_bessel + np.log(2) - special.gammaln(nu))
     # Where K overflows, x² is far below ν and two terms of the series are exact enough.
-    series = 1 - x**2 / (4 * (nu - 1)) + x**4 / (32 * (nu - 1) * (nu - 2))
+    series = 1 - x**2 / (4 * (nu - 1)) + x**4 / (32 * (nu - 1) * (nu - 2)) if nu > 3 else np.nan
     expected = np.where(np.isfinite(expected), expected, series)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9 if nu > 30 else 1e-10)
 
