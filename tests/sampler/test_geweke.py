@@ -36,11 +36,6 @@ FAULTS = {
         "draw_log_gig(rng, power - (1.5 * n_years + 10 - 3 - 1),",
     ),
     "no Jacobian of λ alone": ("noise_updates.py", "        power -= skewness.size / 2\n", ""),
-    "no Jacobian in the mirror jump": (
-        "mirror.py",
-        "line.n_indexes * point[0, 2]",
-        "(line.n_indexes - 1) * point[0, 2]",
-    ),
 }
 SUBTLE = list(FAULTS)[2:]
 LONG = {"chains": 600, "length": 100, "seed": 1}

@@ -102,6 +102,7 @@ def test_chains_from_far_apart_and_from_the_mirror_image_agree(ghcndex_folder, p
 
     monkeypatch.setattr(chain, "initial_state", far_start)
     ds = xr_mstp.open_indexes(ghcndex_folder)
-    fit = ds.mstp.fit(preset=preset, chains=8, warmup=300, seed=1)
+    draws = 2400 if preset == "blended" else 600  # its Σ_B has two modes in zone W
+    fit = ds.mstp.fit(preset=preset, chains=8, warmup=300, draws=draws, seed=1)
     assert 0 < len(flipped) < 72
     assert fit.diagnostics().converged.all()

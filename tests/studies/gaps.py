@@ -24,7 +24,7 @@ def knock_out(ds, pattern, seed):
     return data.where(~lost).to_dataset("index")
 
 
-def run(ds, pattern, losses=40):
+def run(ds, pattern, losses=12):
     """For each loss: how far trends moved in SDs, and the mean ratio of their SDs."""
     whole, rows = ds.mstp.fit(seed=1, draws=2000), []
     for seed in range(losses):

@@ -9,9 +9,9 @@ import numpy as np
 
 from xr_mstp.sampler.compiling import compiled
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.linalg import diagonal, dot, inverse_root, multiply, product, rows_of
+from xr_mstp.sampler.linalg import assign, diagonal, dot, inverse_root, multiply, product, rows_of
 from xr_mstp.sampler.spatial import unwhiten, whiten
-from xr_mstp.sampler.state import SLOPE, Prior, State
+from xr_mstp.sampler.state import SKEW, SLOPE, Prior, State
 from xr_mstp.sampler.variates import add_noise, draw_inverse_wishart
 from xr_mstp.sampler.zone_updates import weigh
 
@@ -39,6 +39,8 @@ def update_tilts(
     standard = product(product(product(white, state.index_root.T), state.index_root), root.T)
     add_noise(rng, standard, 1.0)
     multiply(white, standard, root, 1.0, 0.0)
+    if prior.effect_sds[SLOPE] > 0:
+        _trade_with_zone_slope(rng, geometry, prior, state, white)
     scale = diagonal(n_indexes, prior.tilt_scale)
     multiply(scale, white.T, white, 1.0, 1.0)
     draw_inverse_wishart(rng, prior.tilt_df + n_indexes + n, scale, state.tilt_root)
@@ -50,3 +52,27 @@ def update_tilts(
             change, tilts[s, p] = new[s, p] - tilts[s, p], new[s, p]
             for t in range(decades.size):
                 values[s, p, t] -= change * decades[0, t]
+
+
+@compiled
+def _trade_with_zone_slope(
+    rng: np.random.Generator, geometry: Geometry, prior: Prior, state: State, white: np.ndarray
+) -> None:
+    """Draw c in (κ + c, Γ − 1c'), which the data cannot tell apart; `white` is Γ whitened."""
+    (n, n_indexes), slope = white.shape, state.effects[SLOPE:SKEW]
+    ones, white_ones = np.empty((n, 1)), np.empty((n, 1))
+    for s in range(n):
+        ones[s, 0] = 1.0
+    whiten(geometry, state.factor, ones, white_ones)
+    precision, own = product(state.tilt_root.T, state.tilt_root), prior.effect_sds[SLOPE] ** -2
+    pull = np.empty((1, n_indexes))
+    assign(pull, slope, -own)
+    multiply(pull, product(white_ones.T, white), precision, 1.0, 1.0)
+    assign(precision, precision, dot(white_ones, white_ones))
+    for p in range(n_indexes):
+        precision[p, p] += own
+    inverse_root(precision)
+    standard = product(pull, precision.T)
+    add_noise(rng, standard, 1.0)
+    multiply(slope, standard, precision, 1.0, 1.0)
+    multiply(white, white_ones, product(standard, precision), -1.0, 1.0)
