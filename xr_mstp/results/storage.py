@@ -1,7 +1,5 @@
-"""Saving and loading fits, as netCDF or zarr. docs/saving.md describes the format."""
+"""Saving and loading fits, as netCDF or zarr."""
 
-import dataclasses
-import json
 import os
 import shutil
 import tempfile
@@ -12,16 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mstp.inputs.covariate import Covariate
-from xr_mstp.inputs.layout import Layout
-from xr_mstp.inputs.zones import Zoning
-from xr_mstp.model.settings import Settings
-from xr_mstp.model.zone import Zone
+from xr_mstp.results.formats import FORMAT_VERSION, from_tree, to_tree
 from xr_mstp.results.record import Record
-from xr_mstp.running.tasks import Outcome
-from xr_mstp.sampler.posterior import DIAGNOSED, Posterior
 
-FORMAT_VERSION = 1
 _NETCDF_ENDINGS = (".nc", ".nc4", ".netcdf")
 _ZARR_MARKERS = ("zarr.json", ".zgroup")
 
@@ -46,8 +37,9 @@ def check_target(path: str | os.PathLike[str]) -> Path:
 
 def save(record: Record, path: Path) -> None:
     """Write a computed fit beside `path`, and only then move it into place."""
-    tree, target = _to_tree(record), path.resolve()
-    _from_tree(tree)  # what could not be read back must not replace an old fit
+    tree, target = to_tree(record), path.resolve()
+    tree.attrs["checksum"] = _checksum(tree)
+    from_tree(tree)  # what could not be read back must not replace an old fit
     scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
     new, old = scratch / "new", scratch / "old"
     try:
@@ -93,41 +85,11 @@ def load(path: str | os.PathLike[str]) -> Record:
         try:
             if _checksum(tree.load()) != tree.attrs["checksum"]:
                 raise ValueError("its checksum is wrong")
-            return _from_tree(tree)
+            return from_tree(tree)
         except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
             raise ValueError(
                 f"The saved fit {str(path)!r} is damaged ({error!r}). Copy it again, or fit again."
             ) from error
-
-
-def _to_tree(record: Record) -> xr.DataTree:
-    covariate = record.covariate and dataclasses.asdict(record.covariate)
-    attrs = {
-        "title": "A fit saved by xr_mstp; open it with xr_mstp.load",
-        "xr_mstp_format": FORMAT_VERSION,
-        "xr_mstp_version": record.version,
-        "settings": json.dumps(record.settings.to_dict()),
-        "covariate": json.dumps(covariate),
-        "parameters": " ".join(DIAGNOSED),
-    }
-    groups = {
-        "/": xr.Dataset(attrs=attrs),
-        "layout": record.layout.to_dataset(),
-        "zoning": record.zoning.to_dataset(),
-    }
-    for number, (key, outcome) in enumerate(zip(record.keys, record.outcomes, strict=True)):
-        ds = xr.Dataset({"status": ("candidate", outcome.status)})
-        scalars = {"member": key[0], "zone": key[1], "error": outcome.error}
-        for part in filter(None, (outcome.zone, outcome.posterior)):
-            for field in dataclasses.fields(part):
-                if "dims" in field.metadata:
-                    ds[field.name] = field.metadata["dims"], getattr(part, field.name)
-                else:
-                    scalars[field.name] = getattr(part, field.name)
-        groups[f"outcome_{number}"] = ds.assign_attrs(outcome=json.dumps(scalars))
-    tree = xr.DataTree.from_dict(groups)
-    tree.attrs["checksum"] = _checksum(tree)
-    return tree
 
 
 def _checksum(tree: xr.DataTree) -> str:
@@ -139,31 +101,3 @@ def _checksum(tree: xr.DataTree) -> str:
             little_endian = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
             total = zlib.crc32(little_endian.data, total)
     return f"{total:08x}"
-
-
-def _from_tree(tree: xr.DataTree) -> Record:
-    layout = Layout.from_dataset(tree["layout"].to_dataset())
-    zoning = Zoning.from_dataset(tree["zoning"].to_dataset())
-    settings = Settings.from_dict(json.loads(tree.attrs["settings"]))
-    covariate = None
-    if known := json.loads(tree.attrs["covariate"]):
-        covariate = Covariate(
-            known["name"], known["units"], *map(tuple, (known["years"], known["values"]))
-        )
-    count = layout.n_members * len(zoning.labels)
-    outcomes = tuple(_outcome(tree[f"outcome_{number}"].to_dataset()) for number in range(count))
-    return Record(
-        layout, zoning, settings, covariate, outcomes, version=tree.attrs["xr_mstp_version"]
-    )
-
-
-def _outcome(ds: xr.Dataset) -> Outcome:
-    scalars = json.loads(ds.attrs["outcome"])
-    if "n_splines" not in scalars:
-        return Outcome(ds["status"].values, error=scalars["error"])
-    return Outcome(ds["status"].values, _build(Zone, ds, scalars), _build(Posterior, ds, scalars))
-
-
-def _build(kind: Any, ds: xr.Dataset, scalars: dict[str, Any]) -> Any:
-    known = scalars | {str(name): variable.values for name, variable in ds.variables.items()}
-    return kind(**{f.name: known[f.name] for f in dataclasses.fields(kind) if f.name in known})
