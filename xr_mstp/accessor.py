@@ -41,7 +41,7 @@ class MSTPAccessor:
         *,
         regions: Any = None,
         zones: Names = None,
-        preset: "str | Preset" = "calibrated",
+        preset: "str | Preset" = "robust",
         model: str = "mstp",
         n_splines: int | None = None,
         chains: int = 4,
@@ -51,6 +51,7 @@ class MSTPAccessor:
         compute: bool = True,
         progress: bool | None = None,
         covariate: xr.DataArray | None = None,
+        curve: str = "spline",
         min_overlap: float | None = 0.15,
         min_coverage: float = 0.66,
         spatial_factor: str = "auto",
@@ -71,7 +72,7 @@ class MSTPAccessor:
             Polygons, labels on the grid, or one zone for everything. By default `karl_koss`.
         zones : str or sequence of str, optional
             The labels of the regions to fit; by default all.
-        preset : {"calibrated", "blended", "paper"} or Preset
+        preset : {"robust", "paper", "calibrated", "blended"} or Preset
             The scaling of the data and the priors.
         model : {"mstp", "mtp", "mgp", "stp", "tp", "gp"}
             Skew-t, Student's t or Gaussian; with "m" for all indexes jointly, else one at a time.
@@ -88,6 +89,8 @@ class MSTPAccessor:
             Show a progress bar. By default it shows on long work in a terminal or notebook.
         covariate : DataArray, optional
             A yearly series, such as global mean temperature, that takes the place of time.
+        curve : {"spline", "line"}
+            A line may be read beyond a covariate's observed range, with `at` and `between`.
         min_overlap : float or None
             As for `zones`.
         min_coverage : float

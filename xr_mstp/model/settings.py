@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xr_mstp.model.distance import METRICS
-from xr_mstp.model.splines import MIN_SPLINES
+from xr_mstp.model.splines import MIN_SPLINES, STRAIGHT, default_count
+
+DEFINITIONS = ("slope", "ends")
+CURVES = ("spline", "line")
 
 
 def check_choice(what: str, value: Any, valid: Any) -> None:
@@ -52,6 +55,24 @@ class Preset:
     tilt_df, tilt_scale : float
         If the scale is not zero, each cell has a slope of its own, whose covariance between
         indexes has the prior IW(P + df, scale · I).
+    definition : {"ends", "slope"}
+        What a trend is by default: a curve's change from end to end, or its least-squares slope.
+    bend_sd : float
+        The prior SD of the zone's smoothest bend, as a root mean square. Zero leaves bends out.
+    layered : bool
+        Give each index its own Matérn correlation, and the zone-wide layer its own covariance.
+        The attributes below count only then. `mean_sd`, `bend_sd` and `skewness_sd` are then in
+        SDs of that layer, `index_df` is in excess of P − 1, and `spline_df`, `spline_scale` and
+        `skew_share` are not used.
+    cell_bend_sd : float
+        The prior's root mean square for the cells' own smoothest bend, in SDs of the local layer.
+    persistence_sd, zone_persistence_sd : float
+        SDs of the normal priors on the local layer's lag-1 correlation, and on the zone-wide
+        layer's difference from it. Zero fixes a layer's correlation at zero.
+    typical_range, log_range_sd, logit_fraction_mean, logit_fraction_sd : float
+        The normal priors on the zone's typical log ρ and logit γ.
+    range_spread, smoothness_spread, fraction_spread : float
+        The SDs of an index's log ρ, log ν and logit γ about the zone's typical values.
     """
 
     name: str
@@ -75,17 +96,35 @@ class Preset:
     skew_share: float = 1.0
     tilt_df: float = 4.0
     tilt_scale: float = 0.0
+    definition: str = "ends"
+    bend_sd: float = 0.0
+    layered: bool = False
+    cell_bend_sd: float = 0.0
+    persistence_sd: float = 0.0
+    zone_persistence_sd: float = 0.0
+    typical_range: float = 300.0
+    log_range_sd: float = 1.0
+    logit_fraction_mean: float = 2.0
+    logit_fraction_sd: float = 2.0
+    range_spread: float = 0.5
+    smoothness_spread: float = 0.25
+    fraction_spread: float = 1.5
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
+        check_choice("definition", self.definition, DEFINITIONS)
         for field in dataclasses.fields(self):  # NumPy's numbers could not be saved as JSON
             if isinstance(value := getattr(self, field.name), np.generic):
                 object.__setattr__(self, field.name, value.item())
         positive = ("max_range", "mean_sd", "df_min", "log_smoothness_sd", "skew_share", "tilt_df")
-        for name in (*positive, "index_df", "index_scale", "spline_df", "spline_scale"):
+        wishart = ("index_df", "index_scale", "spline_df", "spline_scale")
+        matern = ("typical_range", "log_range_sd", "logit_fraction_sd")
+        spreads = ("range_spread", "smoothness_spread", "fraction_spread")
+        for name in (*positive, *wishart, *matern, *spreads):
             if not 0 < getattr(self, name) < np.inf:
                 raise ValueError(f"A preset's {name} must be positive, not {getattr(self, name)}.")
-        if self.skew_share > 1 or min(self.slope_sd, self.skewness_sd, self.tilt_scale) < 0:
+        sds = (self.slope_sd, self.skewness_sd, self.tilt_scale, self.bend_sd, self.cell_bend_sd)
+        if self.skew_share > 1 or min(*sds, self.persistence_sd, self.zone_persistence_sd) < 0:
             raise ValueError(
                 "A preset's skew_share must be at most 1, and no SD or scale negative."
             )
@@ -125,7 +164,22 @@ CALIBRATED = Preset(
 BLENDED = dataclasses.replace(
     CALIBRATED, name="blended", skew_share=0.8, spline_df=12.0, tilt_scale=0.08
 )
-PRESETS = {preset.name: preset for preset in (CALIBRATED, BLENDED, PAPER)}
+ROBUST = dataclasses.replace(
+    CALIBRATED,
+    name="robust",
+    definition="slope",
+    layered=True,
+    skewness_sd=1.0,
+    log_smoothness_mean=0.0,
+    log_smoothness_sd=0.5,
+    tilt_df=4.0,
+    tilt_scale=0.01,
+    bend_sd=0.4,
+    cell_bend_sd=0.2,
+    persistence_sd=0.3,
+    zone_persistence_sd=0.15,
+)
+PRESETS = {preset.name: preset for preset in (ROBUST, CALIBRATED, BLENDED, PAPER)}
 
 
 class Model(NamedTuple):
@@ -162,7 +216,7 @@ class Settings:
     """Everything but the data that decides a fit; `Dataset.mstp.fit` describes each field."""
 
     seed: int
-    preset: Preset = CALIBRATED
+    preset: Preset = ROBUST
     model: str = "mstp"
     n_splines: int | None = None
     chains: int = 4
@@ -172,10 +226,14 @@ class Settings:
     spatial_factor: str = "auto"
     neighbors: int = 24
     draw_budget: float = 200.0
+    curve: str = "spline"
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, MODELS)
         check_choice("spatial_factor", self.spatial_factor, SPATIAL_FACTORS)
+        check_choice("curve", self.curve, CURVES)
+        if self.curve == "line" and self.n_splines is not None:
+            raise ValueError("curve='line' has no splines to count. Leave out n_splines or curve.")
         least = {"seed": 0, "chains": 1, "draws": 4, "warmup": 0, "neighbors": 1}
         if self.n_splines is not None:
             least["n_splines"] = MIN_SPLINES
@@ -194,6 +252,10 @@ class Settings:
     def parts(self) -> Model:
         """The parts of the process that the model keeps."""
         return MODELS[self.model]
+
+    def splines_for(self, n_years: int) -> int:
+        """The splines in each curve, for a record that spans `n_years`."""
+        return STRAIGHT if self.curve == "line" else self.n_splines or default_count(n_years)
 
     def neighbors_for(self, n_cells: int) -> int | None:
         """The size of the Vecchia conditioning sets in a zone, or None for the dense factor."""

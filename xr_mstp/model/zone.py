@@ -11,9 +11,9 @@ from xr_mstp.model.settings import Settings
 from xr_mstp.model.standardizing import centre_and_scale
 
 
-def axes(*dims: str) -> Any:
-    """Declare a field as an array over the named axes, under which it is saved."""
-    return field(metadata={"dims": dims})
+def axes(*dims: str, **options: Any) -> Any:
+    """Declare a field as an array over the named axes."""
+    return field(metadata={"dims": dims}, **options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +45,22 @@ class Zone:
     scale: np.ndarray = axes("cell", "index")
     n_splines: int = 0
 
+    @property
+    def timed(self) -> bool:
+        """Whether the curves are a function of time, not of a covariate."""
+        return np.array_equal(self.clock, self.years / 10)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The readings between which curves are known. A straight response has no ends."""
+        if self.n_splines == splines.STRAIGHT and not self.timed:
+            return -np.inf, np.inf
+        return self.clock.min(), self.clock.max()
+
     def basis(self, clock: np.ndarray) -> np.ndarray:
-        """The splines at `clock` (k,), as (k, L); NaN outside the record."""
+        """The splines at `clock` (k,), as (k, L); NaN beyond their `reach`."""
         first, last = self.clock.min(), self.clock.max()
-        inside = (clock >= first) & (clock <= last)
+        inside = (clock >= self.reach[0]) & (clock <= self.reach[1])
         rows = splines.basis(np.where(inside, clock, first), first, last, self.n_splines)
         return np.where(inside[:, None], rows, np.nan)
 
@@ -56,12 +68,25 @@ class Zone:
         """The spline coefficients (L,) of the zone-wide slope's regressor, in decades."""
         return splines.line(self.years[0], self.years[-1], self.n_splines)
 
-    def contrast(self, start: float | None = None, end: float | None = None) -> np.ndarray:
-        """The weights (L,) that turn a curve into its mean slope between two clock readings."""
-        start = self.clock.min() if start is None else start
-        end = self.clock.max() if end is None else end
-        rows = self.basis(np.array([start, end]))
-        return (rows[1] - rows[0]) / ((end - start) or np.nan)
+    def readings(self, start: int | None = None, end: int | None = None) -> np.ndarray:
+        """The clock in each year from `start` to `end`; for a covariate, in those with data."""
+        start = self.years[0] if start is None else start
+        end = self.years[-1] if end is None else end
+        if self.timed:
+            return np.arange(start, end + 1) / 10
+        return self.clock[(self.years >= start) & (self.years <= end)]
+
+    def slope(self, readings: np.ndarray) -> np.ndarray:
+        """The weights (L,) that give a curve's least-squares slope over `readings` of the clock."""
+        if np.unique(readings).size < 2:
+            return np.full(self.n_splines, np.nan)
+        apart = readings - readings.mean()
+        return apart @ self.basis(readings) / (apart @ apart)
+
+    def contrast(self, definition: str) -> np.ndarray:
+        """The weights (L,) that turn a curve into its trend over the whole record."""
+        ends = np.array([self.clock.min(), self.clock.max()])
+        return self.slope(ends if definition == "ends" else self.readings())
 
     def scaled(self) -> np.ndarray:
         """The values (T, n, P) in the sampler's units."""
@@ -100,5 +125,5 @@ def pack(
     centre, scale = np.zeros(values.shape[1:]), np.ones(values.shape[1:])
     if settings.preset.standardize:
         centre, scale = centre_and_scale(values, clock, coordinates(lat, lon, "km"))
-    n_splines = settings.n_splines or splines.default_count(int(years[-1] - years[0]) + 1)
+    n_splines = settings.splines_for(int(years[-1] - years[0]) + 1)
     return Zone(years, clock, values, lat, lon, centre, scale, n_splines)

@@ -14,7 +14,7 @@ from xr_mstp.inputs.screening import Status
 from xr_mstp.inputs.years import MIN_YEARS
 from xr_mstp.model.settings import Settings
 from xr_mstp.running.tasks import Outcome
-from xr_mstp.sampler.posterior import DIAGNOSED, MAX_RHAT, MIN_ESS
+from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -39,8 +39,8 @@ def note(place: str, outcome: Outcome) -> Note:
     if posterior is not None and not posterior.converged:
         rhat, ess = np.nanargmax(posterior.rhat), np.nanargmin(posterior.ess)
         unconverged = (
-            f"R-hat {posterior.rhat[rhat]:.3f} for {DIAGNOSED[rhat]}, "
-            f"ESS {posterior.ess[ess]:.0f} for {DIAGNOSED[ess]}"
+            f"R-hat {posterior.rhat[rhat]:.3f} for {posterior.names[rhat]}, "
+            f"ESS {posterior.ess[ess]:.0f} for {posterior.names[ess]}"
         )
         if outcome.fitted.sum() == 1 and posterior.skewness.any():
             unconverged += "; one cell says little about skewness, so try model='mtp'"

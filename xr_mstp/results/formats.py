@@ -13,7 +13,7 @@ from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.record import Record
 from xr_mstp.running.tasks import Outcome
-from xr_mstp.sampler.posterior import DIAGNOSED, Posterior
+from xr_mstp.sampler.posterior import Posterior, diagnosed
 
 FORMAT_VERSION = 1
 
@@ -27,7 +27,7 @@ def to_tree(record: Record) -> xr.DataTree:
         "xr_mstp_version": record.version,
         "settings": json.dumps(record.settings.to_dict()),
         "covariate": json.dumps(covariate),
-        "parameters": " ".join(DIAGNOSED),
+        "parameters": " ".join(diagnosed(record.settings.preset.layered)),
     }
     groups = {
         "/": xr.Dataset(attrs=attrs),

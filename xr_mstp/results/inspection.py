@@ -11,7 +11,7 @@ from xr_mstp.results.likelihood import is_cheap, log_likelihood
 from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.results.trends import RECORD_YEARS, record_years, trend_units
 from xr_mstp.running import graph
-from xr_mstp.sampler.posterior import DIAGNOSED, MAX_RHAT, MIN_ESS, PARAMETERS
+from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, diagnosed
 
 _UPDATES = ("matern", "spline_covariance", "shifts")
 
@@ -40,7 +40,8 @@ def diagnostics(record: Record) -> xr.Dataset:
     def output(long_name: str, dtype: Any = float, **sizes: int) -> Output:
         return Output(sizes, {"long_name": long_name}, dtype, np.nan if dtype is float else 0)
 
-    limits, each = f"R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}", len(DIAGNOSED)
+    parameters = diagnosed(record.settings.preset.layered)
+    limits, each = f"R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}", len(parameters)
     outputs = {
         "rhat_max": output("largest rank-normalised split R-hat"),
         "ess_min": output("smallest bulk effective sample size"),
@@ -55,7 +56,7 @@ def diagnostics(record: Record) -> xr.Dataset:
         "vecchia": output("whether the Vecchia factor ran, not the dense one", bool),
     }
     variables = record.per_zone(record.each(_diagnose), outputs | RECORD_YEARS)
-    names = {"parameter": np.array(DIAGNOSED, object), "update": np.array(_UPDATES, object)}
+    names = {"parameter": np.array(parameters, object), "update": np.array(_UPDATES, object)}
     return record.dataset(variables, "Diagnostics of the chains").assign_coords(names)
 
 
@@ -84,7 +85,8 @@ def draws(record: Record, label: str, with_likelihood: bool | None) -> xr.DataTr
         _variables(part), {**run, **cells, "index": indexes, "other_index": indexes}
     )
     posterior = posterior.assign_coords(labelling.units_coordinate(trend_units(record)))
-    posterior["range"].attrs["units"] = record.settings.preset.metric
+    for name in {"range", "index_range"} & set(posterior):
+        posterior[name].attrs["units"] = record.settings.preset.metric
     observed = {"values": (("year", "cell", "index"), zone.values.copy())}
     scaling = {
         name: (("cell", "index"), getattr(zone, name).copy()) for name in ("centre", "scale")
@@ -106,9 +108,9 @@ def draws(record: Record, label: str, with_likelihood: bool | None) -> xr.DataTr
 def _variables(part: Part) -> dict[str, Any]:
     """The trend in the data's units, and the parameters in the sampler's."""
     posterior = part.posterior
-    trend = posterior.curves @ part.zone.contrast() * part.zone.scale
+    trend = posterior.curves @ part.zone.contrast(part.settings.preset.definition) * part.zone.scale
     variables = {"trend": xr.Variable(("chain", "draw", "cell", "index"), trend)}
-    for name in PARAMETERS:
+    for name in posterior.names[1:]:
         dims = posterior.__dataclass_fields__[name].metadata["dims"]
         variable = xr.Variable(dims, getattr(posterior, name).copy())
         if "group" in dims and part.settings.parts.joint:

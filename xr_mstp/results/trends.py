@@ -77,7 +77,7 @@ def period_text(record: Record, start: int | None, end: int | None) -> str:
 def contrast(part: Part, ends: Period) -> np.ndarray:
     """The weights (L,) that turn the zone's curves into trends over the period."""
     if ends == (None, None):
-        return part.zone.contrast()
+        return part.zone.contrast(part.settings.preset.definition)
     start, end = ends
     clock = part.zone.clock
     first, last = clock[0] if start is None else start, clock[-1] if end is None else end

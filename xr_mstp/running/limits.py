@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from numbers import Real
 
-from xr_mstp.model import splines
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
-from xr_mstp.sampler.chain import kept_draws, trend_draws
+from xr_mstp.sampler.recording import kept_draws, trend_draws
 
 MAX_CELLS = 25_000
 MAX_DENSE_CELLS = 2_000
@@ -18,7 +17,7 @@ def zone_bytes(
     n_cells: int, n_indexes: int, n_years: int, settings: Settings
 ) -> tuple[float, float]:
     """Estimate what a zone leaves in the fit, and what it needs besides while it runs."""
-    size = settings.n_splines or splines.default_count(n_years)
+    size = settings.splines_for(n_years)
     series = n_cells * n_indexes
     groups = 1 if settings.parts.joint else n_indexes
     parameters = 8 * settings.chains * (n_indexes * (n_indexes + 3) + groups * (size**2 + 4))

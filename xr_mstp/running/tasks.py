@@ -50,7 +50,7 @@ class Outcome:
 def build_geometry(zone: Zone, settings: Settings, neighbors: int | None) -> Geometry:
     """The geometry of a zone's spatial factor."""
     preset = settings.preset
-    return geometry.build(zone.points(preset.metric), preset.max_range, neighbors)
+    return geometry.build(zone.points(preset.metric), preset.max_range, neighbors, preset.layered)
 
 
 def prepare(values: np.ndarray, job: Job) -> tuple[Outcome, Geometry | None]:

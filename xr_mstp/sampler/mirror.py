@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
+from xr_mstp.model.design import FIRST_BEND, LEVEL, LINE
 from xr_mstp.sampler.compiling import compiled, kernel, reduction
 from xr_mstp.sampler.linalg import (
     assign,
@@ -26,7 +27,7 @@ from xr_mstp.sampler.linalg import (
     multiply,
     product,
 )
-from xr_mstp.sampler.state import MEAN, SKEW, SLOPE, Prior, State
+from xr_mstp.sampler.state import SKEW, Prior, State
 from xr_mstp.sampler.variates import accept, draw_normal_above
 
 # φ/Φ at the middle of narrow bins. It shapes the proposal only, so it need not be exact.
@@ -68,10 +69,10 @@ def jump_to_mirror(
     for t in range(n_years):
         root = math.sqrt(state.weights[t])
         ours[0, t] = theirs[0, t] = root
-        ours[1, t] = theirs[1, t] = root * state.design[SLOPE, t]
+        ours[1, t] = theirs[1, t] = root * state.design[LINE, t]
         ours[2, t], theirs[2, t] = root * z[0, t], -root * z[0, t]
     ridge = dot(skewness, skewness) / (length * prior.effect_sds[SKEW]) ** 2
-    sloped = prior.effect_sds[SLOPE] > 0
+    sloped = prior.effect_sds[LINE] > 0
     line = _Line(n_indexes, ridge, prior.skew_share)
     our_mode, our_root = _normal_approximation(ours, line, sloped)
     their_mode, their_root = _normal_approximation(theirs, line, sloped)
@@ -85,12 +86,13 @@ def jump_to_mirror(
     multiply(their_mode, product(point, inverse_of_lower(our_root)), their_root, 1.0, 1.0)
     log_ratio += _log_density(theirs, their_mode, line)
     effects, new_length = np.empty(state.effects.shape), math.exp(their_mode[0, 2])
+    assign(effects, state.effects, 1.0)
     for p in range(n_indexes):
         unit = -skewness[0, p] / length
         effects[SKEW, p] = new_length * unit
-        for j in range(SKEW):
+        for j in range(FIRST_BEND):
             effects[j, p] = state.effects[j, p] + their_mode[0, j] * unit
-            if j == MEAN or sloped:
+            if j == LEVEL or sloped:
                 growth = effects[j, p] ** 2 - state.effects[j, p] ** 2
                 log_ratio -= growth / (2 * prior.effect_sds[j] ** 2)
     if accept(rng, log_ratio):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from xr_mstp.model.design import LEVEL
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.linalg import (
     assign,
@@ -17,8 +18,9 @@ from xr_mstp.sampler.linalg import (
     transposed,
 )
 from xr_mstp.sampler.shift_updates import scale_shifts, shift_terms
-from xr_mstp.sampler.state import MEAN, SKEW, Prior, State
-from xr_mstp.sampler.variates import chi_square, draw_inverse_wishart, draw_log_gig
+from xr_mstp.sampler.state import SKEW, Prior, State
+from xr_mstp.sampler.variates import draw_inverse_wishart, draw_log_gig
+from xr_mstp.sampler.year_scales import draw_year_scales
 
 
 @compiled
@@ -64,45 +66,8 @@ def update_year_scales(
     for t in range(weights.size):
         squares[t] = gain * squares[t] / weights[t] + shift_terms(prior, state, t)[0]
     count = float(len(series) + shift_terms(prior, state, 0)[1])
-    state.df_index[0] = _slice_df(rng, prior, state.df_index[0], squares, count)
-    df = prior.df_values[state.df_index[0]]
-    for t in range(factors.size):
-        factors[t] = 1.0
-    for t in range(weights.size):
-        weight = chi_square(rng, df + count) / (df + squares[t])
-        factors[t], weights[t] = math.sqrt(weight / weights[t]), weight
+    draw_year_scales(rng, prior, state, squares, count, factors)
     return factors
-
-
-@kernel
-def _slice_df(
-    rng: np.random.Generator, prior: Prior, current: int, squares: np.ndarray, count: float
-) -> int:
-    """A slice-sampling step over the grid of a, shrinking from the whole of it."""
-    level = _log_df_posterior(prior, current, squares, count) + math.log(rng.random())
-    low, high = 0, prior.df_values.size
-    while True:
-        place = low + int(rng.random() * (high - low))
-        if place == current or _log_df_posterior(prior, place, squares, count) > level:
-            return place
-        if place < current:
-            low = place + 1
-        else:
-            high = place
-
-
-@kernel
-def _log_df_posterior(prior: Prior, place: int, squares: np.ndarray, count: float) -> float:
-    """Each year is a `count`-variate Student's t with the given sum of squares."""
-    df = prior.df_values[place]
-    log_product, part = 0.0, 1.0
-    for t in range(squares.size):
-        part *= df + squares[t]
-        if t % 8 == 7:  # one logarithm for eight years
-            log_product, part = log_product + math.log(part), 1.0
-    norm = math.lgamma((df + count) / 2) - math.lgamma(df / 2) + df / 2 * math.log(df)
-    log_product += math.log(part)
-    return prior.df_log_masses[place] + squares.size * norm - (df + count) / 2 * log_product
 
 
 @compiled
@@ -131,7 +96,7 @@ def update_common_scale(rng: np.random.Generator, prior: Prior, state: State) ->
     power = (prior.index_df * skewness.size - prior.spline_df * n_splines - df * n_years) / 2
     up = prior.index_scale * dot(state.index_root, state.index_root) / 2
     down = prior.spline_scale * dot(state.spline_root, state.spline_root) / 2
-    down += df * dot(state.weights, state.design[MEAN]) / 2
+    down += df * dot(state.weights, state.design[LEVEL]) / 2
     if prior.effect_sds[SKEW] > 0:
         power -= skewness.size / 2
         down += dot(skewness, skewness) / (2 * prior.effect_sds[SKEW] ** 2)

@@ -8,8 +8,8 @@ import numpy as np
 
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone, axes
-from xr_mstp.sampler.chain import Chain, kept_draws
 from xr_mstp.sampler.convergence import diagnose
+from xr_mstp.sampler.recording import Chain, kept_draws
 
 PARAMETERS = (
     "zone_mean",
@@ -22,18 +22,24 @@ PARAMETERS = (
     "smoothness",
     "spatial_fraction",
 )
-DIAGNOSED = ("trend", *PARAMETERS)
+MATERN = ("index_range", "index_smoothness", "index_spatial_fraction")
+LAYERED = (*MATERN, "local_share", "zone_covariance", "persistence", "zone_persistence")
 MAX_RHAT, MIN_ESS = 1.02, 200.0
 INTERVAL = (0.025, 0.975)
 
 
+def diagnosed(layered: bool) -> tuple[str, ...]:
+    """What a posterior's `rhat` and `ess` are of."""
+    return ("trend", *PARAMETERS, *(LAYERED if layered else ()))
+
+
 class Margins(NamedTuple):
-    """Each (draws, P). Errors at any distance have at least the correlation `shared` squared."""
+    """Each (draws, P). Between cells, errors have the correlation 1 − sill (1 − Matérn)."""
 
     scale: np.ndarray
     skew: np.ndarray  # standardised
     df: np.ndarray
-    shared: np.ndarray
+    sill: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +48,9 @@ class Posterior:
 
     `group` has length 1, or one place for each index if they were fitted apart. `curves` are the
     spline coefficients of M_t. `trend_interval` and `prob_increase` are for the whole record.
-    `rhat` and `ess` are the worst over the entries of each of `DIAGNOSED`, and `refused` counts
-    the Matérn, Σ_B and w proposals that were refused for numerical reasons.
+    `rhat` and `ess` are the worst over the entries of each of `names`, and `refused` counts
+    the Matérn, Σ_B and w proposals that were refused for numerical reasons. The fields in `LAYERED`
+    are None unless the preset is.
     """
 
     zone_mean: np.ndarray = axes("chain", "draw", "index")
@@ -65,6 +72,23 @@ class Posterior:
     refused: np.ndarray = axes("update")
     neighbors: int | None = None  # of the Vecchia factor; None if the dense one ran
     skew_share: float = 1.0
+    index_range: np.ndarray | None = axes("chain", "draw", "index", default=None)
+    index_smoothness: np.ndarray | None = axes("chain", "draw", "index", default=None)
+    index_spatial_fraction: np.ndarray | None = axes("chain", "draw", "index", default=None)
+    local_share: np.ndarray | None = axes("chain", "draw", "index", default=None)
+    zone_covariance: np.ndarray | None = axes("chain", "draw", "index", "other_index", default=None)
+    persistence: np.ndarray | None = axes("chain", "draw", "index", default=None)
+    zone_persistence: np.ndarray | None = axes("chain", "draw", "index", default=None)
+
+    @property
+    def layered(self) -> bool:
+        """Whether each index has its own Matérn, and the zone-wide layer its own covariance."""
+        return self.zone_covariance is not None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The trend, and then the parameters."""
+        return diagnosed(self.layered)
 
     @property
     def converged(self) -> bool:
@@ -79,14 +103,27 @@ class Posterior:
             return draws
         return draws[np.arange(most) * len(draws) // most]
 
+    def zone_wide(self, most: int | None = None) -> np.ndarray:
+        """The covariance (draws, P, P) of the symmetric errors that all cells share."""
+        if self.layered:
+            return self.pooled("zone_covariance", most)
+        loading = self.pooled("skewness", most)
+        return (1 - self.skew_share**2) * loading[:, :, None] * loading[:, None, :]
+
+    def matern(self, most: int | None = None) -> list[np.ndarray]:
+        """Each index's ρ, ν and γ, each (draws, P or 1)."""
+        names = MATERN if self.layered else [name.removeprefix("index_") for name in MATERN]
+        return [self.pooled(name, most) for name in names]
+
     def margins(self, most: int | None = None) -> Margins:
         """The skew-t of each index on its own, for `pooled` draws."""
-        loading, covariance = self.pooled("skewness", most), self.pooled("index_covariance", most)
-        # The symmetric part of the zone-wide shift counts as error.
-        shared = np.sqrt(1 - self.skew_share**2) * loading
-        scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2) + shared**2)
+        local = self.pooled("index_covariance", most).diagonal(0, 1, 2)
+        variance = local + self.zone_wide(most).diagonal(0, 1, 2)
+        scale, sill = np.sqrt(variance), local / variance
+        if self.layered:
+            sill = sill / self.pooled("local_share", most).clip(np.finfo(float).tiny)
         df = np.broadcast_to(self.pooled("df", most), scale.shape)
-        return Margins(scale, self.skew_share * loading / scale, df, shared / scale)
+        return Margins(scale, self.skew_share * self.pooled("skewness", most) / scale, df, sill)
 
     def groups(self) -> list[np.ndarray]:
         """The indexes of each group."""
@@ -95,9 +132,10 @@ class Posterior:
 
 def merge(chains: Sequence[Chain], zone: Zone, settings: Settings) -> Posterior:
     """Stack the chains, diagnose them on all their draws, and keep what fits the budget."""
-    draws = {name: np.stack([chain.parameters[name] for chain in chains]) for name in PARAMETERS}
+    names = diagnosed(settings.preset.layered)
+    draws = {name: np.stack([chain.parameters[name] for chain in chains]) for name in names[1:]}
     trend = np.stack([chain.trend for chain in chains])
-    rhat, ess = np.empty((2, len(DIAGNOSED)))
+    rhat, ess = np.empty((2, len(names)))
     for place, (name, values) in enumerate(({"trend": trend} | draws).items()):
         if name.endswith("covariance"):
             values = values[(..., *np.tril_indices(values.shape[-1]))]
@@ -121,7 +159,7 @@ def merge(chains: Sequence[Chain], zone: Zone, settings: Settings) -> Posterior:
         ess=ess,
         refused=np.sum([chain.refused for chain in chains], axis=0),
         neighbors=settings.neighbors_for(len(zone.lat)),
-        skew_share=settings.preset.skew_share,
+        skew_share=1.0 if settings.preset.layered else settings.preset.skew_share,
     )
 
 

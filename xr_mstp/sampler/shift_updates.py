@@ -68,13 +68,14 @@ def update_shifts(
     strength = worth * along
     z = np.empty((1, n_years))
     multiply(z, direction, mean, 1 / along, 0.0)
-    basis = np.empty((SKEW + n_splines, n_years))
-    for j in range(SKEW):
+    n_rows = len(state.design) - 1
+    basis = np.empty((n_rows + n_splines, n_years))
+    for j in range(n_rows):
         kept = dot(state.effects[j], direction) / along - dot(state.effects[j], skewness) / length
         for t in range(n_years):
             z[0, t] -= kept * state.design[j, t]
         assign(basis[j], state.design[j], prior.effect_sds[j] * math.sqrt(strength / length))
-    multiply(basis[SKEW:], inverse_of_lower(state.spline_root).T, state.splines, 1.0, 0.0)
+    multiply(basis[n_rows:], inverse_of_lower(state.spline_root).T, state.splines, 1.0, 0.0)
 
     share, halves, shifts = prior.skew_share, state.half_normals, state.design[SKEW]
     blur = math.sqrt(1 - share * share)

@@ -21,7 +21,7 @@ from xr_mstp.sampler.linalg import (
     multiply,
 )
 
-_LANES = 32
+LANES = 32
 
 
 class Factor(NamedTuple):
@@ -75,16 +75,16 @@ def _look_up(table: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
 def _factorize_sparse(geometry: Geometry, table: np.ndarray, out: Factor) -> bool:
     weights, entries = out.weights, geometry.entries
     n, size = weights.shape
-    local, rows = np.empty((size, size, _LANES)), np.empty((size, _LANES))
+    local, rows = np.empty((size, size, LANES)), np.empty((size, LANES))
     log_det = 0.0
-    for start in range(0, n, _LANES):
-        for lane in range(_LANES):
+    for start in range(0, n, LANES):
+        for lane in range(LANES):
             s = min(start + lane, n - 1)
             for i in range(size):
                 for j in range(i + 1):
                     local[i, j, lane] = table[entries[s, i, j]]
-        _last_rows(local, rows)
-        for lane in range(min(_LANES, n - start)):
+        last_rows(local, rows)
+        for lane in range(min(LANES, n - start)):
             log_det -= 2 * math.log(rows[size - 1, lane])
             for j in range(size):
                 weights[start + lane, j] = rows[j, lane]
@@ -94,7 +94,7 @@ def _factorize_sparse(geometry: Geometry, table: np.ndarray, out: Factor) -> boo
 
 
 @kernel
-def _last_rows(local: np.ndarray, rows: np.ndarray) -> None:
+def last_rows(local: np.ndarray, rows: np.ndarray) -> None:
     """The last row of the inverse Cholesky factor of each matrix `local[:, :, lane]`.
 
     The matrices are too small to vectorise one at a time, so every step runs across the lanes.
@@ -102,7 +102,7 @@ def _last_rows(local: np.ndarray, rows: np.ndarray) -> None:
     size, sums = local.shape[0], rows[0]
     for j in range(size):
         for i in range(j, size):
-            for lane in range(_LANES):
+            for lane in range(LANES):
                 sums[lane] = local[i, j, lane]
             for k in range(0, j - 1, 2):
                 for lane in range(sums.size):
@@ -156,7 +156,7 @@ def whiten(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) -
         return
     size = geometry.sets.shape[1]
     for s in range(x.shape[0]):
-        _combine(geometry.sets[s], factor.weights[s], size, x, out[s])
+        combine(geometry.sets[s], factor.weights[s], size, x, out[s])
 
 
 @compiled
@@ -169,7 +169,7 @@ def unwhiten(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray)
     known = np.empty(x.shape[1])
     assign(out, x, 0.0)  # padding has weight zero, but must not read NaN
     for s in geometry.order:
-        _combine(geometry.sets[s], factor.weights[s], last, out, known)
+        combine(geometry.sets[s], factor.weights[s], last, out, known)
         own = 1 / factor.weights[s, last]
         for k in range(known.size):
             out[s, k] = (x[s, k] - known[k]) * own
@@ -183,13 +183,13 @@ def solve(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) ->
         return
     for s in range(x.shape[0]):
         start, stop = geometry.row_starts[s], geometry.row_starts[s + 1]
-        _combine(
+        combine(
             geometry.columns[start:stop], factor.precision[start:stop], stop - start, x, out[s]
         )
 
 
 @kernel
-def _combine(
+def combine(
     cells: np.ndarray, weights: np.ndarray, count: int, x: np.ndarray, out: np.ndarray
 ) -> None:
     """Set `out` to the weighted sum of the rows of x at the first `count` cells."""

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from xr_mstp.model.design import LEVEL, Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.spatial import empty_factor
-from xr_mstp.sampler.state import MEAN, SKEW, SLOPE, Prior, State
+from xr_mstp.sampler.state import SKEW, Prior, State
 
 
-def make_prior(preset: Preset, model: Model, n_series: int, splines: np.ndarray) -> Prior:
+def make_prior(preset: Preset, model: Model, n_series: int, splines: np.ndarray, design: Design) -> Prior:
     """The preset's priors for a zone of `n_series` = nP series, and `splines` (L, T)."""
     # Σ_B's posterior is improper with few series, and as good as that where the data do not see
     # some spline, as in a long run of absent years.
@@ -16,8 +17,9 @@ def make_prior(preset: Preset, model: Model, n_series: int, splines: np.ndarray)
     least_df = max(len(splines) + 2 - n_series, len(splines) + 2 if unseen else 0)
     df_values, df_log_masses = preset.df_prior()
     skewness_sd = preset.skewness_sd if model.skewed else 0.0
+    sds = design.per_term(preset.mean_sd, preset.slope_sd, preset.bend_sd)
     return Prior(
-        effect_sds=np.array([preset.mean_sd, preset.slope_sd, skewness_sd], float),
+        effect_sds=np.append(sds, float(skewness_sd)),
         skew_share=float(preset.skew_share) if skewness_sd else 1.0,
         heavy_tailed=model.heavy_tailed,
         df_values=df_values,
@@ -38,7 +40,7 @@ def initial_state(
     rng: np.random.Generator,
     values: np.ndarray,
     splines: np.ndarray,
-    decades: np.ndarray,
+    rows: np.ndarray,
     geometry: Geometry,
     prior: Prior,
     extent: float,
@@ -53,8 +55,8 @@ def initial_state(
         The data in the sampler's units, with NaN in the gaps.
     splines : ndarray, shape (L, T)
         X'.
-    decades : ndarray, shape (T,)
-        d.
+    rows : ndarray, shape (k, T)
+        The design's.
     geometry, prior
         The zone's.
     extent : float
@@ -69,12 +71,11 @@ def initial_state(
     covariance += 0.05 * np.diag(covariance.diagonal())
     index_root = _root(covariance * rng.lognormal(0, 0.5))
 
-    design, effects = np.zeros((3, n_years)), np.zeros((3, n_indexes))
-    design[MEAN], design[SLOPE] = 1.0, decades
+    design, effects = np.vstack([rows, np.zeros(n_years)]), np.zeros((len(rows) + 1, n_indexes))
     if prior.effect_sds[SKEW] > 0:
         design[SKEW], effects[SKEW] = _skew_from_data(anomalies.mean(axis=0), covariance)
         effects[SKEW] *= rng.lognormal(-0.2, 0.3)
-    effects[MEAN] = levels.mean(axis=(0, 2)) - effects[SKEW] * design[SKEW].mean()
+    effects[LEVEL] = levels.mean(axis=(0, 2)) - effects[SKEW] * design[SKEW].mean()
 
     # Cells may differ in level by far more than their curves bend.
     between_cells = np.mean((index_root @ (levels - levels.mean(axis=0))) ** 2)

@@ -1,4 +1,7 @@
-"""What the compiled sweep works on. Shapes: n cells, P indexes, T years, L splines."""
+"""What the compiled sweep works on. Shapes: n cells, P indexes, T years, L splines.
+
+The design has k rows.
+"""
 
 from typing import NamedTuple
 
@@ -6,8 +9,8 @@ import numpy as np
 
 from xr_mstp.sampler.spatial import Factor
 
-# Rows of `State.effects` and `State.design`.
-MEAN, SLOPE, SKEW = 0, 1, 2
+# The shifts w follow the k rows of the model's design, as λ follows their effects.
+SKEW = -1
 # Entries of `State.refused`.
 MATERN, SPLINE, SHIFTS = 0, 1, 2
 
@@ -15,7 +18,7 @@ MATERN, SPLINE, SHIFTS = 0, 1, 2
 class Prior(NamedTuple):
     """The priors, and which parts of the process are switched on."""
 
-    effect_sds: np.ndarray  # (3,) of μ, κ and λ; zero fixes one at zero
+    effect_sds: np.ndarray  # (k + 1,) of the effects; zero fixes one at zero
     skew_share: float  # δ; 1 if there is no skewness
     heavy_tailed: bool
     df_values: np.ndarray
@@ -36,9 +39,9 @@ class State(NamedTuple):
 
     values: np.ndarray  # (n, P, T) Y − d Γ, with the gaps' current draws
     splines: np.ndarray  # (L, T) X', fixed
-    design: np.ndarray  # (3, T) ones, d and w; only w moves
+    design: np.ndarray  # (k + 1, T) the design's rows, and w; only w moves
     half_normals: np.ndarray  # (T,) u, the skewed part of w
-    effects: np.ndarray  # (3, P) μ, κ and λ
+    effects: np.ndarray  # (k + 1, P) μ, κ, any bends, and λ
     deviations: np.ndarray  # (n, P, L) b
     tilts: np.ndarray  # (n, P) Γ
     weights: np.ndarray  # (T,) 1 / σ²

@@ -47,7 +47,7 @@ from xr_mstp.sampler.zone_updates import (
 class Trace(NamedTuple):
     """The record of k draws."""
 
-    effects: np.ndarray  # (k, 3, P)
+    effects: np.ndarray  # (k, effects, P)
     df: np.ndarray  # (k,)
     matern: np.ndarray  # (k, 3)
     index_covariance: np.ndarray  # (k, P, P)

@@ -7,11 +7,12 @@ kept net of d Γ, so that no other update needs to know of it but the Matérn's.
 
 import numpy as np
 
+from xr_mstp.model.design import LINE
 from xr_mstp.sampler.compiling import compiled
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.linalg import assign, diagonal, dot, inverse_root, multiply, product, rows_of
 from xr_mstp.sampler.spatial import unwhiten, whiten
-from xr_mstp.sampler.state import SKEW, SLOPE, Prior, State
+from xr_mstp.sampler.state import Prior, State
 from xr_mstp.sampler.variates import add_noise, draw_inverse_wishart
 from xr_mstp.sampler.zone_updates import weigh
 
@@ -21,7 +22,7 @@ def update_tilts(
     rng: np.random.Generator, geometry: Geometry, prior: Prior, state: State, leverage: np.ndarray
 ) -> None:
     """Draw Γ with b integrated out, where whitened cells are independent, and then Σ_Γ."""
-    (n, n_indexes), tilts, decades = state.tilts.shape, state.tilts, state.design[SLOPE : SLOPE + 1]
+    (n, n_indexes), tilts, decades = state.tilts.shape, state.tilts, state.design[LINE : LINE + 1]
     solved = weigh(state, decades)
     multiply(solved, product(decades, leverage.T), leverage, -1.0, 1.0)
     information = dot(solved, decades)
@@ -39,7 +40,7 @@ def update_tilts(
     standard = product(product(product(white, state.index_root.T), state.index_root), root.T)
     add_noise(rng, standard, 1.0)
     multiply(white, standard, root, 1.0, 0.0)
-    if prior.effect_sds[SLOPE] > 0:
+    if prior.effect_sds[LINE] > 0:
         _trade_with_zone_slope(rng, geometry, prior, state, white)
     scale = diagonal(n_indexes, prior.tilt_scale)
     multiply(scale, white.T, white, 1.0, 1.0)
@@ -59,12 +60,12 @@ def _trade_with_zone_slope(
     rng: np.random.Generator, geometry: Geometry, prior: Prior, state: State, white: np.ndarray
 ) -> None:
     """Draw c in (κ + c, Γ − 1c'), which the data cannot tell apart; `white` is Γ whitened."""
-    (n, n_indexes), slope = white.shape, state.effects[SLOPE:SKEW]
+    (n, n_indexes), slope = white.shape, state.effects[LINE : LINE + 1]
     ones, white_ones = np.empty((n, 1)), np.empty((n, 1))
     for s in range(n):
         ones[s, 0] = 1.0
     whiten(geometry, state.factor, ones, white_ones)
-    precision, own = product(state.tilt_root.T, state.tilt_root), prior.effect_sds[SLOPE] ** -2
+    precision, own = product(state.tilt_root.T, state.tilt_root), prior.effect_sds[LINE] ** -2
     pull = np.empty((1, n_indexes))
     assign(pull, slope, -own)
     multiply(pull, product(white_ones.T, white), precision, 1.0, 1.0)

@@ -1,4 +1,4 @@
-"""Updates of μ, κ and λ, with b integrated out.
+"""Updates of the zone's effects (μ, κ, any bends, and λ), with b integrated out.
 
 They and w touch the data only through the generalised spatial mean Z (P, T) of each year, which is
 normal about effects' design with covariance Σ_I ⊗ K / q. Here q = 1'Σ_S⁻¹1 and K = D + X Σ_B X'.
@@ -66,18 +66,18 @@ def update_effects(
     worth: float,
     leverage: np.ndarray,
 ) -> None:
-    """Draw (μ, κ, λ) jointly from their normal conditional.
+    """Draw all effects jointly from their normal conditional.
 
     They are drawn in units of their prior SDs, so that an SD of zero needs no special case.
     """
-    n_indexes, sds = state.effects.shape[1], prior.effect_sds
+    (n_rows, n_indexes), sds = state.effects.shape, prior.effect_sds
     solved = weigh(state, state.design)
     multiply(solved, product(state.design, leverage.T), leverage, -1.0, 1.0)
     over_years = product(solved, state.design.T)
     over_indexes = product(state.index_root.T, state.index_root)
     pull = product(product(solved, mean.T), over_indexes)
-    root = diagonal(3 * n_indexes, 1.0)
-    for j in range(3):
+    root = diagonal(n_rows * n_indexes, 1.0)
+    for j in range(n_rows):
         assign(pull[j], pull[j], worth * sds[j])
         for k in range(j + 1):
             share = worth * sds[j] * sds[k] * over_years[j, k]
@@ -88,5 +88,5 @@ def update_effects(
     white = product(pull.reshape((1, pull.size)), root.T)
     add_noise(rng, white, 1.0)
     multiply(state.effects.reshape((1, pull.size)), white, root, 1.0, 0.0)
-    for j in range(3):
+    for j in range(n_rows):
         assign(state.effects[j], state.effects[j], sds[j])

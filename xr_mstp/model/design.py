@@ -1,0 +1,50 @@
+"""The terms of a curve: a level, a line and any number of bends. The sampler takes them as data."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from xr_mstp.model import splines
+from xr_mstp.model.zone import Zone
+
+# Every design starts with these two rows. The others are bends.
+LEVEL, LINE, FIRST_BEND = 0, 1, 2
+
+
+class Design(NamedTuple):
+    """The k terms, in the T years that are sampled."""
+
+    terms: np.ndarray  # (k, L) each term's spline coefficients
+    rows: np.ndarray  # (k, T) each term's values
+    follows: np.ndarray  # (T,) 1 where the year before is among them too, else 0
+
+    def per_term(self, level: float, line: float, bend: float) -> np.ndarray:
+        """One value (k,) for each term, by its kind."""
+        return np.array([level, line] + [bend] * (len(self.rows) - FIRST_BEND))
+
+
+def make_design(zone: Zone, observed: np.ndarray, bent: bool) -> Design:
+    """The design in the zone's years that are `observed` (T,), with bends if `bent`."""
+    basis = zone.basis(zone.clock[observed])
+    terms = np.array([np.ones(zone.n_splines), zone.line()])
+    rows = np.array([np.ones(len(basis)), basis @ terms[LINE]])
+    if bent and zone.n_splines > splines.STRAIGHT:
+        bends = _bends(zone.basis(zone.readings()), terms)
+        terms, rows = np.vstack([terms, bends]), np.vstack([rows, bends @ basis.T])
+    follows = np.diff(zone.years[observed], prepend=-np.inf) == 1
+    return Design(terms, rows, follows.astype(float))
+
+
+def _bends(basis: np.ndarray, straight: np.ndarray) -> np.ndarray:
+    """The splines (L − 2, L) that are orthogonal to each other and to lines, over `basis` (T, L).
+
+    With independent coefficients of one SD they sum to an integrated random walk. The smoothest
+    comes first, and has a root mean square of 1.
+    """
+    free = null_space(straight @ basis.T @ basis)
+    precision = free.T @ splines.roughness(basis.shape[1]) @ free
+    standard = np.linalg.solve(np.linalg.cholesky(precision), free.T)
+    turn, sizes, _ = np.linalg.svd(standard @ basis.T, full_matrices=False)
+    bends = turn.T @ standard * np.sqrt(len(basis)) / sizes[0]
+    return bends * np.copysign(1.0, bends[:, :1])

@@ -1,0 +1,115 @@
+"""A layered chain from its start, and its draws as the parameters of a year on its own."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import expit
+
+from xr_mstp.model.design import FIRST_BEND, LEVEL, LINE, Design, make_design
+from xr_mstp.model.settings import Preset, Settings
+from xr_mstp.model.skewt import mean_shift
+from xr_mstp.model.zone import Zone
+from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.layered import warmup
+from xr_mstp.sampler.layered.gaps import find_gaps
+from xr_mstp.sampler.layered.roots import empty_roots
+from xr_mstp.sampler.layered.start import empty_point, make_prior, matern_prior, scatter_point
+from xr_mstp.sampler.layered.sweep import Trace, empty_trace, run_sweeps
+from xr_mstp.sampler.recording import Block, block_lengths, check_finite
+from xr_mstp.sampler.state import SKEW
+
+_MATERN = ("range", "smoothness", "spatial_fraction")
+
+
+def blocks(
+    rng: np.random.Generator, values: np.ndarray, zone: Zone, geometry: Geometry, settings: Settings
+) -> Iterator[int | Block]:
+    """Sample `values` (T, n, P): yield the length of each block of warm-up, then each of draws."""
+    observed = ~np.isnan(values).all(axis=(1, 2))
+    values, design = values[observed], make_design(zone, observed, bent=True)
+    (_, n, size), preset = values.shape, settings.preset
+    prior = make_prior(preset, settings.parts, n, size)
+    point = empty_point(preset, settings.parts, design, geometry, size)
+    scatter_point(rng, point, values, geometry, prior)
+    gaps, trial = find_gaps(np.isnan(values), geometry), empty_roots(geometry, size)
+    rounds = 4 + 16 // size
+
+    def sweeps(length: int, rate: float) -> Iterator[Trace]:
+        for count in block_lengths(length, values.size):
+            trace = empty_trace(point.state, point.local, count)
+            point.state.refused[:] = 0
+            run_sweeps(rng, geometry, gaps, prior, moves, *point, trial, trace, rounds, rate)
+            check_finite(point.zone.root, point.local.root)
+            yield trace
+
+    seen: list[np.ndarray] = []
+    log_steps = 0.0
+    for length, rate, climbs in warmup.windows(settings.warmup):
+        if climbs or not seen:
+            shape, centre = warmup.climb(point, geometry, prior, climbs), point.state.matern
+            seen = []
+        else:
+            centre = np.concatenate(seen).mean(axis=0)
+            shape = warmup.shape_at(centre, point, geometry, prior)
+        check_finite(shape.height)
+        moves = warmup.make_moves(centre, shape.information, n)
+        moves.log_steps[:] = log_steps
+        for trace in sweeps(length, rate):
+            seen.append(trace.matern)
+            yield trace.df.size
+        log_steps = moves.log_steps
+    import os
+    if os.environ.get("DEBUG"): print(np.exp(log_steps).round(1))
+    for trace in sweeps(settings.draws, 0.0):
+        parameters, curves = _describe(trace, design)
+        parameters |= _typical_values(rng, trace.matern, preset)
+        yield Block(parameters, curves[:, np.argsort(geometry.order)], point.state.refused)
+
+
+def _natural(points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """ρ, ν and γ from their coordinates (..., 3)."""
+    return np.exp(points[..., 0]), np.exp(points[..., 1]), expit(points[..., 2])
+
+
+def _typical_values(
+    rng: np.random.Generator, matern: np.ndarray, preset: Preset
+) -> dict[str, np.ndarray]:
+    """Draw the zone's typical Matérn parameters, given the indexes' (draw, P, 3)."""
+    mean, sd, spread = matern_prior(preset)
+    precision = sd**-2 + matern.shape[1] * spread**-2
+    centre = (mean * sd**-2 + matern.sum(axis=1) * spread**-2) / precision
+    return dict(zip(_MATERN, _natural(rng.normal(centre, precision**-0.5)), strict=True))
+
+
+def _describe(trace: Trace, design: Design) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The parameters and curves (draw, n, P, L) of the skew-t with a year's mean and variance.
+
+    The sweep's are those of a year given the one before. Persistence φ makes a mean 1 / (1 − φ)
+    times as large, and a variance 1 / (1 − φ²) times, in the years that follow another.
+    """
+    linked, lag = design.follows.mean(), trace.persistence
+    gains = 1 / (1 - linked * lag[..., :, None] * lag[..., None, :])
+    wide, near = (trace.covariances * gains).swapaxes(0, 1)
+    sds = np.sqrt(trace.sizes[..., 0])
+    effects, shift = trace.effects[:, :SKEW], mean_shift(trace.df.clip(1.1))[:, None]
+    skewness = trace.effects[:, SKEW] * np.sqrt(gains[:, 0].diagonal(0, 1, 2))
+    mean = (effects[:, LEVEL] + trace.effects[:, SKEW] * shift) / (1 - linked * lag[:, 0])
+    effects[:, LEVEL] = mean - skewness * shift
+    bends = design.terms[FIRST_BEND:]
+    parameters = {
+        "zone_mean": effects[:, LEVEL],
+        "zone_slope": effects[:, LINE],
+        "skewness": skewness,
+        "index_covariance": near * sds[:, :, None] * sds[:, None, :],
+        "spline_covariance": bends.T * trace.variances[:, None, FIRST_BEND:] @ bends,
+        "df": trace.df,
+        "zone_covariance": wide,
+        "persistence": lag[:, 1],
+        "zone_persistence": lag[:, 0],
+        "local_share": trace.sizes[..., 1],
+    }
+    own = zip(_MATERN, _natural(trace.matern), strict=True)
+    parameters |= {f"index_{name}": draws for name, draws in own}
+    coefficients = trace.deviations + effects.swapaxes(1, 2)[:, :, None]
+    curves = coefficients.reshape(-1, len(design.terms)) @ design.terms
+    return parameters, curves.reshape(*coefficients.shape[:-1], -1).swapaxes(1, 2)

@@ -1,0 +1,131 @@
+"""The Matérn proposals, from a normal approximation that warm-up refits as the chain settles.
+
+There are 3 P parameters, too many to learn their covariance from a short run. So it comes from
+Fisher's information instead, and the first windows also climb to the mode with it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, eigh
+
+from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.layered.roots import empty_roots, split_all
+from xr_mstp.sampler.layered.start import Point
+from xr_mstp.sampler.layered.state import Layer, Moves, Prior
+
+# Each window's end as a share of warm-up, and the scoring steps before it. Where there are none,
+# the approximation is centred on the last window's draws.
+_WINDOWS = ((0.01, 6), (0.025, 3), (0.05, 3), (0.1, 2), (0.2, 2), (0.45, 0), (0.85, 0), (1.0, 0))
+_DIFFERENCE = 1e-3
+_LONGEST_STEP = 1.5
+_LARGE_ZONE = 100
+
+
+class Window(NamedTuple):
+    """A run of sweeps with one set of moves."""
+
+    length: int
+    rate: float  # at which step sizes adapt
+    climbs: int
+
+
+class Shape(NamedTuple):
+    """The target of `update_matern` near one point."""
+
+    height: float
+    gradient: np.ndarray  # (3 P,)
+    information: np.ndarray  # (3 P, 3 P)
+
+
+def windows(warmup: int) -> list[Window]:
+    """The windows of warm-up, some of which may be empty."""
+    lengths = np.diff([0, *(round(end * warmup) for end, _ in _WINDOWS)]).tolist()
+    return [
+        Window(length, min(0.5, 2.5 / max(length, 1) ** 0.8), climbs)
+        for length, (_, climbs) in zip(lengths, _WINDOWS, strict=True)
+    ]
+
+
+def _innovations(layer: Layer, series: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(y_t − φ y_(t−1)) / σ_t for `series` (P, m, T), as (P, m T)."""
+    out = series.copy()
+    out[..., 1:] -= layer.persistence[:, None, None] * layer.follows[1:] * series[..., :-1]
+    return (out * np.sqrt(weights)).reshape(len(out), -1)
+
+
+def shape_at(matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior) -> Shape:
+    """The target at `matern` (P, 3), by finite differences; the coefficients' priors aside."""
+    state, *layers, _ = point
+    size, _, n_years = state.values.shape
+    roots, diagonals, innovations = empty_roots(geometry, size), [], ([], [])
+    for step in np.vstack([np.zeros(3), _DIFFERENCE * np.eye(3)]):
+        series = [layer.spare[0] for layer in layers]
+        split_all(geometry, matern + step, roots, state.values, *series)
+        diagonals.append(roots.diagonals.copy())
+        for found, layer, each in zip(innovations, layers, series, strict=True):
+            found.append(_innovations(layer, each, state.weights))
+
+    apart = matern.ravel() - prior.matern_mean
+    gradient, information = -prior.matern_precision @ apart, prior.matern_precision.copy()
+    height = n_years * diagonals[0].sum() + gradient @ apart / 2
+    growth = (np.stack(diagonals[1:], axis=1) - diagonals[0][:, None]) / _DIFFERENCE
+    gradient += n_years * growth.sum(axis=2).ravel()
+    # Σ_I is integrated out, so what all of an index's contrasts gain alike carries no information.
+    alike = growth.sum(axis=2, keepdims=True) / max(growth.shape[2], 1)
+    information += n_years * block_diag(*((growth - alike) @ (growth - alike).swapaxes(1, 2)))
+    for layer, (here, *moved), gain in zip(layers, innovations, (0.0, alike), strict=True):
+        regressors = layer.design - layer.persistence[:, None, None] * layer.lagged
+        fitted = layer.coefficients.transpose(1, 2, 0) @ (regressors * np.sqrt(state.weights))
+        errors = here - fitted.reshape(here.shape)
+        slopes = (np.stack(moved, axis=1) - here[:, None]) / _DIFFERENCE
+        scatter = errors @ errors.T + prior.covariance_scale * np.eye(size)
+        if not np.isfinite(scatter).all():
+            return Shape(-np.inf, gradient, information)
+        df = errors.shape[1] + prior.covariance_df
+        precision = df * np.linalg.inv(scatter)
+        height -= df * np.linalg.slogdet(scatter)[1] / 2
+        gradient -= (slopes @ (precision @ errors)[..., None]).ravel()
+        slopes = (slopes - gain * errors[:, None]).reshape(3 * size, -1)
+        information += slopes @ slopes.T * precision.repeat(3, axis=0).repeat(3, axis=1)
+    return Shape(height if np.isfinite(information).all() else -np.inf, gradient, information)
+
+
+def climb(point: Point, geometry: Geometry, prior: Prior, steps: int) -> Shape:
+    """Move the chain's Matérn parameters toward their mode, by Fisher's scoring."""
+    matern = point.state.matern
+    shape, length = shape_at(matern, point, geometry, prior), 1.0
+    for _ in range(steps if shape.height > -np.inf else 0):
+        step = np.linalg.solve(shape.information, shape.gradient)
+        if step @ shape.gradient < 1:
+            break
+        step *= length * min(1.0, _LONGEST_STEP / np.abs(step).max())
+        trial = np.minimum(matern + step.reshape(-1, 3), prior.matern_limits - 0.01)
+        if (found := shape_at(trial, point, geometry, prior)).height > shape.height:
+            matern[:], shape, length = trial, found, min(1.0, 2 * length)
+        else:
+            length /= 4
+    point.split(geometry)
+    return shape
+
+
+def make_moves(centre: np.ndarray, information: np.ndarray, n_cells: int) -> Moves:
+    """Moves of each index given the others, and of all at once where those would be slowest.
+
+    Indexes that resemble each other must keep like roots, so one alone cannot go far.
+    """
+    size = len(centre)
+    blocks = [information[3 * p : 3 * p + 3, 3 * p : 3 * p + 3] for p in range(size)]
+    alone = block_diag(*(np.linalg.inv(np.linalg.cholesky(block)) for block in blocks))
+    slowness, axes = eigh(alone @ information @ alone.T)
+    together = (axes / np.sqrt(slowness)).T @ alone
+    singles = [(alone[3 * p : 3 * p + 3], (p, p + 1)) for p in range(size)]
+    joint = [(together[3 * k : 3 * k + 3], (0, size)) for k in range(min(size, 2))]
+    import os
+    schedule = []
+    for c in os.environ.get("SCHEDULE", "s0s1"):
+        schedule += singles if c == "s" else [joint[min(int(c), len(joint) - 1)]]
+    directions, spans = map(np.array, zip(*schedule, strict=True))
+    return Moves(
+        centre.flatten(), directions, directions @ information, spans, np.zeros(len(spans))
+    )

@@ -1,0 +1,116 @@
+"""What a chain keeps of its sweeps, whichever sweep it runs."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from xr_mstp.model.settings import Settings
+from xr_mstp.model.zone import Zone
+
+# Between blocks the chain reports progress and can be stopped. This many values take about 30 ms.
+_VALUES_PER_BLOCK = 2_000_000
+_BY_GROUP = ("df", "range", "smoothness", "spatial_fraction", "spline_covariance")
+
+
+class Block(NamedTuple):
+    """Some consecutive draws for one group of indexes, in the sampler's units."""
+
+    parameters: dict[str, np.ndarray]  # (draw, ...) under their names in `Posterior`
+    curves: np.ndarray  # (draw, n, P, L)
+    refused: np.ndarray  # (3,)
+
+
+class Chain(NamedTuple):
+    """A chain's draws in the sampler's units. G is 1, or P if indexes are fitted apart."""
+
+    parameters: dict[str, np.ndarray]  # every draw; shapes as in `Posterior`
+    trend: np.ndarray  # (draws, n, P) over the whole record, thinned only if very large
+    curves: np.ndarray  # (kept, n, P, L) the spline coefficients of M_t
+    curve_mean: np.ndarray  # (n, P, L) over every draw
+    curve_covariance: np.ndarray  # (n, P, L, L) over every draw
+    refused: np.ndarray  # (3,) after warm-up
+
+
+def block_lengths(sweeps: int, n_values: int) -> list[int]:
+    """Divide a number of sweeps over `n_values` data into blocks."""
+    most = int(np.clip(_VALUES_PER_BLOCK // n_values, 2, 300))
+    return [min(most, sweeps - start) for start in range(0, sweeps, most)]
+
+
+def check_finite(*arrays: ArrayLike) -> None:
+    """Stop a chain whose covariances have broken down."""
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise FloatingPointError(
+            "the covariance between indexes became singular; leave out an index that "
+            "nearly repeats others, or use a preset that standardises the data"
+        )
+
+
+def kept_draws(settings: Settings, numbers_per_draw: int) -> np.ndarray:
+    """The evenly spaced draws of a chain that fit its share of the zone's budget, as float32."""
+    room = settings.draw_budget * 1e6 / (4 * numbers_per_draw * settings.chains)
+    count = int(min(settings.draws, room))
+    return np.arange(count) * settings.draws // max(count, 1)
+
+
+def trend_draws(settings: Settings, n_series: int) -> np.ndarray:
+    """The draws of the trend that the diagnostics see: each chain may use the whole budget."""
+    return kept_draws(settings, math.ceil(n_series / settings.chains))
+
+
+class Recorder:
+    """Gathers blocks into a `Chain`, with exact moments however few draws are kept."""
+
+    def __init__(self, zone: Zone, settings: Settings) -> None:
+        (n, n_indexes), size = zone.scale.shape, zone.n_splines
+        self.parameters: dict[str, np.ndarray] = {}
+        self.kept = kept_draws(settings, n * n_indexes * size)
+        self.kept_trends = trend_draws(settings, n * n_indexes)
+        self.curves = np.empty((self.kept.size, n, n_indexes, size), np.float32)
+        self.trend = np.empty((self.kept_trends.size, n, n_indexes), np.float32)
+        self.origin, self.sums = np.zeros((2, n, n_indexes, size))
+        self.squares = np.zeros((n, n_indexes, size, size))
+        self.refused = np.zeros(3, np.int64)
+        self.contrast = zone.contrast(settings.preset.definition)
+        self.draws, self.joint = settings.draws, settings.parts.joint
+
+    def _add_parameter(self, name: str, draws: np.ndarray, rows: slice, group: np.ndarray) -> None:
+        n_indexes = self.origin.shape[1]
+        if name in _BY_GROUP:
+            shape = (1 if self.joint else n_indexes, *draws.shape[1:])
+            place: tuple[np.ndarray | int, ...] = (0 if self.joint else group[0],)
+        else:
+            shape, place = (n_indexes,) * (draws.ndim - 1), np.ix_(*[group] * (draws.ndim - 1))
+        if name not in self.parameters:
+            self.parameters[name] = np.zeros((self.draws, *shape))
+        self.parameters[name][(rows, *place)] = draws
+
+    def add(self, block: Block, group: np.ndarray, start: int) -> None:
+        """Record the draws from `start` on, for the indexes in `group`."""
+        curves, stop = block.curves, start + len(block.curves)
+        for name, draws in block.parameters.items():
+            self._add_parameter(name, draws, slice(start, stop), group)
+        self.refused += block.refused
+        trend = (curves.reshape(-1, self.contrast.size) @ self.contrast).reshape(curves.shape[:-1])
+        for kept, out, draws in (
+            (self.kept, self.curves, curves),
+            (self.kept_trends, self.trend, trend),
+        ):
+            low, high = np.searchsorted(kept, [start, stop])
+            chosen = draws if high - low == len(draws) else draws[kept[low:high] - start]
+            out[low:high, :, group] = chosen
+        # Moments about the first draw lose no digits to a large mean.
+        if start == 0:
+            self.origin[:, group] = curves[0]
+        curves -= self.origin[:, group]
+        self.sums[:, group] += curves.sum(axis=0)
+        self.squares[:, group] += curves.transpose(1, 2, 3, 0) @ curves.transpose(1, 2, 0, 3)
+
+    def finish(self) -> Chain:
+        """The chain, once every draw has been added."""
+        shift = self.sums / self.draws
+        covariance = self.squares / self.draws - shift[..., :, None] * shift[..., None, :]
+        mean = self.origin + shift
+        return Chain(self.parameters, self.trend, self.curves, mean, covariance, self.refused)
