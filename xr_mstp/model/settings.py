@@ -64,11 +64,15 @@ class Preset:
         The attributes below count only then. `mean_sd`, `bend_sd` and `skewness_sd` are then in
         SDs of that layer, `index_df` is in excess of P − 1, and `spline_df`, `spline_scale` and
         `skew_share` are not used.
+    zone_caution : float
+        Σ_Z's prior has this many degrees of freedom fewer than Σ_I's for each year, which enlarges
+        it by about that share. The wide priors of μ, λ and the bends would make it too small, and
+        σ_t says less about a real zone's mean than the model supposes.
     cell_bend_sd : float
         The prior's root mean square for the cells' own smoothest bend, in SDs of the local layer.
-    persistence_sd, zone_persistence_sd : float
-        SDs of the normal priors on the local layer's lag-1 correlation, and on the zone-wide
-        layer's difference from it. Zero fixes a layer's correlation at zero.
+    persistence_sd, zone_persistence_mean, zone_persistence_sd : float
+        The normal priors on the local layer's lag-1 correlation, and on the zone-wide layer's
+        excess over it. An SD of zero fixes a layer's correlation at zero.
     typical_range, log_range_sd, logit_fraction_mean, logit_fraction_sd : float
         The normal priors on the zone's typical log ρ and logit γ.
     range_spread, smoothness_spread, fraction_spread : float
@@ -99,16 +103,18 @@ class Preset:
     definition: str = "ends"
     bend_sd: float = 0.0
     layered: bool = False
+    zone_caution: float = 0.12
     cell_bend_sd: float = 0.0
     persistence_sd: float = 0.0
+    zone_persistence_mean: float = 0.05
     zone_persistence_sd: float = 0.0
     typical_range: float = 300.0
     log_range_sd: float = 1.0
     logit_fraction_mean: float = 2.0
-    logit_fraction_sd: float = 2.0
+    logit_fraction_sd: float = 1.0
     range_spread: float = 0.5
     smoothness_spread: float = 0.25
-    fraction_spread: float = 1.5
+    fraction_spread: float = 0.2
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
@@ -173,7 +179,7 @@ ROBUST = dataclasses.replace(
     log_smoothness_mean=0.0,
     log_smoothness_sd=0.5,
     tilt_df=4.0,
-    tilt_scale=0.01,
+    tilt_scale=0.025,
     bend_sd=0.4,
     cell_bend_sd=0.2,
     persistence_sd=0.3,

@@ -16,15 +16,15 @@ def centre_and_scale(
     values: np.ndarray, clock: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and residual SD (n, P) of `values` (T, n, P), for cells at `points` (n, 2 or 3)."""
-    mean, residuals = _about_line(values, clock)
+    mean, residuals = about_line(values, clock)
     unexplained = np.zeros(mean.shape)
     if np.isnan(values).any():
-        values, unexplained = _fill(values, residuals / _sd(residuals), clock, points)
-        mean, residuals = _about_line(values, clock)
-    return mean, _sd(residuals, unexplained)
+        values, unexplained = _fill(values, residuals / residual_sd(residuals), clock, points)
+        mean, residuals = about_line(values, clock)
+    return mean, residual_sd(residuals, unexplained)
 
 
-def _about_line(values: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def about_line(values: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each series' mean, and its residuals about a least-squares line, with NaN in the gaps."""
     present = ~np.isnan(values)
     count = present.sum(axis=0)
@@ -35,7 +35,8 @@ def _about_line(values: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.n
     return mean, values - mean - time * (np.nansum(time * (values - mean), axis=0) / spread)
 
 
-def _sd(residuals: np.ndarray, extra: np.ndarray | float = 0.0) -> np.ndarray:
+def residual_sd(residuals: np.ndarray, extra: np.ndarray | float = 0.0) -> np.ndarray:
+    """The SD of `about_line`'s residuals, with an `extra` sum of squares."""
     count = np.sum(~np.isnan(residuals), axis=0)
     return np.sqrt((np.nansum(np.square(residuals), axis=0) + extra) / (count - 2))
 

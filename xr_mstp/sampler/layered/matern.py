@@ -19,8 +19,12 @@ from xr_mstp.sampler.linalg import assign, cholesky, dot, log_diagonal
 from xr_mstp.sampler.state import MATERN
 from xr_mstp.sampler.variates import accept, chi_square, draw_inverse_wishart
 
-_PROPOSAL_DF = 8.0
-_TARGET_ACCEPTANCE = 0.35
+_PROPOSAL_DF = 7.0
+_TARGET_ACCEPTANCE = 0.4
+# Past a quarter turn a step overshoots the centre, which speeds up moves that take turns.
+_LOG_WIDEST = math.log(2.1)
+# Some short steps let a chain walk home from a tail that the approximation misses.
+_SHORT_SHARE, _SHORTENING = 0.12, 0.2
 
 
 @kernel
@@ -35,6 +39,27 @@ def _log_prior(prior: Prior, point: np.ndarray) -> float:
 
 
 @kernel
+def straighten(point: np.ndarray, shear: np.ndarray, out: np.ndarray) -> None:
+    """Map one index's (log ρ, log ν, logit γ) to the coordinates in which proposals are made.
+
+    They are −(ρ √ν)^(−1/2) and −ν^(−1/2), which shorten the tails where the data say least, and
+    logit γ. The nugget trades off with the first two along a curve, which `shear` (2,) takes out.
+    """
+    nugget = 1 / (1 + np.exp(point[2]))
+    out[0] = -np.exp(-point[0] / 2 - point[1] / 4) - shear[0] * nugget
+    out[1] = -np.exp(-point[1] / 2) - shear[1] * nugget
+    out[2] = point[2]
+
+
+@kernel
+def _unstraighten(place: np.ndarray, shear: np.ndarray, out: np.ndarray) -> None:
+    """Undo `straighten`; NaN where nothing fits. The Jacobian goes as ρ^(1/2) ν^(3/4)."""
+    nugget = 1 / (1 + math.exp(place[2]))
+    out[1] = -2 * math.log(-place[1] - shear[1] * nugget)
+    out[0], out[2] = -2 * math.log(-place[0] - shear[0] * nugget) - out[1] / 2, place[2]
+
+
+@compiled
 def _propose(
     rng: np.random.Generator, moves: Moves, move: int, point: np.ndarray, out: np.ndarray
 ) -> float:
@@ -42,19 +67,28 @@ def _propose(
 
     Returns the log Hastings correction.
     """
-    readouts, directions = moves.readouts[move], moves.directions[move]
-    step, old, new = math.exp(moves.log_steps[move]), _PROPOSAL_DF, _PROPOSAL_DF
-    for i in range(3):
-        old += (dot(readouts[i], point) - dot(readouts[i], moves.centre)) ** 2
-    spread = step * math.sqrt(old / chi_square(rng, _PROPOSAL_DF + 3))
-    assign(out, point, 1.0)
-    for i in range(3):
-        here = dot(readouts[i], point) - dot(readouts[i], moves.centre)
-        there = math.sqrt(1 - step * step) * here + spread * rng.standard_normal()
+    first, stop, size = moves.spans[move, 0], moves.spans[move, 1], moves.directions.shape[1]
+    place, here, old = np.empty(point.size), np.empty(size), _PROPOSAL_DF
+    for p in range(len(moves.shear)):
+        straighten(point[3 * p :], moves.shear[p], place[3 * p :])
+    for i in range(size):
+        here[i] = dot(moves.readouts[move, i], place) - dot(moves.readouts[move, i], moves.centre)
+        old += here[i] * here[i]
+    angle, new = math.exp(moves.log_angles[move]), _PROPOSAL_DF
+    if rng.random() < _SHORT_SHARE:
+        angle *= _SHORTENING
+    kept, spread = math.cos(angle), math.sin(angle) * math.sqrt(old / chi_square(rng, new + size))
+    for i in range(size):
+        there = kept * here[i] + spread * rng.standard_normal()
         new += there * there
-        for j in range(3 * moves.spans[move, 0], 3 * moves.spans[move, 1]):
-            out[j] += (there - here) * directions[i, j]
-    return (_PROPOSAL_DF + 3) / 2 * math.log(new / old)
+        for j in range(3 * first, 3 * stop):
+            place[j] += (there - here[i]) * moves.directions[move, i, j]
+    assign(out, point, 1.0)
+    correction = (_PROPOSAL_DF + size) / 2 * math.log(new / old)
+    for p in range(first, stop):
+        _unstraighten(place[3 * p :], moves.shear[p], out[3 * p :])
+        correction += (out[3 * p] - point[3 * p]) / 2 + 0.75 * (out[3 * p + 1] - point[3 * p + 1])
+    return correction
 
 
 @kernel
@@ -151,7 +185,7 @@ def update_matern(
             _try_scatter(local, first, stop, near)
             target += _log_evidence(wide[2], wide_df, wide[3])
             target += _log_evidence(near[2], near_df, near[3])
-        log_ratio = target - current + correction
+        log_ratio = target - current + correction if target != -np.inf else target
         if math.isnan(log_ratio):
             state.refused[MATERN] += 1
             log_ratio = -np.inf
@@ -163,7 +197,7 @@ def update_matern(
             for p in range(first, stop):
                 copy_root(roots, trial, p)
         surplus = math.exp(min(log_ratio, 0.0)) - _TARGET_ACCEPTANCE
-        moves.log_steps[move] = min(moves.log_steps[move] + rate * surplus, 0.0)
+        moves.log_angles[move] = min(moves.log_angles[move] + rate * surplus, _LOG_WIDEST)
     draw_inverse_wishart(rng, wide_df, wide[1], zone.root)
     if local.errors.size:
         draw_inverse_wishart(rng, near_df, near[1], local.root)

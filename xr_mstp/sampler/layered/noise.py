@@ -35,7 +35,7 @@ def prior_scatter(prior: Prior, layer: Layer, learned: bool) -> tuple[np.ndarray
     Terms with a learned variance count only if `learned`.
     """
     bands = layer.bands
-    scatter, df = diagonal(len(layer.root), prior.covariance_scale), prior.covariance_df
+    scatter, df = diagonal(len(layer.root), prior.covariance_scale), layer.df
     for j in range(layer.sds.size):
         kind = layer.kinds[j]
         if layer.sds[j] > 0 and (kind == RELATIVE or (learned and kind == LEARNED)):

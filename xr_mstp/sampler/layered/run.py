@@ -32,7 +32,7 @@ def blocks(
     point = empty_point(preset, settings.parts, design, geometry, size)
     scatter_point(rng, point, values, geometry, prior)
     gaps, trial = find_gaps(np.isnan(values), geometry), empty_roots(geometry, size)
-    rounds = 4 + 16 // size
+    rounds = 2 + 12 // size  # with few indexes they are cheap, and λ has further to go
 
     def sweeps(length: int, rate: float) -> Iterator[Trace]:
         for count in block_lengths(length, values.size):
@@ -43,23 +43,21 @@ def blocks(
             yield trace
 
     seen: list[np.ndarray] = []
-    log_steps = 0.0
+    log_angles: float | np.ndarray = 0.5
     for length, rate, climbs in warmup.windows(settings.warmup):
         if climbs or not seen:
-            shape, centre = warmup.climb(point, geometry, prior, climbs), point.state.matern
+            shape, draws = warmup.climb(point, geometry, prior, climbs), point.state.matern[None]
             seen = []
         else:
-            centre = np.concatenate(seen).mean(axis=0)
-            shape = warmup.shape_at(centre, point, geometry, prior)
+            draws = np.concatenate(seen)
+            shape = warmup.shape_at(draws.mean(axis=0), point, geometry, prior)
         check_finite(shape.height)
-        moves = warmup.make_moves(centre, shape.information, n)
-        moves.log_steps[:] = log_steps
+        moves = warmup.make_moves(draws, shape.information, n)
+        moves.log_angles[:] = log_angles
         for trace in sweeps(length, rate):
             seen.append(trace.matern)
             yield trace.df.size
-        log_steps = moves.log_steps
-    import os
-    if os.environ.get("DEBUG"): print(np.exp(log_steps).round(1))
+        log_angles = moves.log_angles
     for trace in sweeps(settings.draws, 0.0):
         parameters, curves = _describe(trace, design)
         parameters |= _typical_values(rng, trace.matern, preset)

@@ -17,6 +17,8 @@ from xr_mstp.sampler.state import SKEW
 _FIRST_BAND, _BAND_GROWTH = 32, 4
 # Beyond this, γ is 1 to within the accuracy of the Matérn.
 _MAX_LOGIT = 22.0
+# From the prior's mean. A short range and a small nugget lead to the main mode most surely.
+_START = (-0.5, 0.0, 1.5)
 
 
 class Point(NamedTuple):
@@ -52,10 +54,10 @@ def make_prior(preset: Preset, model: Model, n_cells: int, n_indexes: int) -> Pr
     return Prior(
         model.heavy_tailed,
         *preset.df_prior(),
-        covariance_df=float(n_indexes - 1 + preset.index_df),
         covariance_scale=float(preset.index_scale),
         tilt_df=float(preset.tilt_df),
         persistence_sd=float(local),
+        zone_persistence_mean=float(preset.zone_persistence_mean),
         zone_persistence_sd=float(wide),
         matern_mean=np.tile(mean, n_indexes),
         matern_precision=np.linalg.inv(covariance),
@@ -77,6 +79,7 @@ def empty_point(
         design.follows,
         np.append(design.per_term(RELATIVE, FIXED, RELATIVE), RELATIVE),
         np.append(design.per_term(preset.mean_sd, preset.slope_sd, preset.bend_sd), skewness_sd),
+        n_indexes - 1 + preset.index_df - preset.zone_caution * n_years,
         (n_indexes, 1),
     )
     local = _empty_layer(
@@ -85,6 +88,7 @@ def empty_point(
         design.follows,
         design.per_term(FIXED, OWN, LEARNED),
         design.per_term(preset.mean_sd, np.sqrt(preset.tilt_scale), preset.cell_bend_sd),
+        n_indexes - 1 + preset.index_df,
         (n_indexes, n - 1),
     )
     state = State(
@@ -103,6 +107,7 @@ def _empty_layer(
     follows: np.ndarray,
     kinds: np.ndarray,
     sds: np.ndarray,
+    df: float,
     shape: tuple[int, int],
 ) -> Layer:
     (size, count), (k, n_years) = shape, design.shape
@@ -117,6 +122,7 @@ def _empty_layer(
         follows,
         kinds,
         sds,
+        float(df),
         bands=np.array(bands),
         series=np.zeros((size, count, n_years)),
         errors=np.zeros((size, count, n_years)),
@@ -140,7 +146,7 @@ def scatter_point(
     state.values[:] = np.where(known, values, levels + shared)[:, geometry.order].T
     state.df_index[:] = rng.integers(prior.df_values.size)
     common, own = rng.normal(0, 0.4, 3), rng.normal(0, 0.2, state.matern.shape)
-    start = prior.matern_mean.reshape(-1, 3) + common + own
+    start = prior.matern_mean.reshape(-1, 3) + _START + common + own
     state.matern[:] = np.minimum(start, prior.matern_limits - 0.5)
     point.split(geometry)
     for layer in (zone, local) if local.series.size else (zone,):

@@ -18,10 +18,10 @@ class Prior(NamedTuple):
     heavy_tailed: bool
     df_values: np.ndarray
     df_log_masses: np.ndarray
-    covariance_df: float  # each layer's Σ is IW(df, scale · I)
     covariance_scale: float
     tilt_df: float
     persistence_sd: float
+    zone_persistence_mean: float  # of its excess over the local layer's
     zone_persistence_sd: float
     matern_mean: np.ndarray  # (3 P,) of each index's log ρ, log ν and logit γ
     matern_precision: np.ndarray  # (3 P, 3 P)
@@ -41,6 +41,7 @@ class Layer(NamedTuple):
     follows: np.ndarray  # (T,) 0 where the year before is absent, and y_(t−1) counts as 0
     kinds: np.ndarray  # (k,) of prior
     sds: np.ndarray  # (k,) zero fixes a term at zero
+    df: float  # Σ is IW(df, `Prior.covariance_scale` · I)
     bands: np.ndarray  # (bands + 1,) series run from coarse to fine, and each band has its prior
     series: np.ndarray  # (P, m, T) y
     errors: np.ndarray  # (P, m, T) e
@@ -63,10 +64,11 @@ class State(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """M proposals for the Matérn parameters, each in three directions that warm-up finds."""
+    """M proposals for the Matérn parameters, each in three directions, in straightened coordinates."""
 
+    shear: np.ndarray  # (P, 2) as `straighten` takes it
     centre: np.ndarray  # (3 P,) of the normal approximation
     directions: np.ndarray  # (M, 3, 3 P) each one SD long
     readouts: np.ndarray  # (M, 3, 3 P) give a point's place along them
     spans: np.ndarray  # (M, 2) the first index that moves, and one past the last
-    log_steps: np.ndarray  # (M,) 0 proposes afresh, and less stays nearer
+    log_angles: np.ndarray  # (M,) an angle of π / 2 proposes afresh, and less stays nearer

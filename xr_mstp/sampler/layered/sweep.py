@@ -70,9 +70,12 @@ def run_sweeps(
             scales[t] = math.sqrt(state.weights[t])
         if local.series.size:
             weight = prior.persistence_sd**-2 + tie if prior.persistence_sd > 0 else 0.0
-            assign(centre, zone.persistence, tie / weight)
+            for p in range(centre.size):
+                centre[p] = (zone.persistence[p] - prior.zone_persistence_mean) * tie / weight
             _update_regression(rng, prior, local, scales, centre, weight)
-        _update_regression(rng, prior, zone, scales, local.persistence, tie)
+        for p in range(centre.size):
+            centre[p] = local.persistence[p] + prior.zone_persistence_mean
+        _update_regression(rng, prior, zone, scales, centre, tie)
         if zone.sds[SKEW] > 0:
             update_shifts(rng, prior, zone, scales, shift_rounds)
         if gaps.years.size:

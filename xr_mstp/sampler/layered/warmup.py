@@ -7,18 +7,21 @@ Fisher's information instead, and the first windows also climb to the mode with 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import eigh
 
 from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.layered.matern import straighten
 from xr_mstp.sampler.layered.roots import empty_roots, split_all
 from xr_mstp.sampler.layered.start import Point
 from xr_mstp.sampler.layered.state import Layer, Moves, Prior
 
 # Each window's end as a share of warm-up, and the scoring steps before it. Where there are none,
 # the approximation is centred on the last window's draws.
-_WINDOWS = ((0.01, 6), (0.025, 3), (0.05, 3), (0.1, 2), (0.2, 2), (0.45, 0), (0.85, 0), (1.0, 0))
+_WINDOWS = ((0.01, 8), (0.025, 4), (0.05, 4), (0.1, 4), (0.2, 2), (0.45, 0), (0.85, 0), (1.0, 0))
 _DIFFERENCE = 1e-3
-_LONGEST_STEP = 1.5
+_LONGEST_STEP = 1.0
+_STRAYED = 1.2  # in log ρ
+# Beyond this many cells, moves cost more and the posterior is nearer to normal, so fewer will do.
 _LARGE_ZONE = 100
 
 
@@ -47,6 +50,11 @@ def windows(warmup: int) -> list[Window]:
     ]
 
 
+def _block_diagonal(blocks: np.ndarray) -> np.ndarray:
+    """(3 P, 3 P) from `blocks` (P, 3, 3). SciPy's would take a tenth of a small zone's time."""
+    return (blocks[:, :, None] * np.eye(len(blocks))[:, None, :, None]).reshape(3 * len(blocks), -1)
+
+
 def _innovations(layer: Layer, series: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(y_t − φ y_(t−1)) / σ_t for `series` (P, m, T), as (P, m T)."""
     out = series.copy()
@@ -73,7 +81,7 @@ def shape_at(matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior)
     gradient += n_years * growth.sum(axis=2).ravel()
     # Σ_I is integrated out, so what all of an index's contrasts gain alike carries no information.
     alike = growth.sum(axis=2, keepdims=True) / max(growth.shape[2], 1)
-    information += n_years * block_diag(*((growth - alike) @ (growth - alike).swapaxes(1, 2)))
+    information += n_years * _block_diagonal((growth - alike) @ (growth - alike).swapaxes(1, 2))
     for layer, (here, *moved), gain in zip(layers, innovations, (0.0, alike), strict=True):
         regressors = layer.design - layer.persistence[:, None, None] * layer.lagged
         fitted = layer.coefficients.transpose(1, 2, 0) @ (regressors * np.sqrt(state.weights))
@@ -82,7 +90,7 @@ def shape_at(matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior)
         scatter = errors @ errors.T + prior.covariance_scale * np.eye(size)
         if not np.isfinite(scatter).all():
             return Shape(-np.inf, gradient, information)
-        df = errors.shape[1] + prior.covariance_df
+        df = errors.shape[1] + layer.df
         precision = df * np.linalg.inv(scatter)
         height -= df * np.linalg.slogdet(scatter)[1] / 2
         gradient -= (slopes @ (precision @ errors)[..., None]).ravel()
@@ -91,9 +99,10 @@ def shape_at(matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior)
     return Shape(height if np.isfinite(information).all() else -np.inf, gradient, information)
 
 
-def climb(point: Point, geometry: Geometry, prior: Prior, steps: int) -> Shape:
-    """Move the chain's Matérn parameters toward their mode, by Fisher's scoring."""
-    matern = point.state.matern
+def _ascend(
+    matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior, steps: int
+) -> tuple[np.ndarray, Shape]:
+    """Fisher's scoring from `matern` (P, 3), until the mode is within about an SD."""
     shape, length = shape_at(matern, point, geometry, prior), 1.0
     for _ in range(steps if shape.height > -np.inf else 0):
         step = np.linalg.solve(shape.information, shape.gradient)
@@ -102,30 +111,65 @@ def climb(point: Point, geometry: Geometry, prior: Prior, steps: int) -> Shape:
         step *= length * min(1.0, _LONGEST_STEP / np.abs(step).max())
         trial = np.minimum(matern + step.reshape(-1, 3), prior.matern_limits - 0.01)
         if (found := shape_at(trial, point, geometry, prior)).height > shape.height:
-            matern[:], shape, length = trial, found, min(1.0, 2 * length)
+            matern, shape, length = trial, found, min(1.0, 2 * length)
         else:
             length /= 4
+    return matern, shape
+
+
+def climb(point: Point, geometry: Geometry, prior: Prior, steps: int) -> Shape:
+    """Move the chain's Matérn parameters toward their mode.
+
+    A nugget over a very long range can pass for a short range. An index that has strayed so far
+    from the others may be held there by a lesser mode, so it is also tried from among them.
+    """
+    matern = point.state.matern
+    typical = np.median(matern, axis=0)
+    strayed = np.abs(matern - typical)[:, :1] > _STRAYED
+    starts = [matern, np.where(strayed, typical, matern)][: 1 + strayed.any()]
+    tops = [_ascend(start, point, geometry, prior, steps) for start in starts]
+    matern[:], shape = max(tops, key=lambda top: top[1].height)
     point.split(geometry)
     return shape
 
 
-def make_moves(centre: np.ndarray, information: np.ndarray, n_cells: int) -> Moves:
+def _straightened(points: np.ndarray, shear: np.ndarray) -> np.ndarray:
+    """`straighten` for `points` (..., P, 3)."""
+    out = np.empty(points.shape)
+    straighten(np.moveaxis(points, -1, 0), shear.T, np.moveaxis(out, -1, 0))
+    return out
+
+
+def _in_coordinates(information: np.ndarray, centre: np.ndarray, shear: np.ndarray) -> np.ndarray:
+    """The `information` at `centre` (P, 3), for straightened coordinates."""
+    steps = _DIFFERENCE * np.eye(3)[:, None]
+    slopes = _straightened(centre + steps, shear) - _straightened(centre - steps, shear)
+    back = _block_diagonal(np.linalg.inv(slopes.transpose(1, 2, 0) / (2 * _DIFFERENCE)))
+    return back.T @ information @ back
+
+
+def make_moves(draws: np.ndarray, information: np.ndarray, n_cells: int) -> Moves:
     """Moves of each index given the others, and of all at once where those would be slowest.
 
-    Indexes that resemble each other must keep like roots, so one alone cannot go far.
+    Indexes that resemble each other must keep like roots, so one alone cannot go far. The moves
+    centre on `draws` (k, P, 3), at whose mean the `information` was taken.
     """
-    size = len(centre)
-    blocks = [information[3 * p : 3 * p + 3, 3 * p : 3 * p + 3] for p in range(size)]
-    alone = block_diag(*(np.linalg.inv(np.linalg.cholesky(block)) for block in blocks))
+    centre, size = draws.mean(axis=0), draws.shape[1]
+    # How the best ρ and ν follow as every index's logit γ rises, and so its nugget falls.
+    plain = _in_coordinates(information, centre, np.zeros((size, 2)))
+    others = np.arange(3 * size) % 3 < 2
+    following = np.linalg.solve(plain[others][:, others], plain[others][:, ~others].sum(axis=1))
+    shear = following.reshape(size, 2) * (2 + 2 * np.cosh(centre[:, 2:]))
+    information = _in_coordinates(information, centre, shear)
+
+    blocks = np.einsum("pipj->pij", information.reshape(size, 3, size, 3))
+    alone = _block_diagonal(np.linalg.inv(np.linalg.cholesky(blocks)))
     slowness, axes = eigh(alone @ information @ alone.T)
-    together = (axes / np.sqrt(slowness)).T @ alone
+    together = [((axes / np.sqrt(slowness)).T[:3] @ alone, (0, size))]
     singles = [(alone[3 * p : 3 * p + 3], (p, p + 1)) for p in range(size)]
-    joint = [(together[3 * k : 3 * k + 3], (0, size)) for k in range(min(size, 2))]
-    import os
-    schedule = []
-    for c in os.environ.get("SCHEDULE", "s0s1"):
-        schedule += singles if c == "s" else [joint[min(int(c), len(joint) - 1)]]
+    schedule = singles + together
+    if n_cells <= _LARGE_ZONE:
+        schedule += together + schedule
     directions, spans = map(np.array, zip(*schedule, strict=True))
-    return Moves(
-        centre.flatten(), directions, directions @ information, spans, np.zeros(len(spans))
-    )
+    middle = _straightened(draws, shear).mean(axis=0).ravel()
+    return Moves(shear, middle, directions, directions @ information, spans, np.zeros(len(spans)))
