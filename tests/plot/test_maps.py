@@ -22,7 +22,9 @@ def test_each_cell_shows_its_trend_on_a_scale_centred_on_zero(west_fit, options)
         assert ax.get_title("left").endswith(index)
         assert len(cell_centres(ax)) == trend.count()
         np.testing.assert_array_equal(cells.get_array(), at(trend, cell_centres(ax)))
-        assert cells.get_clim() == (-abs(trend).max(), abs(trend).max())
+        low, high = cells.get_clim()
+        assert low == -high
+        assert abs(trend).median() < high < 2 * abs(trend).max()
     label = part(panels(figure)[0], "cells").colorbar.ax.get_ylabel()
     assert label == ("% decade⁻¹" if options else "mm day⁻¹ decade⁻¹")
     assert ("1990 to 2005" if options else "1981 to 2010") in words(figure)
@@ -33,7 +35,8 @@ def test_t_values_share_one_scale(west_fit):
     assert len(figure.axes) == 3
     for ax, field in zip(panels(figure), t, strict=True):
         np.testing.assert_array_equal(part(ax, "cells").get_array(), at(field, cell_centres(ax)))
-        assert part(ax, "cells").get_clim() == (-abs(t).max(), abs(t).max())
+    (limits,) = {part(ax, "cells").get_clim() for ax in panels(figure)}
+    assert limits[1] >= 3
 
 
 def test_a_limit_that_cuts_values_off_shows_an_arrow(west_fit):
@@ -116,6 +119,26 @@ def test_stations_are_discs_at_their_places():
     assert discs.get_offsets().tolist() == [[5, 1], [-2, 2], [2, 3], [7, 4.5]]
     np.testing.assert_array_equal(discs.get_array(), fit.t_value().sel(index="b"))
     assert "Fitted stations: 4" in words(fit.plot.zones())
+
+
+def test_significant_stations_get_a_rim_and_keep_their_colour():
+    sites = {"lat": ("site", np.linspace(40, 45, 21)), "lon": ("site", np.linspace(0, 8, 21))}
+    fit = quick_fit(noise(sites, ["site"]), regions="all")
+    figure, marked = fit.plot.trend("a"), abs(fit.significant()[0].values) == 1
+    assert "Black rims: |t| > 2" in words(figure)
+    discs, rims = (part(figure.axes[0], name) for name in ("cells", "stipple"))
+    assert 0 < marked.sum() < marked.size
+    np.testing.assert_array_equal(rims.get_offsets(), discs.get_offsets()[marked])
+    np.testing.assert_array_equal(rims.get_facecolor(), discs.get_facecolor()[marked])
+
+
+def test_cells_too_small_for_dots_are_hatched():
+    fit = quick_fit(noise({"lat": np.arange(14.0), "lon": np.arange(14.0)}), regions="all")
+    assert "Dots: " in words(fit.plot.trend("a"))
+    _, ax = plt.subplots(figsize=(1, 0.7))
+    assert "Hatching: " in words(fit.plot.trend("a", ax=ax))
+    hatched = part(ax, "stipple").get_path().vertices.reshape(-1, 5, 2)[:, :4].mean(axis=1)
+    assert set(map(tuple, hatched)) == places_where(abs(fit.significant()[0]) == 1)
 
 
 def test_a_single_cell_has_a_map():

@@ -38,12 +38,23 @@ class Panels:
     axes: list[Any]
     ours: bool
 
-    def titles(self, texts: Iterable[str]) -> None:
-        """Head each panel, with a letter if the figure is ours and has several."""
+    def titles(self, texts: Iterable[str], spare: float = 0) -> None:
+        """Head each panel, with a letter if the figure is ours and has several.
+
+        A title wraps at the panel's width and so many `spare` inches.
+        """
+        self._arrange()
         lettered = self.ours and 1 < len(self.axes) <= len(string.ascii_lowercase)
         for place, (ax, text) in enumerate(zip(self.axes, texts, strict=True)):
             letter = f"({string.ascii_lowercase[place]}) " if lettered else ""
-            ax.set_title(letter + text, loc="left", fontsize="small", pad=3, **PLAIN)
+            width = int(0.95 * letters_across(ax) + spare * _LETTERS_PER_INCH)
+            title = textwrap.fill(letter + text, width, max_lines=2, placeholder=" …")
+            ax.set_title(title, loc="left", fontsize="small", pad=4, **PLAIN)
+
+    def _arrange(self) -> None:
+        """Lay out our own figure now, so that the panels have about their final size."""
+        if self.ours and (engine := self.figure.get_layout_engine()):
+            engine.execute(self.figure)
 
     def legend(self, entries: Mapping[str, Any], beside: bool = False) -> None:
         """Name the artists, above or `beside` our own figure or inside the user's first axes."""
@@ -76,6 +87,28 @@ class Panels:
         return self.figure
 
 
+@dataclass(frozen=True)
+class _Beside:
+    """Keeps a colour bar as tall as its `parents`, which a fixed aspect makes shorter than it."""
+
+    parents: list[Any]
+    inner: Any  # the bar's own locator, which leaves room for the arrows
+
+    def __call__(self, ax: Any, renderer: Any) -> Any:
+        from matplotlib.transforms import Bbox
+
+        slot, bar = ax.get_position(original=True), self.inner(ax, renderer)
+        maps = Bbox.union([each.get_position() for each in self.parents])
+        bottom, top = np.interp(bar.intervaly, slot.intervaly, maps.intervaly)
+        left = min(slot.x0, maps.x1 + 0.1 * ax.figure.dpi / ax.figure.bbox.width)
+        ax.set_anchor("W")
+        return Bbox([[left, bottom], [left + 1, top]])  # its own aspect sets its width
+
+    def get_subplotspec(self) -> Any:
+        """What `tight_layout` asks of a locator."""
+        return self.inner.get_subplotspec()
+
+
 def require_matplotlib() -> None:
     """Say what to install if matplotlib is missing."""
     try:
@@ -88,7 +121,7 @@ def require_matplotlib() -> None:
 
 
 def panels(
-    count: int, ax: Any, columns: int, size: tuple[float, float], margin: float = 0.5
+    count: int, ax: Any, columns: int, size: tuple[float, float], margin: float = 0.5, **kind: Any
 ) -> Panels:
     """Take the user's axes, or make `count` of them, each `size` inches, above a `margin`."""
     require_matplotlib()
@@ -100,7 +133,7 @@ def panels(
     columns = math.ceil(count / rows)
     inches = max(columns * size[0], PAGE_WIDTH / 2), rows * size[1] + margin
     figure = plt.figure(figsize=inches, layout="compressed")
-    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    axes = [figure.add_subplot(rows, columns, place + 1, **kind) for place in range(count)]
     for each in axes:
         each.tick_params(labelsize="x-small", length=2.5, width=0.6, pad=2)
         each.spines[:].set_linewidth(0.6)
@@ -113,13 +146,24 @@ def label(ax: Any, x: str = "", y: str = "") -> None:
     ax.set_ylabel(y, fontsize="small", **PLAIN)
 
 
-def colorbar(artist: Any, axes: Any, text: str, **options: Any) -> None:
-    """Put the scale of `artist` beside one or several axes."""
-    bar = artist.axes.figure.colorbar(artist, ax=axes, **options)
-    bar.set_label(text, fontsize="x-small", **PLAIN)
+def colorbar(artist: Any, axes: Any, text: str, **options: Any) -> Any:
+    """Put the scale of `artist` beside one or several axes, at their height."""
+    axes = list(np.ravel(axes))
+    height = np.ptp([each.bbox.intervaly for each in axes]) / axes[0].figure.dpi
+    parents = axes if len(axes) > 1 else axes[0]
+    bar = artist.axes.figure.colorbar(artist, ax=parents, aspect=12 + 4 * height, **options)
+    bar.ax.set_axes_locator(_Beside(axes, bar.ax.get_axes_locator()))
+    width = max(20, int(height * _LETTERS_PER_INCH))
+    bar.set_label(textwrap.fill(text, width), fontsize="x-small", **PLAIN)
     bar.ax.tick_params(labelsize="x-small", length=2.5, width=0.6, pad=2)
     bar.ax.yaxis.get_offset_text().set_fontsize("x-small")
     bar.outline.set_linewidth(0.6)
+    return bar
+
+
+def letters_across(ax: Any) -> int:
+    """About how many letters of the smallest text fit across the axes."""
+    return max(24, int(ax.bbox.width / ax.figure.dpi * _LETTERS_PER_INCH))
 
 
 def color(place: int) -> str:
@@ -135,6 +179,7 @@ def ink(backgrounds: np.ndarray) -> list[str]:
 def units_text(units: str) -> str:
     """Raise the powers of CF units, as in "mm decade⁻¹"; "1" is no unit."""
     powers = re.compile(r"(?<=[A-Za-z])-?\d(?=\s|$)")
+    units = re.sub(r"\bdegC\b", "°C", units)
     return "" if units == "1" else powers.sub(lambda m: m[0].translate(_SUPERSCRIPTS), units)
 
 

@@ -1,21 +1,24 @@
 """Trace plots of one zone's chains."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xr_mstp.model.settings import Model
 from xr_mstp.plot import canvas
+from xr_mstp.plot.wording import Wording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def traces(posterior: xr.Dataset, index: str, model: Model, ax: Any) -> "Figure":
+def traces(posterior: xr.Dataset, index: str, model: Model, words: Wording, ax: Any) -> "Figure":
     """Draw the trend of `index` and the parameters that `model` samples, chain by chain."""
     posterior = posterior.sel(index=index)
     trend = posterior["trend"].mean("cell")
-    shown = {f"Trend of {index}, mean of cells": (trend, posterior["units"].item())}
+    units = words.rate(posterior["units"].item())
+    shown = {f"Trend of {index}{words.against}, mean of cells": (trend, units)}
     if model.skewed:
         shown[f"Skewness λ of {index}"] = posterior["skewness"], ""
     if model.heavy_tailed:
@@ -31,7 +34,7 @@ def traces(posterior: xr.Dataset, index: str, model: Model, ax: Any) -> "Figure"
             style = {"color": canvas.color(chain), "linewidth": 0.5, "alpha": 0.8}
             (lines[f"Chain {chain}"],) = each.plot(values, **style)
         each.margins(x=0)
-        canvas.label(each, "Kept draw", canvas.units_text(units))
+        canvas.label(each, "Kept draw", textwrap.fill(units, 20))
     sheet.titles(shown)
     sheet.legend(lines)
     apart = "" if model.joint else f" The parameters are those of {index}."

@@ -1,5 +1,7 @@
 """One cell's data, with the curves of one or more fits."""
 
+import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +11,7 @@ import xarray as xr
 from xr_mstp.inputs.names import pick
 from xr_mstp.model.settings import check_choice
 from xr_mstp.plot import canvas
-from xr_mstp.plot.maps import place_name
+from xr_mstp.plot.wording import Wording, place_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from xr_mstp.results.fit import Fit
 
 _CURVES = {"expected": "expected value", "fitted_location": "location"}
+_TREND = ("trend", "trend_lower", "trend_upper")
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -29,7 +32,7 @@ def series(
     curve: str = "expected",
     ax: Any = None,
 ) -> "Figure":
-    """Draw one cell's data with each fit's curve and 95% band, in a panel for each index.
+    """Draw one cell's data with each fit's curve, 95% band and trend, a panel for each index.
 
     Parameters
     ----------
@@ -52,20 +55,25 @@ def series(
     check_choice("curve", curve, _CURVES)
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError("Give one or more fits by name, as in {'MSTP': fit, 'GP': other_fit}.")
-    cells = {str(name): _by_year(fit.series(lat, lon)) for name, fit in fits.items()}
+    fits = {str(name): fit for name, fit in fits.items()}
+    cells = {name: _by_year(fit.series(lat, lon)) for name, fit in fits.items()}
     names = _shared_indexes(list(cells.values()), indexes)
     cells = {name: cell.sel(index=names) for name, cell in cells.items()}
     first = _check_alike(cells)
-    cells = {name: cell.compute() for name, cell in cells.items()}
+    cells = {name: _with_trend(cell, fits[name]).compute() for name, cell in cells.items()}
+    words = {name: Wording.of(fit) for name, fit in fits.items()}
 
     width = canvas.PAGE_WIDTH / (2 if len(names) > 1 else 1.5)
-    sheet = canvas.panels(len(names), ax, 2, (width, 1.8 if len(names) > 2 else 2.4), margin=0.7)
+    sheet = canvas.panels(len(names), ax, 2, (width, 2.0 if len(names) > 2 else 2.6), margin=0.7)
     for each, index, units in zip(sheet.axes, names, first["units"].values, strict=True):
-        entries = _panel(each, {name: cell.sel(index=index) for name, cell in cells.items()}, curve)
+        shown = {name: cell.sel(index=index) for name, cell in cells.items()}
+        entries = _panel(each, shown, curve)
+        _write_trends(each, shown, words)
         canvas.label(each, "Year", canvas.units_text(units))
-    sheet.titles(names)
+    sheet.titles(map(next(iter(words.values())).title, names))
     sheet.legend(entries)
     note = f"At {_place(first)}. Posterior mean of the {_CURVES[curve]}, with its 95% band."
+    note += " In brackets: the trend's 95% interval."
     return sheet.finish([cell.attrs for cell in cells.values()], note)
 
 
@@ -75,6 +83,36 @@ def _by_year(cell: xr.Dataset) -> xr.Dataset:
     extra = {dim: size for dim, size in cell.sizes.items() if dim not in (time, "index")}
     canvas.refuse_members(extra, "fit")
     return cell.squeeze(list(extra)).swap_dims({time: "calendar_year"}).sortby("calendar_year")
+
+
+def _with_trend(cell: xr.Dataset, fit: "Fit") -> xr.Dataset:
+    """Add the cell's trend with its interval and units, lazily if the fit is lazy."""
+    layout, summary = Wording.of(fit).layout, fit.summary().sel(index=cell["index"].values)
+    here = (layout.lat == cell["cell_lat"].item()) & (layout.lon == cell["cell_lon"].item())
+    at = dict(
+        zip(layout.grid_dims, np.unravel_index(here.argmax(), layout.grid.shape), strict=True)
+    )
+    trends = {name: summary[name].variable.isel(at).squeeze(layout.extra_dims) for name in _TREND}
+    return cell.assign(trends | {"trend_units": summary["units"].variable})
+
+
+def _write_trends(ax: Any, cells: Mapping[str, xr.Dataset], words: Mapping[str, Wording]) -> None:
+    """Print each fit's trend in its colour, in room made above the data."""
+    letters, lines = canvas.letters_across(ax), 0
+    for place, (name, cell) in enumerate(cells.items()):
+        mean, lower, upper = (cell[each].item() for each in _TREND)
+        # Two digits of the interval's width are all that mean anything.
+        digits = max(0, 1 - math.floor(math.log10(upper - lower))) if upper > lower else 2
+        numbers = f"{mean:+z.{digits}f} ({lower:z.{digits}f} to {upper:z.{digits}f})"
+        text = f"{name if len(cells) > 1 else 'Trend'}: {numbers.replace('-', '−')} "
+        text = textwrap.fill(text + words[name].rate(cell["trend_units"].item()), letters)
+        style = {"color": canvas.color(place), "fontsize": "x-small", "va": "top", "gid": "trend"}
+        where = {"xycoords": "axes fraction", "textcoords": "offset fontsize"}
+        ax.annotate(text, (0, 1), (0.6, -0.6 - 1.3 * lines), **where, **style, **canvas.PLAIN)
+        lines += text.count("\n") + 1
+    share = min(0.5, (0.04 + 0.125 * lines) * ax.figure.dpi / ax.bbox.height)
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share), auto=None)
 
 
 def _shared_indexes(cells: list[xr.Dataset], wanted: Any) -> list[str]:

@@ -12,7 +12,8 @@ from xr_mstp import labelling
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.names import pick
 from xr_mstp.inputs.zones import Zoning
-from xr_mstp.plot import canvas, chains, curves, dependence, maps, places
+from xr_mstp.plot import canvas, chains, curves, dependence, maps, places, scales
+from xr_mstp.plot.wording import Wording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from xr_mstp.results.fit import Fit
 
 Names = str | Sequence[str] | None
+_LEAST_T = 3  # so that a map with nothing significant is pale
 
 
 class FitPlots:
@@ -32,6 +34,7 @@ class FitPlots:
 
     def __init__(self, fit: "Fit", layout: Layout, zoning: Zoning) -> None:
         self._fit, self._layout, self._zoning = fit, layout, zoning
+        self._wording = Wording.of(fit)
 
     def zones(self, *, ax: Any = None) -> "Figure":
         """Map the fitted cells, coloured and labelled by zone."""
@@ -48,7 +51,7 @@ class FitPlots:
         stipple: bool = True,
         fdr: float | None = None,
         limit: float | None = None,
-        cmap: Any = "BrBG",
+        cmap: Any = None,
         ax: Any = None,
     ) -> "Figure":
         """Map the trends, each index in its own panel and on its own scale, centred on zero.
@@ -60,22 +63,20 @@ class FitPlots:
         start, end, percent
             As for `Fit.trend`.
         stipple : bool
-            Put a dot in the cells that `Fit.significant` marks.
+            Mark what `Fit.significant` does: cells by dots, or by hatching if they are too small
+            for those, and stations by black rims.
         fdr : float, optional
-            Stipple at this false discovery rate; by default where abs(t) > 2.
+            Mark at this false discovery rate; by default where abs(t) > 2.
         limit : float, optional
-            The scale runs from −`limit` to `limit`; by default to the largest magnitude.
-        cmap : str or Colormap
-            The default is brown for falls and green for rises; "RdBu_r" suits temperatures.
+            The scale runs from −`limit` to `limit`; by default to a round number that covers
+            about 95% of the cells, with arrows for the rest.
+        cmap : str or Colormap, optional
+            By default each index has its own, in which wetter is green and warmer is red.
         ax : Axes or sequence of Axes, optional
             One for each index.
         """
-        names = self._check(indexes, limit)
-        trend = self._computed.trend(start, end, percent=percent).sel(index=names)
-        units = [canvas.units_text(each) for each in trend["units"].values]
-        marked, rule = self._stippling(names, start, end, stipple, fdr)
-        sheet = maps.fields(self._places, self._by_index(trend), marked, units, limit, cmap, ax)
-        return sheet.finish([trend.attrs], f"Posterior mean trend{_period(trend)}.", rule)
+        period = {"start": start, "end": end}
+        return self._map("trend", indexes, period, stipple, fdr, limit, cmap, ax, percent=percent)
 
     def t_value(
         self,
@@ -86,15 +87,12 @@ class FitPlots:
         stipple: bool = True,
         fdr: float | None = None,
         limit: float | None = None,
-        cmap: Any = "BrBG",
+        cmap: Any = None,
         ax: Any = None,
     ) -> "Figure":
         """Map the t-values, with all panels on one scale. The arguments are those of `trend`."""
-        names = self._check(indexes, limit)
-        t = self._computed.t_value(start, end).sel(index=names)
-        marked, rule = self._stippling(names, start, end, stipple, fdr)
-        sheet = maps.fields(self._places, self._by_index(t), marked, "t-value", limit, cmap, ax)
-        return sheet.finish([t.attrs], f"Trend over its posterior SD{_period(t)}.", rule)
+        period = {"start": start, "end": end}
+        return self._map("t_value", indexes, period, stipple, fdr, limit, cmap, ax)
 
     def chi_cross(self, *, zone: str | None = None, ax: Any = None) -> "Figure":
         """Draw the model's chi between the indexes as a matrix, for a `zone` or their mean."""
@@ -140,7 +138,7 @@ class FitPlots:
         curve: str = "expected",
         ax: Any = None,
     ) -> "Figure":
-        """Draw the nearest cell's data, curve and 95% band, as `xr_mstp.plot.series` does."""
+        """Draw the nearest cell's data, curve, band and trend, as `xr_mstp.plot.series` does."""
         fits = {self._fit.settings.model.upper(): self._fit}
         return curves.series(fits, lat, lon, indexes, curve=curve, ax=ax)
 
@@ -159,7 +157,7 @@ class FitPlots:
         """
         names = self._check(None if index is None else [index])
         posterior = self._fit.draws(zone, log_likelihood=False)["posterior"].to_dataset()
-        return chains.traces(posterior, names[0], self._fit.settings.parts, ax)
+        return chains.traces(posterior, names[0], self._fit.settings.parts, self._wording, ax)
 
     @cached_property
     def _computed(self) -> "Fit":
@@ -182,27 +180,45 @@ class FitPlots:
     def _flat(self, field: xr.DataArray) -> np.ndarray:
         return self._layout.grid.flat(field.variable.squeeze(self._layout.extra_dims))
 
-    def _by_index(self, field: xr.DataArray) -> dict[str, np.ndarray]:
-        """Each index's values in the mapped cells."""
-        names, points = field["index"].values, self._places.points
-        return {name: self._flat(field.sel(index=name))[points] for name in names}
+    def _map(
+        self,
+        statistic: str,
+        indexes: Names,
+        period: dict[str, Any],
+        stipple: bool,
+        fdr: float | None,
+        limit: float | None,
+        cmap: Any,
+        ax: Any,
+        **units: bool,
+    ) -> "Figure":
+        """Map `Fit.trend` or `Fit.t_value`. The `period` goes to it and to `Fit.significant`."""
+        names, words = self._check(indexes, limit), self._wording
+        if fdr is not None and not stipple:
+            raise ValueError("fdr sets the stippling, but stipple is False. Drop one of them.")
+        field = getattr(self._computed, statistic)(**period, **units).sel(index=names)
+        signs = self._computed.significant(fdr, **period).sel(index=names) if stipple else None
+        is_trend = statistic == "trend"
+        shown = [
+            maps.Field(
+                words.title(name),
+                self._mapped(field, name),
+                None if signs is None else abs(self._mapped(signs, name)) == 1,
+                words.rate(unit) if is_trend else f"t-value{words.against}",
+                scales.palette(*words.about(name)) if cmap is None else cmap,
+            )
+            for name, unit in zip(names, field["units"].values, strict=True)
+        ]
+        common = None if is_trend else scales.scale(field.values.ravel(), limit, _LEAST_T)
+        sheet, marks = maps.fields(self._places, shown, limit, ax, common)
+        what = "Posterior mean trend" if is_trend else "Trend over its posterior SD"
+        what += " in percent of the mean" if units.get("percent") else ""
+        notes = f"{what}{words.against}, {field.attrs['period']}.", _rule(marks, signs, fdr)
+        return sheet.finish([field.attrs], *notes, "Grey: land, no estimate.")
 
-    def _stippling(
-        self, names: list[str], start: int | None, end: int | None, wanted: bool, fdr: float | None
-    ) -> tuple[dict[str, np.ndarray], str]:
-        """Which cells get a dot, and the rule in words."""
-        if not wanted:
-            if fdr is not None:
-                raise ValueError("fdr sets the stippling, but stipple is False. Drop one of them.")
-            return {}, ""
-        signs = self._computed.significant(fdr, start=start, end=end).sel(index=names)
-        rule = (
-            "|t|\u00a0>\u00a02"
-            if fdr is None
-            else f"significant at a false discovery rate of {fdr:g}"
-        )
-        marked = abs(signs) == 1
-        return self._by_index(marked), f"Dots: {rule}{'' if marked.any() else ' (none)'}."
+    def _mapped(self, field: xr.DataArray, index: str) -> np.ndarray:
+        """An index's values in the mapped cells."""
+        return self._flat(field.sel(index=index))[self._places.points]
 
     def _comparable(self, empirical: xr.DataArray, names: list[str]) -> xr.DataArray:
         """Keep the estimates for these indexes and the fitted zones, if their metric is ours."""
@@ -222,6 +238,11 @@ class FitPlots:
         )
 
 
-def _period(field: xr.DataArray) -> str:
-    against = f" against {field.attrs['covariate']}" if "covariate" in field.attrs else ""
-    return f"{against}, {field.attrs['period']}"
+def _rule(marks: str, signs: xr.DataArray | None, fdr: float | None) -> str:
+    """Say what the `marks` mean."""
+    if signs is None:
+        return ""
+    rule = (
+        "|t|\u00a0>\u00a02" if fdr is None else f"significant at a false discovery rate of {fdr:g}"
+    )
+    return f"{marks}: {rule}{'' if (abs(signs) == 1).any() else ' (none)'}."

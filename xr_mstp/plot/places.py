@@ -11,6 +11,7 @@ from xr_mstp.inputs.zones import Zoning
 
 _MARGIN = 0.03  # of the longer side of a map
 _LONE_MARGIN = 1.0  # degrees around points that have no extent
+_WORLD = 240  # degrees of longitude, beyond which a map goes all the way round
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +42,10 @@ class Places:
     extent: tuple[float, float, float, float]
 
     @property
-    def aspect(self) -> float:
-        """The length of a degree north over that of a degree east, in the middle of the map."""
-        return float(1 / np.cos(np.deg2rad(min(abs(sum(self.extent[2:]) / 2), 75))))
-
-    @property
-    def shape(self) -> float:
-        """The map's height over its width."""
+    def span(self) -> float:
+        """The longer side of the map, in degrees."""
         west, east, south, north = self.extent
-        return self.aspect * (north - south) / (east - west)
+        return max(east - west, north - south)
 
     def label_position(self, zone: str) -> np.ndarray:
         """The middle of a zone, or its nearest cell if the middle lies in another zone."""
@@ -75,24 +71,29 @@ def locate(layout: Layout, zoning: Zoning, fitted: np.ndarray) -> Places:
     for label in cells:
         if zoning.outlines[label]:
             borders += _in_view(_without_seam(zoning.outlines[label]), *extent[:2])
-        elif corners is not None:
+        elif corners is not None and len(cells) > 1:
             borders += _rim(corners[zones == label])
     return Places(points, zones, centres, corners, borders, extent)
 
 
 def _unbroken(lon: np.ndarray) -> np.ndarray:
-    """Cut the circle at its widest gap, or at the date line if that is about as wide."""
+    """Cut the circle at its widest gap, or at the date line for a map of the world."""
     distinct = np.unique(lon)
     gaps = np.diff(distinct, prepend=distinct[-1] - 360)
-    west = distinct[0 if gaps[0] >= 0.99 * gaps.max() else gaps.argmax()]
+    at_date_line = gaps[0] >= 0.99 * gaps.max() or 360 - gaps.max() > _WORLD
+    west = distinct[0 if at_date_line else gaps.argmax()]
     return np.where(lon < west, lon + 360, lon)
 
 
 def _extent(vertices: np.ndarray) -> tuple[float, float, float, float]:
     (west, south), (east, north) = vertices.min(axis=0), vertices.max(axis=0)
     margin = _MARGIN * max(east - west, north - south) or _LONE_MARGIN
-    sideways = min(margin, max(0, 360 - (east - west)) / 2)
-    return west - sideways, east + sideways, max(south - margin, -90), min(north + margin, 90)
+    if east - west <= _WORLD:
+        return west - margin, east + margin, max(south - margin, -90), min(north + margin, 90)
+    west = min(west, -180) if east <= 180 else east - 360
+    if north - south > 90:  # every inhabited continent, whole
+        return west, west + 360, min(south, -60), 90
+    return west, west + 360, max(south - margin / 3, -90), min(north + margin / 3, 90)
 
 
 def _without_seam(rings: list[np.ndarray]) -> list[np.ndarray]:

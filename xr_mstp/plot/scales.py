@@ -1,0 +1,81 @@
+"""Colour scales: a palette for each index, and discrete levels that outliers do not stretch."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_WETTER, _DRIER, _WARMER, _COLDER, _NEITHER = "BrBG", "BrBG_r", "RdBu_r", "RdBu", "PuOr_r"
+# What more of an index means, by the words of its name or long name. The first match holds.
+_MEANINGS = (
+    (r"dtr|etr|range", _NEITHER),
+    (r"cooling degree|(frost|ice) free", _WARMER),
+    (
+        r"fd|id|csdi|t[xng]10p|frost|ice|cold (spell|wave|days?|nights?)|cool|heating degree",
+        _COLDER,
+    ),
+    (r"t[xng] days below|days (with|where) .*temperature.* below", _COLDER),
+    (r"cdd|dry ?(days?|spells?)|days (with|where) .*precipitation.* (below|under)", _DRIER),
+    (r"cwd|prcptot|sdii|rx\d+days?|r\d+(mm|p|pt|ptot)|pr|prcp|precip\w*|rain\w*|wet\w*", _WETTER),
+    (r"t[xngm][xnm]?|t[xng]90p|su|tr|gsl|wsdi|gdd|tas(min|max)?|temperature", _WARMER),
+    (r"warm|hot|heat\w*|summer days|tropical nights|growing", _WARMER),
+)
+_COVERED = 0.95  # the share of the values that the levels must reach
+_PALEST, _DARKEST = 0.09, 0.43  # from the middle of a palette, which runs from 0 to 1
+
+
+def palette(name: str, long_name: str, units: str) -> str:
+    """The colormap in which wetter is green and warmer is red; purple to orange if unknown."""
+    words = [re.sub(r"[\W_]+", " ", text.lower()) for text in (name, long_name)]
+    if "cooling degree" in words[1]:  # also called CDD
+        return _WARMER
+    for text in words:
+        for pattern, colors in _MEANINGS:
+            if re.search(rf"\b({pattern})\b", text):
+                return colors
+    if re.match(r"mm\b|kg m-2", units):
+        return _WETTER
+    return _WARMER if re.fullmatch(r"K|(deg(rees?)?_?|°)[CF]|[Cc]elsius", units) else _NEITHER
+
+
+@dataclass(frozen=True)
+class Scale:
+    """`steps` levels on each side of zero, out to `reach`, with arrows at the ends `extend`."""
+
+    reach: float
+    steps: int
+    extend: str
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The boundaries of the levels."""
+        return self.reach * np.arange(-self.steps, self.steps + 1) / self.steps
+
+    def colors(self, cmap: Any) -> Any:
+        """One colour for each level. They skip the palette's middle, which looks like the sea."""
+        from matplotlib import colormaps
+        from matplotlib.colors import ListedColormap
+
+        side = np.linspace(_PALEST, _DARKEST, self.steps + 1)
+        under, *levels, over = colormaps.get_cmap(cmap)(0.5 + np.r_[-side[::-1], side])
+        return ListedColormap(levels).with_extremes(under=under, over=over)
+
+
+def scale(values: np.ndarray, limit: float | None, least: float = 0) -> Scale:
+    """Round levels out to `limit`, or else over most of the `values` and at `least` so far."""
+    if limit is not None:
+        steps = next((n for n in (5, 4, 6, 3) if _is_round(limit / n)), 5)
+        below, above = (values < -limit).any(), (values > limit).any()
+        return Scale(limit, steps, ("neither", "min", "max", "both")[int(below) + 2 * int(above)])
+    sizes = abs(values[np.isfinite(values) & (values != 0)])
+    most = max(least, float(np.quantile(sizes, _COVERED, method="lower")) if sizes.size else 1)
+    power = 10.0 ** math.floor(math.log10(most / 4))
+    choices = [Scale(n * step * power, n, "both") for step in (1, 2, 2.5, 5, 10) for n in (4, 5, 6)]
+    return min((each for each in choices if each.reach >= most), key=lambda s: (s.reach, -s.steps))
+
+
+def _is_round(step: float) -> bool:
+    leading = step / 10 ** math.floor(math.log10(step))
+    return bool(np.isclose(leading, [1, 2, 2.5, 5, 10]).any())

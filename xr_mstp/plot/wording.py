@@ -1,0 +1,69 @@
+"""How figures name indexes, places and the units of a trend."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from xr_mstp.inputs.covariate import Covariate
+from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.units import rate_units
+from xr_mstp.plot.canvas import units_text
+
+if TYPE_CHECKING:
+    from xr_mstp.results.fit import Fit
+
+
+@dataclass(frozen=True)
+class Wording:
+    """The words for one fit."""
+
+    layout: Layout
+    covariate: Covariate | None
+
+    @classmethod
+    def of(cls, fit: "Fit") -> "Wording":
+        """Take them from the fit's record, since its results carry only the short names."""
+        return cls(fit._record.layout, fit._record.covariate)
+
+    @property
+    def against(self) -> str:
+        """What follows "trend" to name the covariate; nothing for a trend in time."""
+        return f" against {self.covariate.name}" if self.covariate else ""
+
+    def about(self, index: str) -> tuple[str, str, str]:
+        """An index's name, long name and units."""
+        place = self.layout.indexes.index(index)
+        return index, self.layout.long_names[place].strip(), self.layout.units[place]
+
+    def title(self, index: str) -> str:
+        """An index's name with its long name, as in "FD: Frost days"."""
+        long_name = self.about(index)[1]
+        return long_name if index in long_name.split() else f"{index}: {long_name}".strip(": ")
+
+    def rate(self, units: str) -> str:
+        """Spell a trend's `units`, as in "mm decade⁻¹" or "mm per K of warming"."""
+        if self.covariate is None:
+            return units_text(units)
+        per = rate_units("", self.covariate.units)
+        if per == "1":
+            return f"{units_text(units)} per unit of {self.covariate.name}".strip()
+        if not units.endswith(per):
+            return units_text(units) + self.against
+        above, below = units_text(units.removesuffix(per).strip()), units_text(self.covariate.units)
+        return f"{above} per {below} of {self.covariate.name}".strip()
+
+
+def east_name(lon: float, _: int = 0) -> str:
+    """Spell a longitude; it serves as a tick formatter."""
+    lon = round((lon + 180) % 360 - 180, 6)
+    return f"{abs(lon):g}°" + ("" if lon % 180 == 0 else "E" if lon > 0 else "W")
+
+
+def north_name(lat: float, _: int = 0) -> str:
+    """Spell a latitude; it serves as a tick formatter."""
+    lat = round(lat, 6)
+    return f"{abs(lat):g}°" + ("" if lat == 0 else "N" if lat > 0 else "S")
+
+
+def place_name(lat: float, lon: float) -> str:
+    """Spell a place, as in "30°N, 95°W"."""
+    return f"{north_name(lat)}, {east_name(lon)}"
