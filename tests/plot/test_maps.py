@@ -141,6 +141,14 @@ def test_cells_too_small_for_dots_are_hatched():
     assert set(map(tuple, hatched)) == places_where(abs(fit.significant()[0]) == 1)
 
 
+def test_a_percentage_that_has_no_meaning_is_not_marked():
+    fit = quick_fit(noise({"lat": [0.0, 1], "lon": [0.0, 1]}, units="degC"), regions="all")
+    assert abs(fit.significant()[0]).any()
+    figure = fit.plot.trend("a", percent=True)
+    assert not len(part(figure.axes[0], "stipple").get_offsets())
+    assert "No values for a." in words(figure)
+
+
 def test_a_single_cell_has_a_map():
     ax = quick_fit(noise({"lat": [5.0], "lon": [8.0]}), regions="all").plot.trend("a").axes[0]
     assert (ax.get_xlim(), ax.get_ylim()) == ((7, 9), (4, 6))

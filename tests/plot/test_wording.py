@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.text import Text
 
 from tests.plot.drawn import YEARS, noise, panels, part, quick_fit, words
 from xr_mstp import plot
@@ -21,6 +22,17 @@ def test_titles_give_the_long_name_and_stay_on_the_page():
         assert titles[:2] == ["(a) FD: Frost days", "(b) b"]
         figure.canvas.draw()
         assert figure.get_tightbbox().x1 <= figure.get_figwidth()
+
+
+def test_titles_of_narrow_panels_do_not_collide():
+    ds = noise({"lat": [0.0, 1, 2], "lon": [0.0, 1, 2]}, names="abcdef")
+    for index in ds.values():
+        index.attrs["long_name"] = "Days with at least 20 mm of precipitation"
+    figure = quick_fit(ds, regions="all").plot.trend()
+    figure.canvas.draw()
+    titles = figure.findobj(lambda each: isinstance(each, Text) and "Days" in each.get_text())
+    boxes = [title.get_window_extent() for title in titles]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 6
 
 
 @pytest.mark.parametrize("compute", [True, False])

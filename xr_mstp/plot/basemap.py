@@ -18,6 +18,7 @@ _LAND = "0.8"  # darker than the middle of any palette, while the sea is white
 _LAND_OF_STATIONS = "0.9"  # which fills most of the map
 _DETAIL = 1 / 2000  # of the map's width: a quarter of a point on a full page
 _STATES_WITHIN = 130  # degrees; on a wider map they are only clutter
+_CIRCLE = 359.9  # degrees, allowing for rounding
 _STEEP = 35  # degrees of tilt, beyond which the frame would cut through its labels
 _CURVED_EVERY = 1.0  # degrees between vertices, so that a parallel bends with the projection
 
@@ -31,18 +32,19 @@ def panels(places: Places, count: int, ax: Any, bars: int) -> canvas.Panels:
     if count == 1 or (count == 2 and view.shape < 0.5):
         columns = 1
     else:
-        columns = 2 if view.shape < 0.8 or count in (2, 4) else 3
+        columns = 2 if view.shape < 0.68 or count in (2, 4) else 3
     width = canvas.PAGE_WIDTH / columns
-    beside = ((0.45 if places.span < 360 else 0.2) + 0.7 * min(bars, columns)) / columns
+    beside = ((0.45 if places.span < _CIRCLE else 0.2) + 0.7 * min(bars, columns)) / columns
     height = min((width - beside) * view.shape, 3.6 if count < 3 else 2.6)
-    size = min(width, height / view.shape + beside + 0.1), height + 0.3
+    title = 0.3 if columns < 3 else 0.5  # narrow panels take two lines
+    size = min(width, height / view.shape + beside + 0.1), height + title
     sheet = canvas.panels(count, ax, columns, size, 0.6, axes_class=MapAxes, view=view)
     for place, each in enumerate(sheet.axes):
         if not sheet.ours:
             _crop(each, places)
             continue
         across = each.get_gridspec().ncols
-        _graticule(each, view, roomy=across == 1)
+        _graticule(each, view, ticks={1: 6, 2: 4}.get(across, 2))
         each.tick_params(labelleft=place % across == 0, labelbottom=place + across >= count)
     return sheet
 
@@ -115,13 +117,13 @@ def _path(polygons: np.ndarray, shift: np.ndarray) -> Any:
 
 
 def _lines(ax: Any, places: Places, lines: Any, width: float, **style: Any) -> None:
-    """Add lines, thinner than `width` on a small map or one of the world."""
+    """Add lines, thinner than `width` on a small map, and again on one of the world."""
     from matplotlib.collections import LineCollection
 
     shift, transform = coordinates(ax, places)
     curved = (shapely.segmentize(line, _CURVED_EVERY) for line in lines if line.length)
     segments = [shapely.get_coordinates(line) - shift for line in curved]
-    width *= 1 if places.span < _STATES_WITHIN and ax.bbox.width > 3.5 * ax.figure.dpi else 0.75
+    width *= 0.72 ** sum([places.span >= _STATES_WITHIN, ax.bbox.width < 3.5 * ax.figure.dpi])
     collection = LineCollection(segments, linewidths=width, joinstyle="round", **style, **transform)
     ax.add_collection(collection, autolim=False).set_in_layout(False)
 
@@ -131,21 +133,21 @@ def _crop(ax: Any, places: Places) -> None:
     west, east, south, north = places.extent
     if transform := coordinates(ax, places)[1]:
         half = min((east - west) / 2, 179.999)
-        if east - west >= 360 and north - south > 90:
+        if east - west >= _CIRCLE and north - south > 90:
             ax.set_global()
         else:
             ax.set_extent((-half, half, south, north), transform["transform"])
         return
     aspect = 1 / math.cos(math.radians(min(abs(south + north) / 2, 75)))
-    ax.set(xlim=(west, east), ylim=(south, north), aspect=aspect if east - west < 360 else 1)
+    ax.set(xlim=(west, east), ylim=(south, north), aspect=aspect if east - west < _CIRCLE else 1)
     _degrees(ax, aspect * (north - south) / (east - west), 4)
 
 
-def _graticule(ax: Any, view: Projection, roomy: bool) -> None:
+def _graticule(ax: Any, view: Projection, ticks: int) -> None:
     """Draw faint meridians and parallels, and name them where the frame has an edge for that."""
     from matplotlib.ticker import FixedLocator, NullFormatter
 
-    _degrees(ax, view.shape, 6 if roomy else 4)
+    _degrees(ax, view.shape, ticks)
     ax.grid(color="0.55", linewidth=0.25, linestyle=(0, (4, 4)))
     ax.set_axisbelow(True)
     ax.set_facecolor("white")
@@ -155,11 +157,11 @@ def _graticule(ax: Any, view: Projection, roomy: bool) -> None:
         for text in ax.get_yticklabels():
             text.set_va("bottom" if sum(view.extent[2:]) > 0 else "top")
     ax.spines[:].set(color="0.3", linewidth=0.5)
-    if view.extent[1] - view.extent[0] >= 360:
+    if view.extent[1] - view.extent[0] >= _CIRCLE:
         parallels = np.arange(-80, 81, 10) if view.polar else np.arange(-60, 61, 30)
         meridians = np.arange(-180 if view.polar else -120, 121, 60)
-        for axis, ticks in ((ax.xaxis, meridians), (ax.yaxis, parallels)):
-            axis.set(major_locator=FixedLocator(ticks.tolist()), major_formatter=NullFormatter())
+        for axis, lines in ((ax.xaxis, meridians), (ax.yaxis, parallels)):
+            axis.set(major_locator=FixedLocator(lines.tolist()), major_formatter=NullFormatter())
     if view.polar:
         ax.spines[["left", "right"]].set_visible(False)
 

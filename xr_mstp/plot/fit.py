@@ -198,6 +198,8 @@ class FitPlots:
             raise ValueError("fdr sets the stippling, but stipple is False. Drop one of them.")
         field = getattr(self._computed, statistic)(**period, **units).sel(index=names)
         signs = self._computed.significant(fdr, **period).sel(index=names) if stipple else None
+        if signs is not None:
+            signs = signs.where(field.notnull())  # a percentage can be NaN where the trend is not
         is_trend = statistic == "trend"
         shown = [
             maps.Field(
@@ -214,7 +216,9 @@ class FitPlots:
         what = "Posterior mean trend" if is_trend else "Trend over its posterior SD"
         what += " in percent of the mean" if units.get("percent") else ""
         notes = f"{what}{words.against}, {field.attrs['period']}.", _rule(marks, signs, fdr)
-        return sheet.finish([field.attrs], *notes, "Grey: land, no estimate.")
+        empty = [name for name in names if field.sel(index=name).isnull().all()]
+        blank = f"No values for {', '.join(empty)}." if empty else ""
+        return sheet.finish([field.attrs], *notes, "Grey: land, no estimate.", blank)
 
     def _mapped(self, field: xr.DataArray, index: str) -> np.ndarray:
         """An index's values in the mapped cells."""

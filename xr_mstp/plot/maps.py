@@ -76,7 +76,7 @@ def fields(
     if one_bar:
         _bar(cells, sheet.axes, field.label, scale)
     basemap.geography(sheet.axes, places)
-    sheet.titles((field.title for field in shown), spare=0 if one_bar else 0.6)
+    sheet.titles((field.title for field in shown), spare=0 if one_bar else 0.5)
     spacing = min(_spacing(cells, places) for cells in drawn)
     mark = _rims if places.corners is None else _dots if spacing >= _DOTS_FROM else _hatching
     for cells, field in zip(drawn, shown, strict=True):
