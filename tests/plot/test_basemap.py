@@ -60,7 +60,7 @@ def test_land_across_the_date_line_has_no_coast_there():
 @pytest.mark.parametrize("own", [False, True])
 def test_sea_land_without_a_fit_and_the_palest_trends_look_different(iberia, own):
     ax = iberia.plot.trend("a", limit=1e6, stipple=False, ax=plt.gca() if own else None).axes[0]
-    sea, land, falling = (colour_at(ax, *place) for place in ((-11, 39), (-4.5, 39), (-8.4, 39.6)))
+    sea, land, falling = (colour_at(ax, *place) for place in ((-11, 39), (-4.5, 39), (-8.2, 37.6)))
     colours = np.array([sea, land, falling, colour_at(ax, -11.5, 43.5)])
     assert tuple(sea) == to_rgb("white")
     assert np.ptp(land) == 0
@@ -110,7 +110,7 @@ def test_our_axes_take_degrees_and_keep_areas_true(west_fit, limits):
 def test_a_map_survives_pickling(iberia):
     figure = iberia.plot.trend("a", stipple=False)
     copy = pickle.loads(pickle.dumps(figure))
-    assert (colour_at(copy.axes[0], -8.4, 39.6) == colour_at(figure.axes[0], -8.4, 39.6)).all()
+    assert (colour_at(copy.axes[0], -8.2, 37.6) == colour_at(figure.axes[0], -8.2, 37.6)).all()
 
 
 def test_a_map_of_the_world_is_whole_and_centred_on_greenwich():
