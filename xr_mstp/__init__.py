@@ -6,6 +6,7 @@ Importing the package registers ``ds.mstp`` on xarray Datasets.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from xr_mstp import array_accessor  # noqa: F401
 from xr_mstp.accessor import MSTPAccessor
 from xr_mstp.exceptions import ConvergenceWarning, FitWarning
 from xr_mstp.version import __version__

@@ -45,18 +45,23 @@ _CREDITS = {"ghcnd": _GHCNDEX, "ghcndex": _GHCNDEX, "h2": _HADEX2, "hadex2": _HA
 
 def index_in(file_name: str) -> str:
     """Name the index of a file whose variable is only called ``Ann``."""
-    stem = re.sub(r"(\.(nc4?|cdf|netcdf|zarr|gz))+$", "", file_name, flags=re.IGNORECASE)
-    words = _words(stem)
+    words = words_in(file_name)
     for before, word in itertools.pairwise(words):
         if before.lower() in (*_CREDITS, "hadex3") and word[0].isalpha():
             return _SPELLING.get(word.lower(), word)
-    known = {_SPELLING[word.lower()] for word in words if word.lower() in _SPELLING}
-    return known.pop() if len(known) == 1 else stem
+    return known_in(file_name) or _stem(file_name)
+
+
+def known_in(name: str) -> str:
+    """Give the one well-known index that a file's or a variable's name holds, or ""."""
+    words = {word.lower().removesuffix("etccdi") for word in words_in(name)}
+    known = {_SPELLING[word] for word in words & _SPELLING.keys()}
+    return known.pop() if len(known) == 1 else ""
 
 
 def credit_for(file_name: str) -> str:
     """Give the credit that a GHCNDEX or HadEX2 file is due, and "" for any other."""
-    return next((_CREDITS[word] for word in _words(file_name.lower()) if word in _CREDITS), "")
+    return next((_CREDITS[word] for word in words_in(file_name.lower()) if word in _CREDITS), "")
 
 
 def supplied_attrs(file_name: str, index: str) -> dict[str, str]:
@@ -66,5 +71,10 @@ def supplied_attrs(file_name: str, index: str) -> dict[str, str]:
     return dict(zip(("units", "long_name"), _INDEXES[index], strict=True))
 
 
-def _words(text: str) -> list[str]:
-    return re.findall(r"[A-Za-z0-9]+", text)
+def words_in(file_name: str) -> list[str]:
+    """Split a file's name, without its endings, into words."""
+    return re.findall(r"[A-Za-z0-9]+", _stem(file_name))
+
+
+def _stem(file_name: str) -> str:
+    return re.sub(r"(\.(nc4?|cdf|netcdf|zarr|gz))+$", "", file_name, flags=re.IGNORECASE)

@@ -2,21 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_mstp.inputs.grid import Grid, find_grid, static
+from xr_mstp.inputs.cleaning import Declared, clean
+from xr_mstp.inputs.dates import calendar_of
+from xr_mstp.inputs.grid import Grid, find_grid, static, with_places
 from xr_mstp.inputs.integrity import check_whole
 from xr_mstp.inputs.layout import Layout
-from xr_mstp.inputs.variables import REFERENCE_ATTRS, Packing, find_indexes, units_of, unpack
+from xr_mstp.inputs.packing import Packing, unpack
+from xr_mstp.inputs.tables import find_stations
+from xr_mstp.inputs.variables import REFERENCE_ATTRS, find_indexes, units_of
 from xr_mstp.inputs.years import MIN_YEARS, dataset_years, find_time
 
 # Results use these names, so a side coordinate of the input that has one is not carried over.
 _RESULT_NAMES = ("index", "other_index", "units", "zone", "status")
 _CELL = "mstp_cell"
+_SLAB_BYTES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +45,13 @@ class Cube:
         Returns
         -------
         array of float64, shape (member, year, cell, index)
-            With NaN gaps. For lazy or dask-backed input, a dask array of one chunk a member.
+            With NaN gaps, and mended by `clean`. For lazy or dask-backed input, a dask array of
+            one chunk a member.
         """
+        return self._cleaned(self.stored(points, lazy))
+
+    def stored(self, points: np.ndarray, lazy: bool = False) -> Any:
+        """As `take`, but only unpacked: nothing is mended, and nothing warns."""
         window, inside = _window(self.layout.grid, np.asarray(points, dtype=np.intp))
         parts = []
         for variable in self.variables:
@@ -61,7 +72,26 @@ class Cube:
         """
         dims = self.layout.grid_dims
         parts = [self._numbers(v.copy(deep=False), dims, Packing.of(v)) for v in self.variables]
-        return _stack(parts, point_chunks="auto")
+        return self._cleaned(_stack(parts, point_chunks="auto"))
+
+    def count_with_data(self, points: np.ndarray) -> int:
+        """Count the points that have any value; all of them if only dask could tell."""
+        if any(variable.chunks is not None for variable in self.variables):
+            return len(points)
+        layout = self.layout
+        size = 8 * layout.n_members * layout.years.size * len(layout.indexes) * len(points)
+        parts = np.array_split(points, 1 + size // _SLAB_BYTES)
+        return sum(int((~np.isnan(self.stored(p))).any(axis=(0, 1, 3)).sum()) for p in parts)
+
+    def _cleaned(self, values: Any) -> Any:
+        layout = self.layout
+        calendar = calendar_of(layout.coords.get(layout.time_dim))
+        named = zip(layout.indexes, self.variables, strict=True)
+        indexes = tuple(Declared.of(name, variable, calendar) for name, variable in named)
+        mend = partial(clean, years=layout.years, indexes=indexes)
+        if isinstance(values, np.ndarray):
+            return mend(values)
+        return values.map_blocks(mend, meta=np.empty((0,) * values.ndim))
 
     def _numbers(self, part: xr.Variable, point_dims: tuple[str, ...], packing: Packing) -> Any:
         """Unpack one index, as (member, year, point)."""
@@ -82,7 +112,7 @@ def read_cube(
     lon: str | None = None,
     time: str | None = None,
 ) -> Cube:
-    """Find the years, points and indexes of a Dataset, without reading or changing its data.
+    """Find the years, points and indexes of a Dataset, without changing it.
 
     Parameters
     ----------
@@ -98,6 +128,7 @@ def read_cube(
         ds = _without_other_grids(ds, indexes)
     for source in {v.encoding.get("source") for v in ds.variables.values()} - {None}:
         check_whole(Path(str(source)))
+    ds = with_places(ds, lat, lon)
     time = find_time(ds, time)
     years = dataset_years(ds, time)
     if years.size < MIN_YEARS:
@@ -115,7 +146,7 @@ def read_cube(
         units=tuple(units_of(v) for v in variables.values()),
         long_names=tuple(str(v.attrs.get("long_name", "")) for v in variables.values()),
         years=years,
-        grid=grid,
+        grid=find_stations(grid, variables, extra_sizes),
         time_dim=time_dim,
         extra_sizes=extra_sizes,
         coords=own_coordinates(ds, grid, time, tuple(extra_sizes)),

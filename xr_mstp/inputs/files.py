@@ -1,52 +1,51 @@
 """Open a set of index files as one Dataset on a shared grid and yearly time axis."""
 
-import glob
-import gzip
-import os
-import shutil
-import tempfile
-import warnings
-import zlib
 from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs import catalogue
+from xr_mstp.inputs.cleaning import Declared, within_range
 from xr_mstp.inputs.cube import own_coordinates
-from xr_mstp.inputs.grid import Grid, find_grid
-from xr_mstp.inputs.integrity import check_whole
+from xr_mstp.inputs.dates import calendar_of
+from xr_mstp.inputs.grid import Grid, find_grid, with_places
 from xr_mstp.inputs.matching import conform
-from xr_mstp.inputs.variables import PACKING_ATTRS, REFERENCE_ATTRS, Packing, find_indexes, unpack
-from xr_mstp.inputs.years import dataset_years, find_time
+from xr_mstp.inputs.names import OR_OPEN_INDEXES
+from xr_mstp.inputs.naming import Held, is_annual, name_indexes
+from xr_mstp.inputs.opening import PathLike, expand, open_file
+from xr_mstp.inputs.packing import PACKING_ATTRS, RANGE_ATTRS, Packing, unpack
+from xr_mstp.inputs.seasons import Steps, pair_winters
+from xr_mstp.inputs.units import same_units
+from xr_mstp.inputs.variables import REFERENCE_ATTRS, find_indexes
+from xr_mstp.inputs.years import TIME_NAME, find_time, read_steps
 
 EAGER_BYTES = 256 * 2**20  # a larger set of files stays on disk, behind dask
-
-_ENDINGS = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
-_ZARR_MARKERS = ("zarr.json", ".zgroup")
-
-PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, eq=False)
 class _File:
-    """One opened file; `indexes` maps each index's name to that of its variable."""
+    """One opened file, with the names of its index variables."""
 
     path: Path
     ds: xr.Dataset
     time: str
+    steps: Steps
     years: np.ndarray
     grid: Grid
-    indexes: dict[str, str]
+    variables: list[str]
 
     @property
     def credit(self) -> str:
         """Whom to credit, if both the layout and the name are those of a Climdex product."""
-        annual = any(name.lower() == "ann" for name in self.indexes.values())
-        return catalogue.credit_for(self.path.name) if annual else ""
+        return catalogue.credit_for(self.path.name) if any(map(is_annual, self.variables)) else ""
+
+
+_Parts = list[tuple[_File, str]]  # the files that hold one index, each with its variable
 
 
 def open_indexes(
@@ -61,7 +60,8 @@ def open_indexes(
     Parameters
     ----------
     paths : path or iterable of paths
-        Each a folder, a glob pattern, a netCDF file (perhaps gzipped) or a zarr store.
+        Each a folder, a glob pattern, a netCDF file (perhaps gzipped) or a zarr store. An index
+        may be split over files of different years.
     lat, lon, time : str, optional
         Names of the coordinates in the files, if they are not found unaided.
 
@@ -73,115 +73,63 @@ def open_indexes(
         that stays on disk, behind dask.
     """
     with ExitStack() as opened:
-        files = [_read(path, opened, lat, lon, time) for path in _expand(paths)]
-        _check_one_file_each(files)
-        size = sum(file.ds[name].nbytes for file in files for name in file.indexes.values())
+        files = [_read(path, opened, lat, lon, time) for path in expand(paths)]
+        years = pair_winters({str(file.path): file.steps for file in files})
+        files = [replace(file, years=years[str(file.path)]) for file in files]
+        size = sum(file.ds[name].nbytes for file in files for name in file.variables)
         ds = _combine(files, lazy=size > EAGER_BYTES)
         if size > EAGER_BYTES:
             ds.set_close(opened.pop_all().close)
     return ds
 
 
-def _expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    if not given:
-        raise ValueError("The list of paths is empty. Give a folder, a glob pattern or files.")
-    found = []
-    for entry in given:
-        path = Path(entry).expanduser()
-        matches = [path] if path.exists() else map(Path, glob.glob(str(path), recursive=True))
-        files = [file for match in _sorted(matches) for file in _files_in(match)]
-        if not files:
-            raise FileNotFoundError(
-                f"No index files were found at {str(entry)!r}. Give a file, a glob pattern, or "
-                f"a folder that holds files ending in {', '.join(_ENDINGS)} or .nc.gz."
-            )
-        found += files
-    return list({file.resolve(): file for file in found}.values())
-
-
-def _sorted(paths: Iterable[Path]) -> list[Path]:
-    return sorted(paths, key=lambda path: str(path).lower())
-
-
-def _files_in(path: Path) -> list[Path]:
-    if not path.is_dir() or _is_zarr(path):
-        return [path]
-    return [
-        file
-        for file in _sorted(path.iterdir())
-        if not file.name.startswith(".")
-        if file.name.lower().removesuffix(".gz").endswith(_ENDINGS)
-    ]
-
-
-def _is_zarr(path: Path) -> bool:
-    return any((path / marker).exists() for marker in _ZARR_MARKERS)
-
-
-def _open(path: Path) -> xr.Dataset:
-    """Open with times and gaps undecoded: xarray refuses or misses some of their forms."""
-    if path.suffix.lower() == ".gz":
-        with tempfile.TemporaryDirectory() as folder:
-            plain = Path(folder, path.stem)
-            with gzip.open(path) as source, plain.open("wb") as target:
-                shutil.copyfileobj(source, target)
-            check_whole(plain)
-            with _open(plain) as ds:
-                return ds.load()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-        raw = xr.open_dataset(path, engine="zarr" if path.is_dir() else "netcdf4", decode_cf=False)
-    # Coordinates may be packed too; of the data, only the indexes are unpacked, later.
-    ds = xr.decode_cf(raw, mask_and_scale=False, decode_times=False, decode_timedelta=False)
-    for name in ds.coords:
-        variable, packing = ds.variables[name], Packing.of(ds.variables[name])
-        packed = (packing.scale, packing.offset) != (1, 0)
-        if packed or (variable.dtype.kind == "f" and packing.fills):
-            dtype = np.float64 if packed else variable.dtype
-            values = unpack(np.atleast_1d(variable.values), packing, dtype).reshape(variable.shape)
-            attrs = {k: v for k, v in variable.attrs.items() if k not in PACKING_ATTRS}
-            ds = ds.assign_coords({name: (variable.dims, values, attrs)})
-    ds.set_close(raw.close)
-    return ds
-
-
 def _read(
     path: Path, opened: ExitStack, lat: str | None, lon: str | None, time: str | None
 ) -> _File:
-    check_whole(path)
+    ds = opened.enter_context(open_file(path))
     try:
-        ds = opened.enter_context(_open(path))
-    except PermissionError:
-        raise
-    except (OSError, EOFError, RuntimeError, ValueError, zlib.error) as error:
-        raise ValueError(
-            f"{path} is truncated, damaged, or not netCDF or zarr. Download or copy it again, "
-            f"or leave it out. ({error})"
-        ) from error
-    try:
+        ds = with_places(_with_time_axis(ds, time), lat, lon)
         time = find_time(ds, time)
-        years = dataset_years(ds, time)
+        steps = read_steps(ds, time, f"{path}: ")
         time_dim = str(ds[time].dims[0])
         grid = find_grid(ds, lat, lon, time_dim)
         names = find_indexes(ds, grid, time_dim)
     except ValueError as error:
         raise ValueError(
-            f"{path}: {error} To leave this file out, give a glob pattern or a list of files."
+            f"{path}: {str(error).removesuffix(OR_OPEN_INDEXES)} For any change to the data, and "
+            "for indexes=, open the file with ds = xr.open_dataset(path) and use ds.mstp.fit(). "
+            "To leave it out, give a glob pattern or a list of files."
         ) from error
-    indexes = {catalogue.index_in(path.name) if n.lower() == "ann" else n: n for n in names}
-    return _File(path, ds, time, years, grid, indexes)
+    return _File(path, ds, time, steps, steps.years, grid, names)
 
 
-def _check_one_file_each(files: list[_File]) -> None:
-    holders: dict[str, _File] = {}
-    for file in files:
-        for index in file.indexes:
-            if (first := holders.setdefault(index.lower(), file)) is not file:
+def _with_time_axis(ds: xr.Dataset, time: str | None) -> xr.Dataset:
+    """Give a file of one year, whose time is a scalar, a time dimension."""
+    names = [k for k in ds.variables if (k == time if time else TIME_NAME.fullmatch(str(k)))]
+    if not names or any(ds.variables[name].ndim for name in names):
+        return ds
+    dim = str(names[0])
+    fields = {k: v.set_dims((dim, *v.dims)) for k, v in ds.data_vars.variables.items() if v.ndim}
+    return ds.drop_vars(dim).assign(fields).assign_coords({dim: ds.variables[dim].set_dims([dim])})
+
+
+def _group(files: list[_File]) -> dict[str, _Parts]:
+    """Sort the files' variables into indexes, each of which has any year once."""
+    parts = [(file, name) for file in files for name in file.variables]
+    held = [Held(f.path, name, f.ds[name].attrs, frozenset(f.years)) for f, name in parts]
+    indexes: dict[str, _Parts] = {}
+    for index, (file, name) in zip(name_indexes(held), parts, strict=True):
+        for other, _ in indexes.setdefault(index, []):
+            if (both := np.intersect1d(file.years, other.years)).size:
                 raise ValueError(
-                    f"Two files hold the index {index!r}: {first.path} and {file.path}. Give one "
-                    "file for each index; join periods or members first, with xr.concat."
+                    f"Two files hold the index {index if is_annual(name) else name!r} for "
+                    f"{both[0]} to {both[-1]}: {other.path} and {file.path}. Give one of them, or "
+                    "open each on its own. Then join members or scenarios with xr.concat along a "
+                    "new dimension, overlapping periods with .combine_first, and different "
+                    "indexes with .rename and xr.merge."
                 )
+        indexes[index].append((file, name))
+    return indexes
 
 
 def _combine(files: list[_File], lazy: bool) -> xr.Dataset:
@@ -189,14 +137,11 @@ def _combine(files: list[_File], lazy: bool) -> xr.Dataset:
     years = np.unique(np.concatenate([file.years for file in files]))
     coords = own_coordinates(first.ds, first.grid, first.time, ())
     coords = coords.drop_dims(first.ds[first.time].dims)
-    arrays = [_index(file, index, first, years, lazy) for file in files for index in file.indexes]
+    arrays = [_joined(index, parts, first, years, lazy) for index, parts in _group(files).items()]
     try:
         ds = xr.merge(arrays, join="exact", compat="no_conflicts", combine_attrs="override")
     except ValueError as error:
-        raise ValueError(
-            "The files differ along a dimension beyond time and the grid. Give them the same "
-            f"members, or open them separately. ({error})"
-        ) from error
+        raise _members_error(files, error) from error
     stamps = (years - 1970).astype("datetime64[Y]").astype("datetime64[s]")
     ds = ds.assign_coords(coords.coords)
     ds = ds.assign_coords(time=("time", stamps, {"standard_name": "time", "axis": "T"}))
@@ -205,9 +150,39 @@ def _combine(files: list[_File], lazy: bool) -> xr.Dataset:
     return ds
 
 
-def _index(file: _File, index: str, first: _File, years: np.ndarray, lazy: bool) -> xr.DataArray:
-    """Unpack one index and put it on the first file's grid and on all `years`."""
-    name = file.indexes[index]
+def _joined(index: str, parts: _Parts, first: _File, years: np.ndarray, lazy: bool) -> xr.DataArray:
+    """Join the periods of one index, and put it on all `years`."""
+    arrays = [_index(file, name, index, first, lazy) for file, name in parts]
+    units = [(str(a.attrs.get("units", "")), p[0].path) for a, p in zip(arrays, parts, strict=True)]
+    stated = [pair for pair in units if pair[0].strip()]
+    for text, path in stated[1:]:
+        if not same_units(text, stated[0][0]):
+            raise ValueError(
+                f"{index!r} is in {stated[0][0]!r} in {stated[0][1]} and in {text!r} in {path}. "
+                "Open each on its own, convert one, and join them with xr.concat(..., 'time')."
+            )
+    array = arrays[0]
+    if len(arrays) > 1:
+        try:
+            if len({frozenset(each.dims) for each in arrays}) > 1:
+                raise ValueError("only some have such a dimension")
+            array = xr.concat(arrays, "time", join="exact", combine_attrs="drop_conflicts")
+        except ValueError as error:
+            raise _members_error([file for file, _ in parts], error) from error
+        array.attrs |= {"units": stated[0][0]} if stated else {}
+    array = array.reindex(time=years, copy=False)
+    return array.transpose(..., "time", *first.grid.dims, missing_dims="ignore")
+
+
+def _members_error(files: list[_File], error: ValueError) -> ValueError:
+    return ValueError(
+        f"The files {', '.join(file.path.name for file in files)} differ along a dimension beyond "
+        f"time and the grid. Give them the same members, or open them separately. ({error})"
+    )
+
+
+def _index(file: _File, name: str, index: str, first: _File, lazy: bool) -> xr.DataArray:
+    """Unpack one variable and put it on the first file's grid."""
     time_dim = file.ds[file.time].dims[0]
     stored = file.ds[[name]]
     if lazy:
@@ -221,9 +196,19 @@ def _index(file: _File, index: str, first: _File, years: np.ndarray, lazy: bool)
         data = variable.data.map_blocks(unpack, packing, dtype, meta=np.empty((), dtype))
     else:
         data = unpack(variable.values, packing, dtype)
-    dropped = (*PACKING_ATTRS, *REFERENCE_ATTRS, "coordinates")
-    attrs = catalogue.supplied_attrs(file.path.name, index) if index != name else {}
+    declared = Declared.of(index, variable, calendar_of(file.ds[file.time]))
+    if not lazy and (valid := within_range(data, declared)) is not None:
+        data = valid
+    dropped = (*PACKING_ATTRS, *RANGE_ATTRS, *REFERENCE_ATTRS, "coordinates")
+    attrs: dict[str, Any] = (
+        catalogue.supplied_attrs(file.path.name, index) if is_annual(name) else {}
+    )
     attrs |= {key: value for key, value in variable.attrs.items() if key not in dropped}
+    # What the fit needs of the packing and the calendar, both of which stay behind.
+    limits = zip(("valid_min", "valid_max"), declared.limits, strict=True)
+    attrs |= {key: limit for key, limit in limits if np.isfinite(limit)}
+    if declared.year_length == 360:
+        attrs["calendar"] = "360_day"
     extra = [dim for dim in variable.dims if dim not in (time_dim, *file.grid.dims)]
     variable = xr.Variable(["time" if d == time_dim else d for d in variable.dims], data, attrs)
     variable = variable.squeeze([dim for dim in extra if variable.sizes[dim] == 1])
@@ -235,8 +220,7 @@ def _index(file: _File, index: str, first: _File, years: np.ndarray, lazy: bool)
         for dim in members
         if dim in first.ds.coords and set(array[dim].values) == set(first.ds[dim].values.flat)
     }
-    array = array.reindex({"time": years, **order}, copy=False)
-    return array.transpose(..., "time", *first.grid.dims, missing_dims="ignore")
+    return array.reindex(order, copy=False)
 
 
 def _fingerprint(path: Path) -> str:

@@ -42,6 +42,8 @@ class Footprints(NamedTuple):
 
 def footprints(grid: Grid) -> Footprints | None:
     """Infer the cells' extent; None for stations and for a single point."""
+    if grid.stations:
+        return None
     if grid.rectilinear:
         return _rectangles(grid)
     if len(grid.dims) != 2 or min(grid.shape) < 2:

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xr_mstp.inputs.names import pick
+from xr_mstp.inputs.names import OR_OPEN_INDEXES, pick
+from xr_mstp.inputs.projection import find_axes, find_mapping, place_axes
 
 TOLERANCE = 1e-3  # degrees within which two files mean the same coordinate
 
@@ -34,6 +35,8 @@ class Grid:
         The variables that they came from.
     dims : tuple of str
         The horizontal dimensions. Flat positions count along them in C order.
+    occupied : tuple of int, optional
+        If the axes only list the coordinates of stations, the flat positions that are stations.
     """
 
     lat: xr.Variable
@@ -41,6 +44,7 @@ class Grid:
     lat_name: str
     lon_name: str
     dims: tuple[str, ...]
+    occupied: tuple[int, ...] | None = None
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -62,7 +66,7 @@ class Grid:
     @property
     def stations(self) -> bool:
         """Whether the points are a list of places with no extent."""
-        return not self.rectilinear and len(self.dims) == 1
+        return self.occupied is not None or (not self.rectilinear and len(self.dims) == 1)
 
     def flat(self, variable: xr.Variable) -> np.ndarray:
         """Broadcast a variable over the grid and flatten it to (points,)."""
@@ -80,6 +84,31 @@ class Grid:
 def wrap(lon: np.ndarray) -> np.ndarray:
     """Bring longitudes, or differences between them, into [-180, 180)."""
     return (lon + 180) % 360 - 180
+
+
+def is_irregular(axis: np.ndarray) -> bool:
+    """Whether the steps of an axis jump about, unlike those of an even or a stretched grid."""
+    steps = np.diff(np.unique(axis[~np.isnan(axis)].round(4)))
+    steps = steps[steps > 2e-4]
+    return steps.size > 1 and bool(np.quantile(abs(np.diff(np.log(steps))), 0.75) > 0.3)
+
+
+def with_places(ds: xr.Dataset, lat: str | None, lon: str | None) -> xr.Dataset:
+    """Add latitude and longitude to a Dataset that has only x, y and a grid mapping."""
+    if lat is not None or lon is not None or (axes := find_axes(ds)) is None:
+        return ds
+    known = {
+        str(name): evidence
+        for name, variable in ds.variables.items()
+        if (evidence := _evidence(str(name), variable, "latitude"))
+    }
+    # Units of degrees on y do not make it latitude, since a rotated grid's has them too.
+    if known.keys() - {axes[1]} or known.get(axes[1], 0) > 1:
+        return ds
+    if (mapping := find_mapping(ds)) is None:
+        return ds
+    names = ("nav_lat", "nav_lon") if {"lat", "lon"} & {*ds.variables} else ("lat", "lon")
+    return ds.assign_coords(dict(zip(names, place_axes(ds, *axes, mapping), strict=True)))
 
 
 def find_grid(
@@ -113,11 +142,15 @@ def static(ds: xr.Dataset, name: str, time_dim: str | None) -> xr.Variable:
     variable = ds.variables[name].to_base_variable().compute()
     if time_dim is None or time_dim not in variable.dims:
         return variable
-    first = variable.isel({time_dim: 0})
-    if not ((abs(variable - first) <= TOLERANCE) | (variable.isnull() & first.isnull())).all():
+    # A table lacks a station's coordinates in the years for which it has no row.
+    steps = variable.transpose(time_dim, ...).values
+    known = np.take_along_axis(steps, np.isnan(steps).argmin(axis=0, keepdims=True), axis=0)
+    first = variable.isel({time_dim: 0}).copy(data=known[0])
+    if (abs(steps - known) > TOLERANCE).any():
         raise ValueError(
             f"The coordinate {name!r} changes with {time_dim!r}, but the model needs fixed "
-            f"places. Give each one position, for example {name}.isel({time_dim}=-1)."
+            f"places. Give each one position, for example with "
+            f"ds[{name!r}] = ds[{name!r}].median({time_dim!r})."
         )
     return first
 
@@ -135,7 +168,7 @@ def _find(ds: xr.Dataset, axis: str, given: str | None) -> str:
         raise NoCoordinatesError(
             f"No {axis} coordinate was found among {list(ds.variables)}. Name it with "
             f"{axis[:3]}=, or add it with ds.assign_coords; a rotated or projected grid needs "
-            "its true latitude and longitude as 2-D coordinates."
+            "a CF grid mapping, or its true latitude and longitude as 2-D coordinates."
         )
     best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
     if not all(ds.variables[name].equals(ds.variables[best[0]]) for name in best[1:]):
@@ -193,10 +226,13 @@ def _check_distinct(axis: np.ndarray, name: str, repeats: int) -> None:
     """Refuse the near-copies of rows or columns that an outer merge of two grids leaves."""
     axis = axis[~np.isnan(axis)]
     gaps = np.diff(np.sort(axis))
-    noisy = ((gaps > 0) & (gaps < TOLERANCE / 10)).any()
-    if noisy or axis.size - np.unique(_round_longitude(axis)).size > repeats:
+    noisy = ((gaps > 0) & (gaps < TOLERANCE / 10)).sum()
+    copies = axis.size - np.unique(_round_longitude(axis)).size
+    if is_irregular(axis) and max(noisy, copies) < axis.size / 5:  # stations, close by chance
+        return
+    if noisy or copies > repeats:
         raise ValueError(
             f"The coordinate {name!r} holds the same places more than once, as happens when "
-            "files that differ in precision or longitude convention are merged. Open them "
-            "with xr_mstp.open_indexes, or give them the same coordinates before merging."
+            "grids that differ in precision or longitude convention are merged. Give them the "
+            f"same coordinates before merging.{OR_OPEN_INDEXES}"
         )

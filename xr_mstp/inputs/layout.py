@@ -52,13 +52,13 @@ class Layout:
 
     @cached_property
     def lat(self) -> np.ndarray:
-        """Latitude of each point in degrees, shape (points,)."""
-        return self.grid.flat(self.grid.lat)
+        """Latitude of each point in degrees, shape (points,); NaN where there is no place."""
+        return self._of_places(self.grid.lat)
 
     @cached_property
     def lon(self) -> np.ndarray:
         """Longitude of each point in [-180, 180), shape (points,)."""
-        return self.grid.flat(self.grid.lon)
+        return self._of_places(self.grid.lon)
 
     @cached_property
     def area(self) -> np.ndarray:
@@ -201,6 +201,7 @@ class Layout:
             "long_names": self.long_names,
             "years": self.years.tolist(),
             "grid": [self.grid.lat_name, self.grid.lon_name, self.grid_dims],
+            "occupied": self.grid.occupied,
             "time_dim": self.time_dim,
             "extra_sizes": self.extra_sizes,
             "coordinates": coordinates,
@@ -214,17 +215,24 @@ class Layout:
         record = json.loads(ds.attrs["layout"])
         coords = restore_coordinates(ds, record["coordinates"])
         lat, lon, dims = record["grid"]
+        occupied = tuple(record["occupied"]) if record.get("occupied") else None
         return cls(
             indexes=tuple(record["indexes"]),
             units=tuple(record["units"]),
             long_names=tuple(record["long_names"]),
             years=np.array(record["years"], dtype=np.int64),
-            grid=replace(find_grid(coords, lat, lon), dims=tuple(dims)),
+            grid=replace(find_grid(coords, lat, lon), dims=tuple(dims), occupied=occupied),
             time_dim=record["time_dim"],
             extra_sizes=record["extra_sizes"],
             coords=coords,
             attrs=record["attrs"],
         )
+
+    def _of_places(self, axis: xr.Variable) -> np.ndarray:
+        degrees = self.grid.flat(axis)
+        if self.grid.occupied is None:
+            return degrees
+        return np.where(np.isin(np.arange(degrees.size), self.grid.occupied), degrees, np.nan)
 
     def _in_label_order(self, field: xr.DataArray) -> xr.DataArray:
         """Sort along the dimensions whose labels, such as station names, are the input's."""

@@ -1,7 +1,7 @@
 """Decide which region each point belongs to, from polygons or from an array of labels."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import regionmask
@@ -10,8 +10,8 @@ import xarray as xr
 
 from xr_mstp.inputs.footprint import footprints
 from xr_mstp.inputs.layout import Layout
-from xr_mstp.inputs.regions import Region, overlap_error
-from xr_mstp.inputs.variables import Packing, unpack
+from xr_mstp.inputs.packing import Packing, unpack
+from xr_mstp.inputs.regions import Region, finest_labels, overlap_error
 
 NOWHERE = -1
 
@@ -21,8 +21,9 @@ def by_polygons(
 ) -> np.ndarray:
     """Give each point's position in `regions`, or NOWHERE, as (points,).
 
-    A cell belongs to the region that holds its centre. Failing that, if at least `min_overlap`
-    of it lies in the regions, it goes to the one with the largest share.
+    A cell belongs to the region that holds its centre; in a sliver that two share, to the one
+    whose border is further off, or else the first. Failing that, if at least `min_overlap` of it
+    lies in the regions, it goes to the one with the largest share.
     """
     owner = _by_centre(layout, regions)
     if min_overlap is not None:
@@ -50,6 +51,51 @@ def by_labels(layout: Layout, labels: xr.DataArray) -> tuple[tuple[Region, ...],
     if values.dtype.kind == "f":
         return _numbered(distinct, labels.attrs), owner
     return tuple(Region(i, str(text), str(text)) for i, text in enumerate(distinct)), owner
+
+
+def layer_dim(layout: Layout, masks: xr.DataArray) -> Hashable | None:
+    """Name the dimension along which an array stacks one mask for each region, if it does."""
+    others = [dim for dim in masks.dims if dim not in layout.grid_dims]
+    if "abbrevs" in masks.coords and masks["abbrevs"].ndim == 1:
+        return masks["abbrevs"].dims[0]
+    if "region" in others:
+        return "region"
+    stacked = masks.dtype == bool and len(others) == 1 and masks.ndim > len(layout.grid_dims)
+    taken = (layout.time_dim, *layout.extra_dims)
+    return others[0] if stacked and masks.sizes[others[0]] > 1 and others[0] not in taken else None
+
+
+def by_layers(
+    layout: Layout, masks: xr.DataArray, dim: Hashable, min_overlap: float | None
+) -> tuple[tuple[Region, ...], np.ndarray]:
+    """Read masks or shares of each cell along `dim`, as regionmask's 3-D masks hold them."""
+    if not masks.sizes[dim]:
+        return (), np.full(layout.lat.size, NOWHERE)
+    own = masks[dim].values
+    numbered = own.dtype.kind in "iu" and np.unique(own).size == own.size
+    numbers = own.tolist() if numbered else list(range(own.size))
+    texts = [masks[key].values for key in ("abbrevs", "names") if key in masks.coords]
+    labels = finest_labels(numbers, *texts, *([] if numbered else [own]))
+    names = masks["names"].values if "names" in masks.coords else labels
+    first = [labels.index(label) for label in dict.fromkeys(labels)]
+    regions = tuple(Region(numbers[i], labels[i], str(names[i])) for i in first)
+    shares = np.zeros((len(regions), layout.lat.size), dtype=np.float32)
+    for label, layer in zip(labels, masks.transpose(dim, ...), strict=True):
+        share = np.nan_to_num(layout.flatten(layer).astype(np.float32))
+        if ((share < 0) | (share > 1.001)).any():
+            raise ValueError(
+                f"The mask of region {label!r} runs from {share.min():g} to {share.max():g}. Masks "
+                f"along {dim!r} must be booleans or shares from 0 to 1, such as mask > 0."
+            )
+        shares[first.index(labels.index(label))] += share
+    total = shares.clip(max=1).sum(axis=0)
+    if total.max() > 1.5:  # shares are approximate, and a sliver adds to them
+        a, b = np.sort(np.argsort(-shares[:, total.argmax()])[:2])
+        raise overlap_error(
+            regions[a], regions[b], " If it is a sliver, give the polygons instead."
+        )
+    inside = (total > 0) & (total >= (0.5 if min_overlap is None else min_overlap) - 1e-6)
+    return regions, np.where(inside, shares.argmax(axis=0), NOWHERE)
 
 
 def _text(value: object) -> str:
@@ -84,10 +130,20 @@ def _by_centre(layout: Layout, regions: tuple[Region, ...]) -> np.ndarray:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "No gridpoint belongs to any region")
                 inside = near[alone.mask(*places, wrap_lon=False).values[0] == 0]
-            if (others := np.setdiff1d(owner[inside], [NOWHERE, position])).size:
-                raise overlap_error(regions[others[0]], region)
-            owner[inside] = position
+            for point in inside[~np.isin(owner[inside], [NOWHERE, position])]:
+                held, claimed = (
+                    _depth(regions[k], lon[point], lat[point]) for k in (owner[point], position)
+                )
+                owner[point] = position if claimed > held + 1e-9 else owner[point]
+            owner[inside[owner[inside] == NOWHERE]] = position
     return owner
+
+
+def _depth(region: Region, lon: float, lat: float) -> float:
+    """Give the distance in degrees from a place in a region to its border."""
+    places = shapely.points(lon + np.array([-360, 0, 360]), lat)
+    place = places[shapely.distance(region.polygon, places).argmin()]
+    return float(region.polygon.boundary.distance(place))
 
 
 def _shares(

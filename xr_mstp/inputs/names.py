@@ -4,6 +4,9 @@ import difflib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+# Ends the messages about badly merged files; `open_indexes` takes it off again.
+OR_OPEN_INDEXES = " If files were merged, open them with xr_mstp.open_indexes instead."
+
 
 def pick(wanted: Any, valid: Sequence[str], what: str) -> list[str]:
     """Return one name or several as a list, refusing unknown, repeated or no names."""

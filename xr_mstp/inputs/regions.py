@@ -2,11 +2,14 @@
 
 import functools
 import json
+from collections import Counter
 from importlib import resources
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import shapely
+
+from xr_mstp.inputs.projection import in_degrees, turned
 
 if TYPE_CHECKING:
     import regionmask
@@ -54,32 +57,42 @@ def read_regions(regions: Any) -> tuple[Region, ...]:
     import geopandas
     import regionmask
 
+    crs = None
+    if isinstance(regions, geopandas.GeoSeries):
+        regions = geopandas.GeoDataFrame(geometry=regions)
     if isinstance(regions, regionmask.Regions):
-        labels = _first_distinct(regions.abbrevs, regions.names, regions.numbers)
+        labels = finest_labels(regions.numbers, regions.abbrevs, regions.names)
         columns = regions.numbers, labels, regions.names, regions.polygons
     elif isinstance(regions, geopandas.GeoDataFrame):
-        columns = _columns(regions)
+        columns, crs = _columns(regions), regions.crs
     else:
         raise TypeError(
             "regions must be regionmask.Regions, a GeoDataFrame, a DataArray of labels or "
             f"'all', not {type(regions).__name__}. To pick built-in regions, use zones=."
         )
-    found = tuple(
-        Region(int(number), label, str(name), _valid(polygon, label))
-        for number, label, name, polygon in zip(*columns, strict=True)
-    )
+    rows: dict[str, list[Region]] = {}
+    for number, label, name, polygon in zip(*columns, strict=True):
+        rows.setdefault(label, []).append(Region(int(number), label, str(name), polygon))
+    found = tuple(_joined(parts, crs) for parts in rows.values())
     if not found:
         raise ValueError("regions is empty. Give at least one polygon.")
     _check_apart(found)
     return found
 
 
-def overlap_error(first: Region, second: Region) -> ValueError:
+def overlap_error(first: Region, second: Region, hint: str = "") -> ValueError:
     """Explain that two regions overlap."""
     return ValueError(
         f"The regions {first.label!r} and {second.label!r} overlap, but a cell can be in only "
-        "one zone. Cut the overlap out of one of them, or fit them in separate calls."
+        f"one zone. Cut the overlap out of one of them, or fit them in separate calls.{hint}"
     )
+
+
+def finest_labels(numbers: Any, *candidates: Any) -> list[str]:
+    """Take the first of the candidates that tell most rows apart, or numbers if there is none."""
+    texts = [[str(item).strip() for item in candidate] for candidate in candidates]
+    complete = [text for text in texts if all(text)] or [[str(number) for number in numbers]]
+    return max(complete, key=lambda text: len(set(text)))
 
 
 def rings(polygon: Any) -> list[np.ndarray]:
@@ -103,8 +116,6 @@ def _built_in() -> tuple[Region, ...]:
 
 def _columns(frame: Any) -> tuple[Any, Any, Any, Any]:
     """Find numbers, labels, names and polygons in a GeoDataFrame."""
-    if frame.crs is not None and not frame.crs.is_geographic:
-        frame = frame.to_crs(4326)
     columns = {str(column).lower(): frame[column] for column in frame.columns}
     labels, names = (
         [columns[key] for key in keys if key in columns and columns[key].notna().all()]
@@ -113,20 +124,16 @@ def _columns(frame: Any) -> tuple[Any, Any, Any, Any]:
     numbered = frame.index.dtype.kind in "iu" and frame.index.is_unique
     numbers = frame.index if numbered else range(len(frame))
     chosen = [] if frame.index.dtype.kind in "iu" else [frame.index]
-    label = _first_distinct(*chosen, *labels, *names, numbers)
+    label = finest_labels(numbers, *chosen, *labels, *names)
     return numbers, label, names[0] if names else label, frame.geometry
 
 
-def _first_distinct(*candidates: Any) -> list[str]:
-    """Take the first candidate that tells all regions apart; the last one always does."""
-    texts = ([str(item) for item in candidate] for candidate in candidates)
-    return next(text for text in texts if len(set(text)) == len(text) and all(text))
-
-
-def _valid(polygon: Any, label: str) -> Any:
-    if polygon is not None and not polygon.is_valid:
-        polygon = shapely.make_valid(polygon)
-    parts = [part for part in shapely.get_parts(shapely.get_parts(polygon)) if part.area > 0]
+def _joined(rows: list[Region], crs: Any) -> Region:
+    """Make one region in degrees of the rows that share a label."""
+    label = rows[0].label
+    parts = in_degrees([part for row in rows for part in _areas(row.polygon)], crs)
+    if len(rows) > 1 or crs is not None:
+        parts = _areas(shapely.union_all(parts))
     if not parts:
         raise ValueError(f"The region {label!r} has no area. Give polygons, or drop that region.")
     polygon = shapely.MultiPolygon(parts)
@@ -134,14 +141,26 @@ def _valid(polygon: Any, label: str) -> Any:
     if max(-west, east) > 540 or max(-south, north) > 91:
         raise ValueError(
             f"The region {label!r} spans x {west:g} to {east:g} and y {south:g} to {north:g}, "
-            "which are not longitude and latitude. Swap them, or declare a projection with set_crs."
+            "which are not longitude and latitude. Swap them, or declare their projection with "
+            "set_crs(..., allow_override=True)."
         )
-    return polygon
+    return rows[0]._replace(polygon=polygon)
+
+
+def _areas(shape: Any) -> list[Any]:
+    if shape is not None and not shape.is_valid:
+        shape = shapely.make_valid(shape)
+    return [part for part in shapely.get_parts(shapely.get_parts(shape)) if part.area > 0]
 
 
 def _check_apart(regions: tuple[Region, ...]) -> None:
     polygons = np.array([region.polygon for region in regions])
-    for i, j in shapely.STRtree(polygons).query(polygons).T:
-        a, b = polygons[i], polygons[j]
-        if i < j and a.intersection(b).area > _SLIVER * min(a.area, b.area):
+    tree, common = shapely.STRtree(polygons), Counter[tuple[int, int]]()
+    for turn in (-360, 0, 360):
+        moved = turned(polygons, turn)
+        for i, j in tree.query(moved).T:
+            if i < j:
+                common[i, j] += moved[i].intersection(polygons[j]).area
+    for (i, j), area in common.items():
+        if area > _SLIVER * min(polygons[i].area, polygons[j].area):
             raise overlap_error(regions[i], regions[j])

@@ -6,11 +6,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from xr_mstp.inputs.sentinels import find_fill
 from xr_mstp.inputs.years import MIN_YEARS
 
-_COMMON_FILLS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -32767, -32768)
-_LARGE_FILLS = (9999, 32767, 99999)
-_HUGE = 1e19  # 1e20 and netCDF's default of 9.97e36 lie beyond
 _ROUNDING = 2e-7  # spread, relative to a series' size, that float32 storage alone can cause
 _DEPENDENT = 1e-8  # share of variance left unexplained below which a relation is exact
 
@@ -68,10 +66,8 @@ def screen(
     recorded = years[present.any(axis=(1, 2))]
     if recorded.size < MIN_YEARS:
         return status
-    needed = max(min_coverage * (np.ptp(recorded) + 1) - 1e-9, 3)  # two points are always a line
-    covered = (counts >= needed).all(axis=1)
-    spread = np.sqrt((_residuals(values, years) ** 2).sum(axis=0) / np.maximum(counts, 1))
-    flat = spread <= _ROUNDING * np.abs(np.where(present, values, 0)).max(axis=0)
+    enough, flat = _judge_series(values, years, min_coverage)
+    covered = enough.all(axis=1)
     status[covered] = np.where(flat.any(axis=1), Status.CONSTANT, Status.FITTED)[covered]
     fitted = status == Status.FITTED
     # What is left may be a much shorter record than the zone's.
@@ -83,34 +79,47 @@ def screen(
     return status
 
 
+def indexes_at_fault(
+    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], status: np.ndarray, share: float
+) -> tuple[str, ...]:
+    """Name the indexes for whose sake `screen`, with min_coverage `share`, left out others."""
+    lost = np.isin(status, (Status.TOO_FEW_YEARS, Status.CONSTANT))
+    if len(indexes) < 2 or not lost.any():
+        return ()
+    covered, flat = _judge_series(values, years, share)
+    unfit = (~covered | flat)[lost]
+    return tuple(np.compress(unfit[~unfit.all(axis=1)].any(axis=0), indexes).tolist())
+
+
+def _judge_series(
+    values: np.ndarray, years: np.ndarray, min_coverage: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the series, (cell, index), that have enough years, and those that have no spread."""
+    present = ~np.isnan(values)
+    counts, recorded = present.sum(axis=0), years[present.any(axis=(1, 2))]
+    needed = max(min_coverage * (np.ptp(recorded) + 1) - 1e-9, 3)  # two points are always a line
+    spread = np.sqrt((_residuals(values, years) ** 2).sum(axis=0) / np.maximum(counts, 1))
+    return counts >= needed, spread <= _ROUNDING * np.abs(np.where(present, values, 0)).max(axis=0)
+
+
 def check_values(values: np.ndarray, indexes: Sequence[str], where: str = "") -> None:
-    """Raise ValueError if `values`, shape (..., index), hold infinities or undeclared fills."""
+    """Raise ValueError if `values` hold infinities or undeclared fills.
+
+    Their shape is (..., year, cell, index), or (year, index) for a single place.
+    """
+    by_year = np.moveaxis(values, max(values.ndim - 3, 0), 0)
     for position, name in enumerate(indexes):
-        series = values[..., position]
-        odd = series[(series < -70) | (series > 7000)]
-        if np.isinf(odd).any():
+        series = by_year[..., position].reshape(len(by_year), -1)
+        if np.isinf(series).any():
             raise ValueError(
                 f"{name!r} holds infinities{_in(where)}. If they are gaps, mark them so: "
                 f"ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
             )
-        if odd.size and (fill := _undeclared_fill(odd)) is not None:
+        if (fill := find_fill(series)) is not None:
             raise ValueError(
                 f"{name!r} holds {fill:g}{_in(where)}, which looks like a fill value that is "
-                f"not declared. Declare it: ds[{name!r}].attrs['missing_value'] = {fill:.9g}."
+                f"not declared. Declare it: ds[{name!r}].attrs['missing_value'] = {fill!r}."
             )
-
-
-def _undeclared_fill(values: np.ndarray) -> float | None:
-    """Find a customary fill value that stands alone, or is far more common than its neighbours."""
-    if (huge := values[np.abs(values) >= _HUGE]).size:
-        return float(huge[0])
-    for fill in (*_COMMON_FILLS, *_LARGE_FILLS):
-        apart = np.abs(values / fill - 1)
-        hits = np.count_nonzero(apart < 1e-7)
-        neighbours = np.count_nonzero(apart < 0.25) - hits
-        if hits and (not neighbours or hits >= max(5, neighbours / 10)):
-            return fill
-    return None
 
 
 def _residuals(values: np.ndarray, years: np.ndarray) -> np.ndarray:

@@ -3,18 +3,19 @@
 import re
 from collections.abc import Hashable
 
-import cftime
 import numpy as np
 import xarray as xr
 
-from xr_mstp.inputs.names import pick
+from xr_mstp.inputs.dates import SINCE, read_dates
+from xr_mstp.inputs.names import OR_OPEN_INDEXES, pick
+from xr_mstp.inputs.notices import notify
+from xr_mstp.inputs.packing import Packing, unpack
+from xr_mstp.inputs.seasons import Steps
 
 MIN_YEARS = 20
 
 TIME_NAME = re.compile(r"(valid_|x)?times?(_counter)?|years?|yr|t|dates?", re.IGNORECASE)
-_YEAR_WORDS = {"year", "years", "yr", "yrs", "a", "common_year", "common_years", "calendar_year"}
-_SINCE = re.compile(r"\s*(\w+)\s+since\s+(-?\d+)(?:-(\d+))?(?:-(\d+))?", re.IGNORECASE)
-_REMEDY = "Give it dates, whole years, or units such as 'days since 1950-01-01'."
+_KIND_OF_YEAR = re.compile(r"(?!.*(of|per)_?year).*(years?|[_ ]yr)|wy|winter|season", re.IGNORECASE)
 
 
 def read_years(coordinate: xr.DataArray) -> np.ndarray:
@@ -36,24 +37,10 @@ def read_years(coordinate: xr.DataArray) -> np.ndarray:
     ValueError
         If the values are not times, or if a year occurs more than once.
     """
-    name = coordinate.name
-    if coordinate.ndim != 1:
-        raise ValueError(
-            f"The time coordinate {name!r} has dimensions {coordinate.dims}. "
-            "It must have exactly one, with a step for each year."
-        )
-    if coordinate.isnull().any():
-        raise ValueError(f"The time coordinate {name!r} has missing values. Drop those steps.")
-    values = coordinate.values
-    if values.dtype.kind == "M":
-        years = values.astype("datetime64[Y]").astype(np.int64) + 1970
-    elif values.dtype.kind in "iuf":
-        years = _years_of_numbers(values.astype(np.float64), coordinate)
-    else:
-        years = np.array([_year_of_object(value, name) for value in values])
-    years = years.astype(np.int64)
-    _check_yearly(years, name)
-    return years
+    _check_axis(coordinate)
+    steps = Steps(read_dates(coordinate))
+    _check_yearly(steps, coordinate)
+    return steps.years
 
 
 def yearly_series(series: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +62,8 @@ def yearly_series(series: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
             "one number for each year: select or average over any other dimension."
         )
     ds = series.to_dataset(name="values")
-    values = series.values.astype(np.float64)
+    stored = series.values.astype(np.float64) if series.dtype == bool else series.values
+    values = unpack(stored, Packing.of(series.variable))
     if np.isinf(values).any():
         raise ValueError(f"The series {series.name!r} holds infinities. Replace them by NaN.")
     return dataset_years(ds, find_time(ds)), values
@@ -92,6 +80,12 @@ def find_time(ds: xr.Dataset, name: str | None = None) -> str:
         if variable.ndim == 1 and variable.dims[0] in used
         if (evidence := _time_evidence(key, variable, key in ds.coords))
     }
+    ranks = ranks or {
+        str(key): (True, key in ds.dims, evidence)
+        for key, variable in ds.variables.items()
+        if variable.ndim == 1 and variable.dims[0] in used
+        if (evidence := _year_evidence(key, variable))
+    }
     if not ranks:
         raise ValueError(
             f"No time coordinate was found among {list(ds.coords)} (dimensions {list(ds.dims)}). "
@@ -104,21 +98,46 @@ def find_time(ds: xr.Dataset, name: str | None = None) -> str:
 
 
 def dataset_years(ds: xr.Dataset, time: str) -> np.ndarray:
-    """Read the years of ``ds[time]``; bounds tell when 1 January closes the year before."""
-    coordinate = ds[time]
-    years = read_years(coordinate)
-    bounds = coordinate.attrs.get("bounds", coordinate.encoding.get("bounds"))
-    if bounds not in ds.variables or ds[bounds].ndim != 2 or not years.size:
-        return years
-    stamp = coordinate.values[:1]
-    if stamp.dtype.kind not in "iuf" and not str(stamp[0]).lstrip("-")[4:].startswith("-01-01"):
-        return years
-    first = ds[bounds].isel({coordinate.dims[0]: 0}).values
-    if first.dtype.kind != stamp.dtype.kind or first.max() != stamp[0]:
-        return years
-    start = first.min()
-    middle = coordinate[:1].copy(data=np.array([start + (stamp[0] - start) / 2]))
-    return years + (read_years(middle)[0] - years[0])
+    """Read the years of ``ds[time]``, with the help of its bounds."""
+    return read_steps(ds, time).years
+
+
+def read_steps(ds: xr.Dataset, time: str, where: str = "") -> Steps:
+    """Read a yearly time axis, and warn of steps that cover only part of their season."""
+    _check_axis(ds[time])
+    steps = Steps.of(ds, time)
+    _check_yearly(steps, ds[time])
+    if (short := np.flatnonzero(steps.incomplete)).size:
+        notify(
+            f"{where}The time bounds of {time!r} show an incomplete year or season in "
+            f"{', '.join(map(str, steps.years[short]))}, whose value is not comparable with the "
+            "others. Leave it out with .drop_sel or .drop_isel."
+        )
+    return steps
+
+
+def _check_axis(coordinate: xr.DataArray) -> None:
+    name = coordinate.name
+    if coordinate.ndim != 1:
+        raise ValueError(
+            f"The time coordinate {name!r} has dimensions {coordinate.dims}. "
+            "It must have exactly one, with a step for each year."
+        )
+    if coordinate.isnull().any():
+        raise ValueError(f"The time coordinate {name!r} has missing values. Drop those steps.")
+
+
+def _year_evidence(name: Hashable, variable: xr.Variable) -> int:
+    """Score 2 for years under a name such as water_year, and 1 for a dimension of running years."""
+    named = bool(_KIND_OF_YEAR.fullmatch(str(name)))
+    if not variable.size or not (named or (name in variable.dims and variable.dtype.kind in "iu")):
+        return 0
+    try:
+        years = np.floor(read_dates(xr.DataArray(variable)))
+    except ValueError:
+        return 0
+    running = years.size >= MIN_YEARS and np.median(abs(np.diff(years))) == 1
+    return 2 if named else int(running and years.min() >= 1500 and years.max() <= 2500)
 
 
 def _time_evidence(name: Hashable, variable: xr.Variable, is_coordinate: bool) -> int:
@@ -127,7 +146,7 @@ def _time_evidence(name: Hashable, variable: xr.Variable, is_coordinate: bool) -
     declared = attrs.get("standard_name") == "time" or attrs.get("axis") == "T"
     dated = (
         variable.dtype.kind == "M"
-        or bool(_SINCE.match(str(attrs.get("units", ""))))
+        or bool(SINCE.match(str(attrs.get("units", ""))))
         or (variable.dtype.kind == "O" and name in variable.dims and _holds_dates(variable))
     )
     return 2 * bool(TIME_NAME.fullmatch(str(name))) + (declared or (dated and is_coordinate))
@@ -137,58 +156,17 @@ def _holds_dates(variable: xr.Variable) -> bool:
     return variable.size > 0 and hasattr(variable.values[0], "year")
 
 
-def _year_of_object(value: object, name: Hashable) -> int:
-    if hasattr(value, "year"):
-        return int(value.year)
-    text = value.decode() if isinstance(value, bytes) else str(value)
-    if match := re.fullmatch(r"(\d{4})(\d{4}|[-/].*)?", text.strip()):
-        return int(match[1])
-    raise ValueError(f"The time coordinate {name!r} holds {text!r}, which is no date. {_REMEDY}")
-
-
-def _years_of_numbers(values: np.ndarray, coordinate: xr.DataArray) -> np.ndarray:
-    units = str(coordinate.attrs.get("units", "")).strip()
-    if _SINCE.match(units):
-        return _years_since(values, units, coordinate)
-    whole = np.floor(values + 1e-6)
-    month, day = whole // 100 % 100, whole % 100
-    # Small numbers are model years only if they are said to be; otherwise they may count days.
-    said = units.lower() in _YEAR_WORDS or str(coordinate.name).lower() in _YEAR_WORDS
-    if said or "%Y" in units or units.lower() in ("", "1") or "yyyy" in units.lower():
-        if ((whole >= (0 if said else 1000)) & (whole <= 9999)).all():
-            return whole
-        dates = (month >= 1) & (month <= 12) & (day <= 31)
-        if (dates & (whole < 1e8) & ((whole >= 1e7) | ("%Y%m%d" in units))).all():
-            return whole // 10_000
-        if ((whole >= 1e5) & (whole < 1e6) & (day >= 1) & (day <= 12)).all():
-            return whole // 100
-    raise ValueError(
-        f"The time coordinate {coordinate.name!r} runs from {values.min():.10g} to "
-        f"{values.max():.10g} with units {units!r}, which cannot be read as years. {_REMEDY}"
-    )
-
-
-def _years_since(values: np.ndarray, units: str, coordinate: xr.DataArray) -> np.ndarray:
-    step, year, month, day = _SINCE.findall(units)[0]
-    origin = int(year) + (int(month or 1) - 1) / 12 + (int(day or 1) - 1) / 366
-    if step.lower() in _YEAR_WORDS:
-        return np.floor(origin + values + 1e-6)
-    if step.lower() in ("month", "months"):
-        return np.floor(origin + values / 12 + 1e-6)
-    calendar = str(coordinate.attrs.get("calendar", "standard")).lower()
-    try:
-        return np.array([date.year for date in cftime.num2date(values, units, calendar)])
-    except (ValueError, OverflowError, TypeError) as error:
-        raise ValueError(
-            f"The time coordinate {coordinate.name!r} has units {units!r} on the calendar "
-            f"{calendar!r}, which cannot be decoded ({error}). {_REMEDY}"
-        ) from error
-
-
-def _check_yearly(years: np.ndarray, name: Hashable) -> None:
+def _check_yearly(steps: Steps, coordinate: xr.DataArray) -> None:
+    years, name, dim = steps.years, coordinate.name, coordinate.dims[0]
     distinct, counts = np.unique(years, return_counts=True)
     if distinct.size == years.size:
         return
+    if dim != name and 2 * np.unique(steps.stamps).size <= years.size:
+        raise ValueError(
+            f"The time coordinate {name!r} repeats along {dim!r}, like a column of a long table. "
+            f"Make the Dataset with table.set_index([{name!r}, 'station']).to_xarray(), or index "
+            "the table by time, latitude and longitude."
+        )
     if (most := counts.max()) > 3:
         kind = "daily" if most > 12 else "monthly" if most > 4 else "seasonal"
         raise ValueError(
@@ -196,8 +174,16 @@ def _check_yearly(years: np.ndarray, name: Hashable) -> None:
             f"{kind} data. The model needs one value a year: compute annual indexes first, "
             f"for example with xclim or ds.resample({name}='YS').max()."
         )
+    twice = distinct[counts > 1]
+    finding = f"The time coordinate {name!r} has the year {twice[0]} twice or more."
+    stamps = steps.stamps[years == twice[0]]
+    if twice.size == 1 and twice[0] in distinct[[0, -1]] and np.ptp(stamps) > 0:
+        stub = steps.stamps.argmax() if twice[0] == distinct[-1] else steps.stamps.argmin()
+        raise ValueError(
+            f"{finding} The step at the end of the record looks like an incomplete season, such "
+            f"as the lone December of CDO's DJF. Drop it with ds.drop_isel({dim}={stub})."
+        )
     raise ValueError(
-        f"The time coordinate {name!r} has the year {distinct[counts > 1][0]} twice or more. "
-        "Keep one step a year. If this comes from merging files that stamp the year on "
-        "different days, open them with xr_mstp.open_indexes instead."
+        f"{finding} Keep one step a year; ds.groupby('{name}.year').first() joins dated steps "
+        f"that fill each other's gaps.{OR_OPEN_INDEXES}"
     )

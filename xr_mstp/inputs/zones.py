@@ -11,7 +11,7 @@ import shapely
 import xarray as xr
 
 from xr_mstp.inputs.layout import Layout
-from xr_mstp.inputs.membership import NOWHERE, by_labels, by_polygons
+from xr_mstp.inputs.membership import NOWHERE, by_labels, by_layers, by_polygons, layer_dim
 from xr_mstp.inputs.names import pick
 from xr_mstp.inputs.regions import Region, read_regions, rings
 
@@ -100,7 +100,8 @@ def assign_zones(
     layout : Layout
         The input.
     regions : regionmask.Regions, GeoDataFrame, DataArray or "all", optional
-        Polygons, labels on the grid, or one zone for everything. By default `karl_koss`.
+        Polygons, labels or a stack of masks on the grid, or one zone for everything. By
+        default `karl_koss`.
     min_overlap : float or None
         A cell whose centre is in no polygon joins the region with its largest share if at
         least this much of it lies in the regions. None goes by centres alone.
@@ -137,6 +138,8 @@ def _membership(
     layout: Layout, regions: Any, min_overlap: float | None
 ) -> tuple[tuple[Region, ...], np.ndarray]:
     if isinstance(regions, xr.DataArray):
+        if (dim := layer_dim(layout, regions)) is not None:
+            return by_layers(layout, regions, dim, min_overlap)
         return by_labels(layout, regions)
     if isinstance(regions, str):
         if regions != "all":
@@ -158,7 +161,7 @@ def _distinct_points(layout: Layout, owner: np.ndarray) -> tuple[np.ndarray, np.
     places = np.stack([layout.lon[points], layout.lat[points], owner[points]])
     order = np.lexsort((written[points], *places))
     points, places = points[order], places[:, order]
-    if layout.grid.stations:  # two stations at one place are still two records
+    if layout.grid.stations:  # two at one place may be two records; `merge_repeats` looks
         return points, source
     first = np.diff(places, prepend=np.nan).astype(bool).any(axis=0)
     source[points] = points[first][np.cumsum(first) - 1]
