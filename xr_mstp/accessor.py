@@ -286,8 +286,9 @@ class MSTPAccessor:
         **names: str,
     ) -> "tuple[Cube, Zoning]":
         from xr_mstp.inputs.cube import read_cube
+        from xr_mstp.inputs.repeats import merge_repeats
         from xr_mstp.inputs.zones import assign_zones
 
         _check_options(names, {"indexes", "regions", "zones", "min_overlap", *_COORDINATES})
         cube = read_cube(self._ds, indexes, **names)
-        return cube, assign_zones(cube.layout, regions, min_overlap, zones)
+        return cube, merge_repeats(cube, assign_zones(cube.layout, regions, min_overlap, zones))

@@ -53,5 +53,5 @@ def sen(cube: Cube) -> xr.Dataset:
 
 
 def _sen_block(values: np.ndarray, years: np.ndarray, indexes: tuple[str, ...]) -> np.ndarray:
-    check_values(values.swapaxes(-1, -2), indexes)
+    check_values(np.moveaxis(values, -1, -3), indexes)
     return sen_slopes(values, years)

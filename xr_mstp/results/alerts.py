@@ -26,6 +26,7 @@ class Note(NamedTuple):
     counts: Counter[int]
     error: str
     unconverged: str
+    at_fault: tuple[str, ...]
 
 
 def where(layout: Layout, member: int, label: str) -> str:
@@ -44,7 +45,8 @@ def note(place: str, outcome: Outcome) -> Note:
         )
         if outcome.fitted.sum() == 1 and posterior.skewness.any():
             unconverged += "; one cell says little about skewness, so try model='mtp'"
-    return Note(place, Counter(outcome.status.tolist()), outcome.error, unconverged)
+    counts = Counter(outcome.status.tolist())
+    return Note(place, counts, outcome.error, unconverged, outcome.at_fault)
 
 
 def warn(settings: Settings, repeats: int, *notes: Note) -> None:
@@ -62,6 +64,8 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
         f"{few} with too few years (under {MIN_YEARS} in the zone, or under min_coverage="
         f"{settings.min_coverage:g} of its record in some index) and {flat} with a constant series"
     )
+    if at_fault := list(dict.fromkeys(name for each in notes for name in each.at_fault)):
+        left_out += f", through {at_fault} (leave these out with indexes= to keep the others)"
     if not counts[Status.FITTED]:
         if failures:
             raise RuntimeError(f"Sampling failed in {failures}.")

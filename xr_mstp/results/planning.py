@@ -10,6 +10,7 @@ import xarray as xr
 
 from xr_mstp.inputs.covariate import Covariate, clock, read_covariate
 from xr_mstp.inputs.cube import Cube, read_cube
+from xr_mstp.inputs.repeats import merge_repeats
 from xr_mstp.inputs.zones import Zoning, assign_zones
 from xr_mstp.model.settings import Settings, find_preset
 from xr_mstp.results import alerts
@@ -39,9 +40,12 @@ class Plan:
         layout, zoning = self.cube.layout, self.zoning
         sizes = {label: cells.size for label, cells in zoning.cells.items()}
         n_years = int(np.ptp(layout.years)) + 1
-        limits.check_job(
-            sizes, len(layout.indexes), n_years, layout.n_members, settings, self.memory_limit
-        )
+        job_size = len(layout.indexes), n_years, layout.n_members, settings, self.memory_limit
+        try:
+            limits.check_job(sizes, *job_size)
+        except ValueError:  # only now is it worth reading which cells have data
+            sizes = {z: max(self.cube.count_with_data(c), 1) for z, c in zoning.cells.items()}
+            limits.check_job(sizes, *job_size)
         readings = clock(layout.years, self.covariate)
         outcomes, chains = [], dict[str, float]()
         for member in range(layout.n_members):
@@ -86,5 +90,5 @@ def plan(
     seed = secrets.randbits(63) if seed is None else seed
     settings = Settings(seed=seed, preset=find_preset(preset), **options)
     cube = read_cube(ds, indexes, lat=lat, lon=lon, time=time)
-    zoning = assign_zones(cube.layout, regions, min_overlap, zones)
+    zoning = merge_repeats(cube, assign_zones(cube.layout, regions, min_overlap, zones))
     return Plan(cube, zoning, read_covariate(covariate), settings, not compute, memory_limit)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_mstp.inputs.screening import Status, screen
+from xr_mstp.inputs.screening import Status, indexes_at_fault, screen
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone, pack
 from xr_mstp.running import limits
@@ -40,6 +40,7 @@ class Outcome:
     zone: Zone | None = None
     posterior: Posterior | None = None
     error: str = ""
+    at_fault: tuple[str, ...] = ()  # the indexes that cost cells; for the warning, not saved
 
     @property
     def fitted(self) -> np.ndarray:
@@ -58,13 +59,14 @@ def prepare(values: np.ndarray, job: Job) -> tuple[Outcome, Geometry | None]:
     settings = job.settings
     with one_blas_thread():
         status = screen(values, job.years, job.indexes, settings.min_coverage, job.where)
+        at_fault = indexes_at_fault(values, job.years, job.indexes, status, settings.min_coverage)
         cells = status == Status.FITTED
         if not cells.any():
-            return Outcome(status), None
+            return Outcome(status, at_fault=at_fault), None
         lat, lon = job.lat[cells], job.lon[cells]
         zone = pack(values[:, cells], job.years, job.clock, lat, lon, settings, job.held_out)
         limits.check_zone(zone, settings, job.where)
-        return Outcome(status, zone), build_geometry(
+        return Outcome(status, zone, at_fault=at_fault), build_geometry(
             zone, settings, settings.neighbors_for(lat.size)
         )
 
