@@ -6,6 +6,7 @@ import shapely
 import xarray as xr
 
 from xr_mstp.inputs.cube import read_cube
+from xr_mstp.inputs.screening import check_values
 from xr_mstp.inputs.zones import assign_zones
 
 YEARS = np.arange(1981, 2005)
@@ -14,6 +15,8 @@ DIMS = ("time", "lat", "lon")
 REGIONS = regionmask.Regions(
     [shapely.box(-25, 12, 22, 41), shapely.box(152, -32, 203, 3)], abbrevs=["G", "D"]
 )
+# Far too short to converge, which comparing two fits with one seed does not need.
+TINY = {"regions": "all", "chains": 2, "draws": 40, "warmup": 40, "seed": 1}
 
 
 def dates(calendar="standard", month=1, years=YEARS):
@@ -38,6 +41,21 @@ def clean():
         {"time": dates(), "lat": lat, "lon": lon},
         {"synthetic": "random whole numbers"},
     )
+
+
+def maxima(**attrs):
+    """One index of 3 x 4 cells, with values like annual maxima of rain."""
+    rain = np.random.default_rng(0).gumbel(60, 5, (YEARS.size, 3, 4))
+    coords = {"time": dates(), "lat": [32.0, 34, 36], "lon": [-100.0, -98, -96, -94]}
+    return xr.Dataset({"rain": (DIMS, rain, {"units": "mm"} | attrs)}, coords)
+
+
+def read(ds):
+    """The checked values that a fit would get from a form of `maxima`, in its shape."""
+    cube = read_cube(ds)
+    values = np.asarray(cube.take(np.arange(12)))
+    check_values(values, cube.layout.indexes)
+    return values.reshape(-1, 3, 4)
 
 
 def with_longitudes_from(ds, west):

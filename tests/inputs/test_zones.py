@@ -157,6 +157,42 @@ def boxes(*bounds):
     return regionmask.Regions([shapely.box(*box) for box in bounds])
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_centre_in_a_sliver_goes_to_the_region_that_it_is_deeper_in(order):
+    regions = boxes(*[(-25, -5, 0.01, 15), (-0.03, -5, 25, 15)][::order])
+    layout = layout_on([0, 10], [-10, 0, 10])
+    mask = assign_zones(layout, regions).mask(layout).values
+    assert (mask[:, 1] == mask[:, 2]).all() and (mask[:, 1] != mask[:, 0]).all()
+
+
+@pytest.mark.parametrize("column", ["name", "region"])
+def test_rows_that_share_a_name_are_one_zone(column):
+    halves = [shapely.box(-25, 12, 1, 41), REGIONS.polygons[1], shapely.box(-1, 12, 22, 41)]
+    rows = geopandas.GeoDataFrame({column: ["G", "D", "G"]}, geometry=halves, crs=4326)
+    assert_same(blocks(clean(), rows), blocks(clean()))
+    assert_same(blocks(clean(), rows.set_index(column)), blocks(clean()))
+
+
+BOXES = boxes((-25, 12, 22, 41), (92, -32, 143, 3))
+
+
+def test_a_stack_of_masks_or_shares():
+    masks, by_centre = BOXES.mask_3D(clean()), blocks(clean(), BOXES, None)
+    for form in (masks, masks.astype("i1").T, FORMS["0 to 360"](masks)):
+        assert_same(blocks(clean(), form), by_centre)
+    assert_same(blocks(clean(), masks[1:]), {"r1": by_centre["r1"]})
+    shares = BOXES.mask_3D_frac_approx(clean())
+    for min_overlap in (0.15, 0.6):
+        expected = shares.sum("region") >= min_overlap
+        np.testing.assert_array_equal(mask_of(clean(), shares, min_overlap).notnull(), expected)
+
+
+def test_a_cell_that_two_masks_share_goes_to_the_first():
+    masks = xr.concat([clean().lon <= 0, clean().lon > 0], "region") & clean().lat.notnull()
+    masks.loc[1, 0, 0.1] = True
+    np.testing.assert_array_equal(mask_of(clean(), masks), np.tile(clean().lon > 0, (10, 1)))
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -168,6 +204,8 @@ def boxes(*bounds):
         ({"regions": frame()[:0]}, "empty"),
         ({"regions": clean().rain[0] / 7}, "whole numbers"),
         ({"regions": clean().rain[0] * np.nan}, "labels none"),
+        ({"regions": BOXES.mask_3D(clean()) | True}, "'r0' and 'r1' overlap"),
+        ({"regions": BOXES.mask_3D(clean()) * 100}, "shares from 0 to 1"),
         ({"regions": "S"}, "zones="),
         ({"zones": ["S", "ne"]}, "Did you mean 'NE'.*C, ENC, NE"),
         ({"min_overlap": 15}, "from 0 to 1"),

@@ -45,8 +45,8 @@ def clean(values: np.ndarray, years: np.ndarray, indexes: tuple[Declared, ...]) 
     return cleaned
 
 
-def within_range(values: np.ndarray, index: Declared) -> np.ndarray | None:
-    """Make gaps of the values outside the valid range; None if the range is not theirs.
+def find_invalid(values: np.ndarray, index: Declared) -> tuple[np.ndarray, str]:
+    """Mark the values outside the valid range, and give any doubt about that as a message.
 
     xarray hands attributes on, so a yearly sum may carry the range of its daily values, and
     degrees Celsius that of kelvins. Such a range cuts through the data, or misses them.
@@ -54,35 +54,33 @@ def within_range(values: np.ndarray, index: Declared) -> np.ndarray | None:
     low, high = index.limits
     outside = (values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))
     if not outside.any():
-        return values
+        return outside, ""
     beyond, inside = np.unique(values[outside]), values[~outside & ~np.isnan(values)]
-    close = False
-    if inside.size:
-        gaps = np.maximum(inside.min() - beyond, beyond - inside.max())
-        close = gaps.min() <= np.ptp(inside) / 4
-    if beyond.size > _CODES and (close or outside.sum() > inside.size):
-        return None
-    if close:
-        notify(
-            f"{index.name!r} holds {', '.join(f'{value:g}' for value in beyond)}, just outside "
-            f"its valid range of {low:g} to {high:g}, which is read as a gap. If these are data, "
-            "delete the attributes valid_range, valid_min and valid_max."
+    least, most = (inside.min(), inside.max()) if inside.size else (np.nan, np.nan)
+    gaps, spread = np.maximum(least - beyond, beyond - most), most - least
+    where = f"outside its valid range of {low:g} to {high:g}"
+    remedy = "delete the attributes valid_range, valid_min and valid_max."
+    if beyond.size > _CODES and (gaps.min() <= spread / 4 or outside.sum() > inside.size):
+        return np.zeros_like(outside), (
+            f"Much of {index.name!r} is {where}. The range seems left over from other units or "
+            f"daily values, and is ignored. Mask with .where if it is right, or else {remedy}"
         )
-    return np.where(outside, np.nan, values)
+    # A value could be a record, unless it is far off, or negative where nothing else is.
+    if (near := beyond[(gaps <= 3 * spread) & ((beyond >= 0) | (least < 0))]).size:
+        return outside, (
+            f"{index.name!r} holds {near[-1]:g}, {where}, which is read as a gap. If it is a "
+            f"true value, {remedy}"
+        )
+    return outside, ""
 
 
 def _mended(series: np.ndarray, years: np.ndarray, index: Declared) -> np.ndarray:
     """Mend one index's (year, series), in ascending years."""
     name = index.name
-    if (valid := within_range(series, index)) is not None:
-        series = valid
-    else:
-        notify(
-            f"Much of {name!r} is outside its valid range of {index.limits[0]:g} to "
-            f"{index.limits[1]:g}. The range seems left over from other units or daily values, "
-            "and is ignored. Delete the attributes valid_range, valid_min and valid_max, after "
-            "masking with .where if they are right."
-        )
+    invalid, message = find_invalid(series, index)
+    series = np.where(invalid, np.nan, series)
+    if message:
+        notify(message)
     if np.isinf(series).any():  # screening refuses them
         return series
     if index.year_length:
@@ -94,7 +92,7 @@ def _mended(series: np.ndarray, years: np.ndarray, index: Declared) -> np.ndarra
             f"{' and later' if listed.size > 5 else ''}, in {zeros.any(axis=0).sum()} series "
             "that otherwise stay far from 0. These are read as gaps, since a sum over missing "
             "days gives 0. Compute the sums with skipna=False, also for indexes where 0 does not "
-            "stand out. To keep true zeros, add 1e-9 to the index."
+            "stand out. If the zeros are true, keep them with .clip(min=1e-30)."
         )
         series = np.where(zeros, np.nan, series)
     if _looks_wrapped(series):

@@ -19,10 +19,10 @@ _REMEDY = "Give it dates, whole years, or units such as 'days since 1950-01-01'.
 
 def read_dates(times: xr.DataArray) -> np.ndarray:
     """Read one-dimensional times without gaps, in their own time zone, as (time,) years."""
-    values = times.values
     if getattr(times.dtype, "tz", None) is not None:
         local = times.to_index()
         return _in_own_zone(_of_dates(local), local.tz_convert("UTC"))
+    values = times.values
     if values.dtype.kind in "iuf":
         return _of_numbers(values.astype(np.float64), times)
     if values.dtype.kind == "M":
@@ -36,7 +36,7 @@ def read_dates(times: xr.DataArray) -> np.ndarray:
 
 def calendar_of(times: xr.DataArray | None) -> str:
     """Name the calendar of a time coordinate, decoded or not."""
-    if times is None or not times.size:
+    if times is None or not times.size or times.dtype.kind == "M":
         return "standard"
     first = times.values.flat[0]
     return str(getattr(first, "calendar", times.attrs.get("calendar", "standard"))).lower()

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs import catalogue
-from xr_mstp.inputs.cleaning import Declared, within_range
+from xr_mstp.inputs.cleaning import Declared, find_invalid
 from xr_mstp.inputs.cube import own_coordinates
 from xr_mstp.inputs.dates import calendar_of
 from xr_mstp.inputs.grid import Grid, find_grid, with_places
@@ -197,8 +197,10 @@ def _index(file: _File, name: str, index: str, first: _File, lazy: bool) -> xr.D
     else:
         data = unpack(variable.values, packing, dtype)
     declared = Declared.of(index, variable, calendar_of(file.ds[file.time]))
-    if not lazy and (valid := within_range(data, declared)) is not None:
-        data = valid
+    if not lazy:
+        invalid, doubt = find_invalid(data, declared)
+        if not doubt:  # otherwise the fit decides, and warns
+            data[invalid] = np.nan
     dropped = (*PACKING_ATTRS, *RANGE_ATTRS, *REFERENCE_ATTRS, "coordinates")
     attrs: dict[str, Any] = (
         catalogue.supplied_attrs(file.path.name, index) if is_annual(name) else {}

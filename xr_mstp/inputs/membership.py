@@ -14,6 +14,7 @@ from xr_mstp.inputs.packing import Packing, unpack
 from xr_mstp.inputs.regions import Region, finest_labels, overlap_error
 
 NOWHERE = -1
+_SLIVER_CELLS = 0.1  # share of the smaller mask that a sliver may catch, on a coarse grid
 
 
 def by_polygons(
@@ -88,12 +89,12 @@ def by_layers(
                 f"along {dim!r} must be booleans or shares from 0 to 1, such as mask > 0."
             )
         shares[first.index(labels.index(label))] += share
-    total = shares.clip(max=1).sum(axis=0)
-    if total.max() > 1.5:  # shares are approximate, and a sliver adds to them
-        a, b = np.sort(np.argsort(-shares[:, total.argmax()])[:2])
-        raise overlap_error(
-            regions[a], regions[b], " If it is a sliver, give the polygons instead."
-        )
+    shares = shares.clip(max=1)
+    total, held = shares.sum(axis=0), shares > 0.75  # approximate shares may add up to over 1
+    twice = held[:, held.sum(axis=0) > 1].astype(int)
+    common, sizes = np.triu(twice @ twice.T, 1), held.sum(axis=1)
+    for a, b in np.argwhere(common > _SLIVER_CELLS * np.minimum.outer(sizes, sizes)):
+        raise overlap_error(regions[a], regions[b], " If it is a sliver, give their polygons.")
     inside = (total > 0) & (total >= (0.5 if min_overlap is None else min_overlap) - 1e-6)
     return regions, np.where(inside, shares.argmax(axis=0), NOWHERE)
 

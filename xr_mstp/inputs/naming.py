@@ -55,8 +55,8 @@ def _tell_apart(held: Sequence[Held]) -> list[str] | None:
     Without such a sign they may be members or scenarios, which must not pass as indexes.
     """
     known = [catalogue.known_in(each.path.name) for each in held]
-    if len(set(known) - {""}) > 1 and all(known):
-        return known
+    if all(known):
+        return known if len(set(known)) > 1 else None
     years = [year for each in held for year in each.years]
     if len(set(years)) == len(years) or len({each.variable for each in held}) > 1:
         return None

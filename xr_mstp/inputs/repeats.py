@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from xr_mstp.inputs.cube import Cube
+from xr_mstp.inputs.notices import notify
 from xr_mstp.inputs.zones import Zoning
 
 _ROUNDING = 1e-6  # relative difference that float32 storage or regridding alone can cause
+_COMPARED = 20  # records at one place that are compared with all others; a pole has hundreds
 
 
 def merge_repeats(cube: Cube, zoning: Zoning) -> Zoning:
@@ -23,10 +25,18 @@ def merge_repeats(cube: Cube, zoning: Zoning) -> Zoning:
         shared = counts[place.ravel()] > 1
         if shared.any():
             crowded, place = points[shared], place.ravel()[shared]
-            values = np.moveaxis(np.asarray(cube.stored(crowded)), 2, 0).reshape(crowded.size, -1)
+            values = np.moveaxis(np.asarray(cube.stored(crowded)), 2, 0)
             for each in np.unique(place):
-                here = place == each
-                source[crowded[here]] = crowded[here][_originals(values[here])]
+                here, series = crowded[place == each], values[place == each]
+                originals = _originals(series.reshape(here.size, -1))
+                source[here] = here[originals]
+                if (index := _copied_index(series[np.unique(originals)])) is not None:
+                    notify(
+                        f"{layout.indexes[index]!r} has the same values twice at latitude "
+                        f"{layout.lat[here[0]]:g}, longitude {layout.lon[here[0]]:g}, in records "
+                        "that differ otherwise. Both are fitted, which overstates the evidence "
+                        "and can fail. Drop one with .drop_isel, or join them with .combine_first."
+                    )
         cells[label] = points[source[points] == points]
     return replace(zoning, cells=cells, source=source[zoning.source])
 
@@ -41,3 +51,15 @@ def _originals(series: np.ndarray) -> np.ndarray:
             copies = unsettled & same.all(axis=1)
             original[copies], unsettled[copies] = fullest, False
     return original
+
+
+def _copied_index(records: np.ndarray) -> int | None:
+    """Find an index in which two of (n, member, year, index) agree wherever both have values."""
+    for position, record in enumerate(records[:_COMPARED]):
+        others = records[position + 1 :]
+        same = np.isclose(others, record, rtol=_ROUNDING, atol=0)
+        agree = (same | np.isnan(others + record)).all(axis=(1, 2))
+        telling = (same & (record != 0)).sum(axis=(1, 2)) >= 10
+        if (found := np.flatnonzero((agree & telling).any(axis=0))).size:
+            return int(found[0])
+    return None

@@ -98,7 +98,7 @@ def find_doubtful(series: np.ndarray) -> tuple[float, float, float] | None:
 
 def _is_a_bound(value: float) -> bool:
     """Whether it is none or all of a year's days, where true counts pile up."""
-    return value == 0 or 360 <= value <= _YEAR
+    return 0 <= value < 1e-20 or 360 <= value <= _YEAR
 
 
 def _is_round(value: float) -> bool:

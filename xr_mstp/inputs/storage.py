@@ -22,13 +22,17 @@ def store_coordinates(coords: xr.Dataset) -> tuple[dict[str, xr.Variable], dict[
     }
     arrays, entries = {}, []
     for number, (name, variable) in enumerate(coords.reset_index(list(levels)).variables.items()):
-        values = np.asarray(variable.values)
+        zone = getattr(variable.dtype, "tz", None)
+        stamps = variable.to_index().tz_convert(None) if zone else variable
+        values = np.asarray(stamps.values)
         entry = {
             "name": name,
             "dims": variable.dims,
             "shape": values.shape,
             "attrs": {key: _to_json(value) for key, value in variable.attrs.items()},
         }
+        if zone:
+            entry["time_zone"] = str(zone)
         if values.dtype.kind == "f":
             entry["variable"] = key = f"coordinate_{number}"
             arrays[key] = xr.Variable(f"{key}_size", values.ravel())
@@ -45,7 +49,11 @@ def restore_coordinates(ds: xr.Dataset, record: dict[str, Any]) -> xr.Dataset:
         stored = "variable" in entry
         values = ds[entry["variable"]].values if stored else _from_json(entry["values"])
         attrs = {key: _from_json(value) for key, value in entry["attrs"].items()}
-        variables[entry["name"]] = xr.Variable(entry["dims"], values.reshape(entry["shape"]), attrs)
+        variable = xr.Variable(entry["dims"], values.reshape(entry["shape"]), attrs)
+        if "time_zone" in entry:
+            stamps = variable.to_index().tz_localize("UTC").tz_convert(entry["time_zone"])
+            variable = xr.Variable(entry["dims"], stamps, attrs)
+        variables[entry["name"]] = variable
     return xr.Dataset(coords=variables).set_index(record["levels"])
 
 
