@@ -84,6 +84,7 @@ TRUE = {
     "desert rain": lambda rng, shape: (
         rng.lognormal(1, 1, shape).round(1) * (rng.random(shape) > 0.3)
     ),
+    "one event in the whole record": lambda rng, shape: 380 * (np.indices(shape).sum(axis=0) == 0),
     "a rare count": lambda rng, shape: rng.poisson(0.2, shape),
     "rain above a high threshold": lambda rng, shape: events(rng, shape, 0.6, 40),
     "spells of six days or more": lambda rng, shape: events(rng, shape, 1.5, 6),

@@ -41,7 +41,8 @@ class _Outlier(NamedTuple):
         """The distance, discounted by how far weather could take such an index that way."""
         low, high = self.others[0], self.others[-1]
         if self.others.size < _ENOUGH:
-            return 0 if 0 <= self.value <= _YEAR else self.distance / _LONG_TAIL
+            discount = _LONG_TAIL**2 if low == 0 < self.value else _LONG_TAIL
+            return 0 if 0 <= self.value <= _YEAR else self.distance / discount
         if 0 <= self.value < low:  # a drought, or a count that is usually at its ceiling
             return 0
         if self.value > high and 0 <= low < 0.1 * high:
