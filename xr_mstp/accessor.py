@@ -162,6 +162,52 @@ class MSTPAccessor:
         _check_options(fit_options, set(signature(self.fit).parameters) - {"model"})
         return compare(plan(self._ds, **fit_options), models, n_splines, folds, progress)
 
+    def validate(
+        self,
+        rounds: int = 20,
+        *,
+        case: str = "pattern",
+        size: float = 1.0,
+        persistence: float | None = None,
+        progress: bool | None = None,
+        **fit_options: Any,
+    ) -> xr.Dataset:
+        """Measure how well known trends are recovered from this Dataset's own noise.
+
+        Each round takes the residuals about each series' line, shuffles whole years, adds a
+        synthetic trend, and estimates it by the model, by Sen's slope and by least squares.
+
+        Parameters
+        ----------
+        rounds : int
+            Each takes about a quarter of the time of a fit.
+        case : {"pattern", "rough", "none", "knee"}
+            The true trend in SDs a decade, for a smooth unit field f and independent unit e:
+            0.1 + 0.07 f; 0.1 + 0.05 f + 0.05 e; 0; or 0 for 45% of the record and then 0.3.
+        size : float
+            A factor on that trend.
+        persistence : float, optional
+            The noise's lag-1 correlation. By default each index keeps its own in each zone.
+        progress, **fit_options
+            As for `fit`, without a covariate. Chains are shorter by default.
+
+        Returns
+        -------
+        Dataset
+            Over (method, index, zone), where the methods are "model", "sen" and "least_squares":
+            the `coverage` and `width` of 95% intervals, `rmse` and `bias`, in SDs of the noise a
+            decade; and the model's `curve_coverage`. The same for the zone's area mean start with
+            ``zone_``. For a knee, ``early_`` and ``late_`` score the two periods. Over (method,
+            index): `false_discovery_rate` and `power` of maps at ``fdr=0.05``. `n_cells` weighs
+            the zones.
+        """
+        from xr_mstp.results.planning import plan
+        from xr_mstp.results.validation import SAMPLING, validate
+
+        _check_options(fit_options, set(signature(self.fit).parameters) - {"covariate", "compute"})
+        planned = plan(self._ds, **SAMPLING | fit_options)
+        return validate(planned, rounds, case, size, persistence, progress)
+
     def zones(
         self, regions: Any = None, min_overlap: float | None = 0.15, **where: Any
     ) -> xr.DataArray:
@@ -185,13 +231,18 @@ class MSTPAccessor:
         cube, zoning = self._divide(regions=regions, min_overlap=min_overlap, **where)
         return zoning.mask(cube.layout)
 
-    def sen(self, indexes: Names = None, **names: str) -> xr.Dataset:
+    def sen(
+        self, indexes: Names = None, *, correction: str | None = None, **names: str
+    ) -> xr.Dataset:
         """Estimate each series' trend on its own, by Sen's slope and the Mann-Kendall test.
 
         Parameters
         ----------
         indexes, **names
             `indexes`, `lat`, `lon` and `time`, as for `fit`.
+        correction : {"hamed_rao"}, optional
+            Allow for persistence between years in the test and the interval (Hamed and Rao 1998).
+            They are NaN for the rare series whose corrected variance is negative.
 
         Returns
         -------
@@ -203,7 +254,7 @@ class MSTPAccessor:
         from xr_mstp.inputs.cube import read_cube
 
         _check_options(names, _COORDINATES)
-        return sen(read_cube(self._ds, indexes, **names))
+        return sen(read_cube(self._ds, indexes, **names), correction)
 
     def empirical_chi_cross(self, by: str = "cell", **where: Any) -> xr.DataArray:
         """Estimate chi between the indexes from the F-madogram, which assumes max-stability.

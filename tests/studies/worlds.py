@@ -40,6 +40,9 @@ WORLDS = {
     "US mixed": (("R95p", "R99p", "PRCPTOT", "CDD", "FD", "SU", "TR"), None),
 }
 FEWEST_CELLS = 5
+CREDIT = "Data: GHCNDEX (Donat et al. 2013, from the Climdex website)"
+# Monte Carlo error then adds about 0.3% to an RMSE.
+SAMPLING = {"chains": 1, "draws": 300, "warmup": 80}
 
 
 @cache

@@ -69,11 +69,11 @@ def default_distances(zones: Sequence[np.ndarray]) -> np.ndarray:
         return np.zeros(1)
     nearest = np.concatenate([KDTree(points).query(points, k=2)[0][:, 1] for points in distinct])
     spacing = float(f"{np.median(nearest):.4g}")
-    widest = max(_width(points) for points in distinct) / spacing
+    widest = max(width(points) for points in distinct) / spacing
     return spacing * np.linspace(1, max(widest, _N_DISTANCES), _N_DISTANCES).round()
 
 
-def _width(points: np.ndarray) -> float:
+def width(points: np.ndarray) -> float:
     """A lower bound on the diameter, in linear time; it is close for compact zones."""
     edge = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmax()]
     return float(np.linalg.norm(points - edge, axis=1).max())

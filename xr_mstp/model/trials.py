@@ -1,4 +1,4 @@
-"""Real noise with a known trend: a zone's years shuffled about their lines, plus a synthetic curve."""
+"""Real noise with a known trend: years shuffled about their lines, plus a synthetic curve."""
 
 import numpy as np
 
@@ -21,23 +21,22 @@ def knee_year(first: int, last: int) -> int:
     return round(first + _FLAT_SHARE * (last - first))
 
 
-def smooth_fields(rng: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
-    """Unit Matérn fields (n, count) at `points` (n, 3) in km, as sums of random waves."""
+def smooth_pattern(rng: np.random.Generator, points: np.ndarray, n_indexes: int) -> np.ndarray:
+    """Unit Matérn fields (n, P) at `points` (n, 3) in km, with half of their variance in common.
+
+    They are sums of random waves, so one state of `rng` gives one field wherever it is read.
+    """
     fields = []
-    for _ in range(count):
+    for _ in range(n_indexes + 1):
         spread = _RANGE_KM * np.sqrt(rng.chisquare(2 * _SMOOTHNESS, _WAVES))
         phases = points @ (rng.standard_normal((3, _WAVES)) / spread)
         fields.append(np.cos(phases + rng.uniform(0, 2 * np.pi, _WAVES)).sum(axis=1))
-    return np.column_stack(fields) * np.sqrt(2 / _WAVES)
+    return (fields[0][:, None] + np.column_stack(fields[1:])) / np.sqrt(_WAVES)
 
 
-def true_slopes(
-    rng: np.random.Generator, points: np.ndarray, n_indexes: int, case: str
-) -> np.ndarray:
-    """The slopes (n, P) of a case. Half of the smooth field's variance is common to all indexes."""
+def true_slopes(rng: np.random.Generator, pattern: np.ndarray, case: str) -> np.ndarray:
+    """The slopes (n, P) of a case, given its `smooth_pattern`."""
     mean, smooth, rough = CASES[case]
-    fields = smooth_fields(rng, points, n_indexes + 1)
-    pattern = (fields[:, :1] + fields[:, 1:]) / np.sqrt(2)
     return mean + smooth * pattern + rough * rng.standard_normal(pattern.shape)
 
 

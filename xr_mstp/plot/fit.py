@@ -48,6 +48,8 @@ class FitPlots:
         start: int | None = None,
         end: int | None = None,
         percent: bool = False,
+        between: tuple[float, float] | None = None,
+        definition: str | None = None,
         stipple: bool = True,
         fdr: float | None = None,
         limit: float | None = None,
@@ -60,7 +62,7 @@ class FitPlots:
         ----------
         indexes : str or sequence of str, optional
             By default all.
-        start, end, percent
+        start, end, percent, between, definition
             As for `Fit.trend`.
         stipple : bool
             Mark what `Fit.significant` does: cells by dots, or by hatching if they are too small
@@ -75,7 +77,7 @@ class FitPlots:
         ax : Axes or sequence of Axes, optional
             One for each index.
         """
-        period = {"start": start, "end": end}
+        period = {"start": start, "end": end, "between": between, "definition": definition}
         return self._map("trend", indexes, period, stipple, fdr, limit, cmap, ax, percent=percent)
 
     def t_value(
@@ -84,6 +86,8 @@ class FitPlots:
         *,
         start: int | None = None,
         end: int | None = None,
+        between: tuple[float, float] | None = None,
+        definition: str | None = None,
         stipple: bool = True,
         fdr: float | None = None,
         limit: float | None = None,
@@ -91,7 +95,7 @@ class FitPlots:
         ax: Any = None,
     ) -> "Figure":
         """Map the t-values, with all panels on one scale. The arguments are those of `trend`."""
-        period = {"start": start, "end": end}
+        period = {"start": start, "end": end, "between": between, "definition": definition}
         return self._map("t_value", indexes, period, stipple, fdr, limit, cmap, ax)
 
     def chi_cross(self, *, zone: str | None = None, ax: Any = None) -> "Figure":

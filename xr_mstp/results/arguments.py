@@ -1,4 +1,4 @@
-"""Reading the years, members and gridded arguments that the methods of a fit are given."""
+"""Reading the members and gridded arguments that the methods of a fit are given."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,64 +10,7 @@ import xarray as xr
 
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.names import pick
-from xr_mstp.results import alerts
 from xr_mstp.results.record import Record
-
-
-def check_years(record: Record, years: Any, what: str = "year") -> np.ndarray:
-    """Refuse `years` that no zone's curves reach, and warn if only some zones' do."""
-    years = np.atleast_1d(years)
-    if years.ndim != 1 or not years.size or years.dtype.kind not in "iuf" or np.any(years % 1):
-        raise ValueError(f"The {what} must be given as whole years, such as 1990, not {years!r}.")
-    years = years.astype(np.int64)
-    readings = record.clock(years)
-    if np.isnan(readings).any():
-        raise ValueError(
-            f"The covariate has no value for {years[np.isnan(readings)].tolist()}. Choose other "
-            "years, or fit with a longer covariate."
-        )
-    if record.lazy:
-        axis = record.layout.years
-        records = {"the input": (axis.min(), axis.max(), record.clock(axis))}
-    else:
-        records = {
-            record.where(*key): (zone.years[0], zone.years[-1], zone.clock)
-            for key, outcome in zip(record.keys, record.outcomes, strict=True)
-            if (zone := outcome.zone) is not None
-        }
-    short = [
-        f"{where} ({first}-{last})"
-        for where, (first, last, clock) in records.items()
-        if readings.min() < np.nanmin(clock) or readings.max() > np.nanmax(clock)
-    ]
-    if short:
-        subject = f"The {what} {years.tolist()}"
-        if record.covariate:
-            subject = f"The covariate in {years.tolist()}, at {readings.round(3).tolist()},"
-        finding = f"{subject} goes beyond the record of {', '.join(short)}"
-        if len(short) == len(records):
-            raise ValueError(f"{finding}. Curves are not extrapolated: choose years within it.")
-        alerts.tell(f"{finding}, so the result there is NaN.")
-    return years
-
-
-def period(record: Record, start: int | None, end: int | None) -> tuple[float | None, float | None]:
-    """The clock at the two ends of a period; None where each zone's own record sets it."""
-    given = [year for year in (start, end) if year is not None]
-    if any(map(np.ndim, given)):
-        raise ValueError(f"start and end must be single years, not {start!r} and {end!r}.")
-    if given:
-        check_years(record, given, "period")
-    first, last = (None if year is None else float(record.clock(year)[0]) for year in (start, end))
-    zones = [] if record.lazy else [o.zone for o in record.outcomes if o.zone is not None]
-    years = np.concatenate([zone.years for zone in zones] or [record.layout.years])
-    start, end = years.min() if start is None else start, years.max() if end is None else end
-    if start >= end or (first is not None and first == last):
-        raise ValueError(
-            f"There is no trend from {start} to {end}: start must come before end, and a "
-            "covariate must differ between them."
-        )
-    return first, last
 
 
 def read_field(layout: Layout, field: Any) -> np.ndarray:

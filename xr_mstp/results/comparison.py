@@ -73,7 +73,7 @@ def compare(
     shape = (len(models), len(counts), layout.n_members, len(labels), len(_SCORES))
     array = graph.stack([table], (len(scores), len(_SCORES)), float).reshape(shape)
     if n_splines is None:  # zones may differ, and a lazy comparison knows only the time axis
-        usual = splines.default_count(int(np.ptp(layout.years)) + 1)
+        usual = plan.settings.splines_for(int(np.ptp(layout.years)) + 1)
         counts = [usual if plan.lazy else int(np.nanmax(table[:, list(_SCORES).index("splines")]))]
     dims = ("member", *_DIMS)
     coords = {
@@ -125,7 +125,8 @@ def _score(label: str, settings: Settings, outcome: Outcome, *held_out: float) -
     zone, posterior = outcome.zone, outcome.posterior
     if zone is None or posterior is None:
         return [np.nan] * len(_SCORES)
-    variances = posterior.curve_covariance @ zone.contrast() @ zone.contrast()
+    contrast = zone.contrast(settings.preset.definition)
+    variances = posterior.curve_covariance @ contrast @ contrast
     scores = likelihood.criteria(Part(label, zone, posterior, settings)) | {
         "mean_trend_sd": np.mean(np.sqrt(variances) * zone.scale),
         "splines": zone.n_splines,

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xr_mstp.model.skewt import mean_shift
 from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.sampler.posterior import interval
 
@@ -33,11 +32,7 @@ def _curves(part: Part, clock: np.ndarray, cells: slice | np.ndarray = slice(Non
     basis = zone.basis(clock)
     curves = posterior.pooled("curves", _BAND_DRAWS)[:, cells]
     location = posterior.curve_mean[cells] @ basis.T
-    with np.errstate(invalid="ignore"):  # a df of 1 or less has no mean
-        shifts, all_shifts = (
-            margins.scale * margins.skew * mean_shift(margins.df)
-            for margins in map(posterior.margins, (_BAND_DRAWS, None))
-        )
+    shifts, all_shifts = posterior.shifts(_BAND_DRAWS), posterior.shifts()
     bands = np.empty((2, 2, *location.shape), np.float32)
     batch = max(1, _VALUES_PER_BATCH // (len(curves) * location[0].size))
     for start in range(0, len(location), batch):

@@ -1,7 +1,5 @@
 """The model's chi: between indexes, against distance, and from one cell."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -9,37 +7,75 @@ from numpy.typing import ArrayLike
 from xr_mstp import labelling
 from xr_mstp.model import matern
 from xr_mstp.model.chi import chi
+from xr_mstp.model.distance import width
 from xr_mstp.model.settings import check_choice, check_count
 from xr_mstp.results.curves import locate
 from xr_mstp.results.record import Arrays, Output, Part, Record
+from xr_mstp.sampler.chain import stream
+from xr_mstp.sampler.layered.fields import overlaps
+from xr_mstp.sampler.layered.roots import to_coordinates
 
 CHI_DRAWS = 400
 _DISTANCES_PER_BATCH = 64
+_OVERLAP_DRAWS = 32
+_NODES = np.array([0.0, 0.25, 0.75, 1.0])
 
 
-def _cross(part: Part, most: int) -> Arrays:
-    """(P, P): the posterior mean of chi between the indexes of one cell."""
-    scale, skew, df, shared = part.posterior.margins(most)
-    result = np.eye(scale.shape[1])
-    if part.settings.parts.joint:
-        i, j = np.triu_indices(len(result), 1)
-        covariance = part.posterior.pooled("index_covariance", most)[:, i, j]
-        correlation = covariance / (scale[:, i] * scale[:, j]) + shared[:, i] * shared[:, j]
-        correlation = correlation.clip(-1, 1)
-        result[i, j] = result[j, i] = chi(skew[:, i], skew[:, j], correlation, df[:, i]).mean(
-            axis=0
-        )
-    return {"chi_cross": result}
+def _overlaps(part: Part) -> np.ndarray:
+    """(n or 1, P, P): how much of Σ_I's correlation the indexes keep in each cell."""
+    if not part.posterior.layered:
+        return np.ones((1, *part.posterior.index_covariance.shape[-2:]))
+    rng = stream(part.settings.seed, part.label, 0, 0)
+    return overlaps(rng, part.geometry(), to_coordinates(*part.posterior.matern(_OVERLAP_DRAWS)))
+
+
+def _cross_by_cell(part: Part, most: int) -> Arrays:
+    """(P, P, n or 1): the posterior mean of chi between the indexes of each cell."""
+    scale, skew, df, _ = part.posterior.margins(most)
+    i, j = np.triu_indices(scale.shape[1], 1)
+    if not (part.settings.parts.joint and i.size):
+        return {"chi_cross": np.eye(scale.shape[1])[..., None]}
+    shared = part.posterior.zone_wide(most)[:, i, j]
+    local, overlap = part.posterior.pooled("index_covariance", most)[:, i, j], _overlaps(part)
+
+    def mean_chi(kept: np.ndarray) -> np.ndarray:
+        correlation = ((shared + kept * local) / (scale[:, i] * scale[:, j])).clip(-1, 1)
+        return chi(skew[:, i], skew[:, j], correlation, df[:, i]).mean(axis=0)
+
+    pairs = overlap[:, i, j]
+    if len(pairs) == 1:
+        found = mean_chi(pairs[0])[None]
+    else:  # chi is smooth in the overlap, so a few values of it serve all cells
+        low, span = pairs.min(axis=0), np.ptp(pairs, axis=0).clip(1e-12)
+        values = [mean_chi(low + span * node) for node in _NODES]
+        powers = np.polynomial.polynomial.polyfit(_NODES, values, _NODES.size - 1)
+        found = np.polynomial.polynomial.polyval((pairs - low) / span, powers, tensor=False)
+    result = np.ones(overlap.shape)
+    result[:, i, j] = result[:, j, i] = found.clip(0, 1)
+    return {"chi_cross": result.transpose(1, 2, 0)}
+
+
+def _cross_by_zone(part: Part, most: int) -> Arrays:
+    return {"chi_cross": _cross_by_cell(part, most)["chi_cross"].mean(axis=-1)}
 
 
 def _at_distances(part: Part, distances: np.ndarray, most: int) -> np.ndarray:
     """(P, distance): the posterior mean of chi between two cells, for one index at a time."""
-    _, skew, df, shared = (array[..., None] for array in part.posterior.margins(most))
-    names = ("range", "smoothness", "spatial_fraction")
-    parameters = [part.posterior.pooled(name, most)[..., None] for name in names]
-    batches = np.array_split(distances, 1 + distances.size // _DISTANCES_PER_BATCH)
-    correlations = (1 - (1 - shared**2) * (1 - matern.correlation(h, *parameters)) for h in batches)
-    means = [chi(skew, skew, correlation, df).mean(axis=0) for correlation in correlations]
+    _, skew, df, sill = (array[..., None] for array in part.posterior.margins(most))
+    parameters = [each[..., None] for each in part.posterior.matern(most)]
+
+    def correlation(h: np.ndarray | float) -> np.ndarray:
+        return 1 - sill * (1 - matern.correlation(h, *parameters))
+
+    # The layered model's semivariance may rise without end, but holds only within the zone.
+    across = width(part.zone.points(part.settings.preset.metric))
+    least = np.minimum(correlation(across), 0).clip(-1)
+    means = [
+        chi(skew, skew, np.maximum(correlation(h), least), df).mean(axis=0)
+        for h in np.array_split(distances, 1 + distances.size // _DISTANCES_PER_BATCH)
+    ]
+    if part.posterior.layered and len(part.zone.lat) == 1:  # one cell says nothing of others
+        return np.where(distances > 0, np.nan, np.concatenate(means, axis=-1))
     return np.concatenate(means, axis=-1)
 
 
@@ -57,18 +93,13 @@ def _from_cell(part: Part, most: int) -> Arrays:
     return {"chi_map": _at_distances(part, distances, most)[:, place]}
 
 
-def _in_every_cell(part: Part, function: Any, *arguments: Any) -> Arrays:
-    return {name: values[..., None] for name, values in function(part, *arguments).items()}
+def _spatial_by_cell(part: Part, distances: np.ndarray, most: int) -> Arrays:
+    return {"chi_spatial": _at_distances(part, distances, most)[..., None]}
 
 
-def _spread(
-    record: Record, by: str, name: str, output: Output, function: Any, *arguments: Any
-) -> xr.DataArray:
-    """A quantity of the zone, along `zone` or repeated in each of its cells."""
+def _by_zone(by: str) -> bool:
     check_choice("value of by", by, ("cell", "zone"))
-    if by == "zone":
-        return record.per_zone(record.each(function, *arguments), {name: output})[name]
-    return record.per_cell(record.each(_in_every_cell, function, *arguments), {name: output})[name]
+    return by == "zone"
 
 
 def _output(record: Record, between: str, **sizes: int) -> Output:
@@ -79,7 +110,11 @@ def _output(record: Record, between: str, **sizes: int) -> Output:
 def chi_cross(record: Record, by: str, draws: int) -> xr.DataArray:
     """Chi over (index, other_index, *grid or zone)."""
     output = _output(record, "indexes", other_index=len(record.layout.indexes))
-    return _spread(record, by, "chi_cross", output, _cross, check_count("draws", draws, 1))
+    function, gather = (
+        (_cross_by_zone, record.per_zone) if _by_zone(by) else (_cross_by_cell, record.per_cell)
+    )
+    results = record.each(function, check_count("draws", draws, 1))
+    return gather(results, {"chi_cross": output})["chi_cross"]
 
 
 def chi_spatial(record: Record, distance: ArrayLike | None, by: str, draws: int) -> xr.DataArray:
@@ -87,8 +122,11 @@ def chi_spatial(record: Record, distance: ArrayLike | None, by: str, draws: int)
     metric, most = record.settings.preset.metric, check_count("draws", draws, 1)
     distances = labelling.distance_coordinate(distance, record.layout, record.zoning, metric)
     output = _output(record, "cells", distance=distances.size)
-    result = _spread(record, by, "chi_spatial", output, _spatial, distances.values, most)
-    return result.assign_coords(distance=distances)
+    function, gather = (
+        (_spatial, record.per_zone) if _by_zone(by) else (_spatial_by_cell, record.per_cell)
+    )
+    result = gather(record.each(function, distances.values, most), {"chi_spatial": output})
+    return result["chi_spatial"].assign_coords(distance=distances)
 
 
 def chi_map(record: Record, lat: float, lon: float, draws: int) -> xr.DataArray:

@@ -7,9 +7,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp.model import skewt
-from xr_mstp.results.arguments import check_years, period, read_levels
+from xr_mstp.results.arguments import read_levels
+from xr_mstp.results.periods import Moments, Period
 from xr_mstp.results.record import Arrays, Part, Record
-from xr_mstp.results.trends import Period, period_text
 from xr_mstp.sampler.posterior import interval
 
 _DRAWS = 1000
@@ -23,10 +23,10 @@ def _locations(part: Part, reading: float) -> np.ndarray:
     return part.posterior.pooled("curves", _DRAWS) @ basis
 
 
-def _levels(part: Part, periods: np.ndarray, clock: np.ndarray | None) -> Arrays:
+def _levels(part: Part, periods: np.ndarray, when: Moments) -> Arrays:
     """Each (period, year, P, n)."""
     zone, (scale, skew, df, _) = part.zone, part.posterior.margins(_DRAWS)
-    clock = zone.clock[-1:] if clock is None else clock
+    clock = when.readings(zone)
     heights = -scale * skewt.ppf(1 / periods[:, None, None], -skew, df)
     out = np.empty((3, periods.size, clock.size, *zone.scale.shape))
     for year, reading in enumerate(clock):
@@ -38,24 +38,15 @@ def _levels(part: Part, periods: np.ndarray, clock: np.ndarray | None) -> Arrays
     return dict(zip(("level", "lower", "upper"), out, strict=True))
 
 
-def with_years(result: xr.Dataset, year: Any, years: np.ndarray | None) -> xr.Dataset:
-    """Turn the axis `when` into the dimension `year`, or drop it if one year was asked for."""
-    if years is None:
-        return result.isel(when=0).assign_attrs(year="each zone's last year with data")
-    result = result.rename(when="year").assign_coords(year=years)
-    return result if np.ndim(year) else result.isel(year=0)
-
-
-def return_level(record: Record, return_period: ArrayLike, year: Any) -> xr.Dataset:
-    """Levels over (period, [year,] index, *grid)."""
+def return_level(record: Record, return_period: ArrayLike, when: Moments) -> xr.Dataset:
+    """Levels over (period, [year or at,] index, *grid)."""
     periods = np.atleast_1d(return_period)
     valid = periods.ndim == 1 and periods.size and periods.dtype.kind in "iuf"
     if not (valid and np.all((periods > 1) & np.isfinite(periods))):
         raise ValueError(
             f"period must be one or more numbers of years above 1, not {return_period!r}."
         )
-    years = None if year is None else check_years(record, year)
-    sizes = {"period": periods.size, "when": 1 if years is None else years.size}
+    sizes = {"period": periods.size, "when": when.size}
     long_names = {
         "level": "posterior mean of the return level",
         "lower": "lower end of the 95% credible interval of the return level",
@@ -63,17 +54,17 @@ def return_level(record: Record, return_period: ArrayLike, year: Any) -> xr.Data
     }
     units = record.layout.units
     outputs = {name: record.output(text, units, **sizes) for name, text in long_names.items()}
-    results = record.each(_levels, periods, None if years is None else record.clock(years))
+    results = record.each(_levels, periods, when)
     result = record.dataset(record.per_cell(results, outputs), "Return levels", units)
     # Not "years": CF readers would take that for a time span and decode it.
     attrs = {"long_name": "return period in years", "units": "1"}
     result = result.assign_coords(period=("period", periods, attrs)).assign_attrs(comment=_NO_BOUND)
-    return with_years(result, year, years)
+    return when.label(result)
 
 
 _CHANGES = {
-    "probability_start": "chance of passing the level in the first year",
-    "probability_end": "chance of passing the level in the last year",
+    "probability_start": "chance of passing the level at the start",
+    "probability_end": "chance of passing the level at the end",
     "change": "posterior mean of the difference in that chance",
     "change_lower": "lower end of the 95% credible interval of the difference",
     "change_upper": "upper end of the 95% credible interval of the difference",
@@ -83,15 +74,12 @@ _CHANGES = {
 }
 
 
-def _changes(part: Part, ends: Period) -> Arrays:
+def _changes(part: Part, period: Period) -> Arrays:
     """Each (P, n)."""
     zone = part.zone
     scale, skew, df, _ = (array[:, None] for array in part.posterior.margins(_DRAWS))
     level = (part.fields[0].T - zone.centre) / zone.scale
-    locations = [
-        _locations(part, default if reading is None else reading)
-        for reading, default in zip(ends, zone.clock[[0, -1]], strict=True)
-    ]
+    locations = [_locations(part, reading) for reading in period.ends(zone)]
     out = np.empty((len(_CHANGES), *level.shape))
     for cells in np.array_split(np.arange(len(level)), 1 + locations[0].size // _VALUES_PER_BATCH):
         before, after = (
@@ -104,12 +92,10 @@ def _changes(part: Part, ends: Period) -> Arrays:
     return dict(zip(_CHANGES, out.swapaxes(-1, -2), strict=True))
 
 
-def probability_change(
-    record: Record, level: Any, start: int | None, end: int | None
-) -> xr.Dataset:
-    """The chance of passing a fixed level in two years, over (index, *grid)."""
+def probability_change(record: Record, level: Any, period: Period) -> xr.Dataset:
+    """The chance of passing a fixed level at two moments, over (index, *grid)."""
     levels, named = read_levels(record.layout, level)
-    results = record.each(_changes, period(record, start, end), fields=[levels])
+    results = record.each(_changes, period, fields=[levels])
     outputs = {name: record.output(text, "1") for name, text in _CHANGES.items()}
     result = record.dataset(record.per_cell(results, outputs), "Change in the chance of a level")
-    return result.isel(index=named).assign_attrs(period=period_text(record, start, end))
+    return result.isel(index=named).assign_attrs(period=period.text(record))

@@ -20,11 +20,14 @@ from xr_mstp.results import (
     trends,
 )
 from xr_mstp.results.dependence import CHI_DRAWS
+from xr_mstp.results.periods import Period, read_moments, read_period
 from xr_mstp.results.record import Record
 from xr_mstp.running import graph
 
 if TYPE_CHECKING:
     from xr_mstp.plot.fit import FitPlots
+
+Between = tuple[float, float] | None
 
 
 class Fit:
@@ -94,35 +97,62 @@ class Fit:
         storage.save(self.compute()._record, target)
 
     def trend(
-        self, start: int | None = None, end: int | None = None, *, percent: bool = False
+        self,
+        start: int | None = None,
+        end: int | None = None,
+        *,
+        percent: bool = False,
+        between: Between = None,
+        definition: str | None = None,
     ) -> xr.DataArray:
-        """The posterior mean of each curve's change, over the decades that it took.
+        """The posterior mean of each curve's slope.
 
         Parameters
         ----------
         start, end : int, optional
-            Years; by default the ends of each zone's record. With a covariate, the change is over
-            that between its values in those years, or by default over its whole range.
+            Years; by default the ends of each zone's record. With a covariate, the slope is
+            against its values in those years.
         percent : bool
             Give it in percent of the cell's observed mean. That is NaN for indexes whose units
             are a temperature, and for series with negative values.
+        between : (float, float), optional
+            Two values of the covariate, in the place of `start` and `end`.
+        definition : {"slope", "ends"}, optional
+            The curve's least-squares slope, or the paper's change from end to end over the span.
+            By default the preset's: "slope" for "robust", and "ends" for the others.
 
         Returns
         -------
         DataArray
             Over (index, *grid).
         """
-        return trends.statistics(self._record, ["trend"], start, end, percent)["trend"]
+        period = self._period(start, end, between, definition)
+        return trends.statistics(self._record, ["trend"], period, percent)["trend"]
 
     def trend_sd(
-        self, start: int | None = None, end: int | None = None, *, percent: bool = False
+        self,
+        start: int | None = None,
+        end: int | None = None,
+        *,
+        percent: bool = False,
+        between: Between = None,
+        definition: str | None = None,
     ) -> xr.DataArray:
         """The posterior standard deviation of `trend`, with its arguments, shape and units."""
-        return trends.statistics(self._record, ["trend_sd"], start, end, percent)["trend_sd"]
+        period = self._period(start, end, between, definition)
+        return trends.statistics(self._record, ["trend_sd"], period, percent)["trend_sd"]
 
-    def t_value(self, start: int | None = None, end: int | None = None) -> xr.DataArray:
+    def t_value(
+        self,
+        start: int | None = None,
+        end: int | None = None,
+        *,
+        between: Between = None,
+        definition: str | None = None,
+    ) -> xr.DataArray:
         """`trend` over `trend_sd`, without units, over (index, *grid)."""
-        return trends.statistics(self._record, ["t_value"], start, end)["t_value"]
+        period = self._period(start, end, between, definition)
+        return trends.statistics(self._record, ["t_value"], period)["t_value"]
 
     def summary(
         self,
@@ -131,12 +161,14 @@ class Fit:
         *,
         percent: bool = False,
         flat: bool = False,
+        between: Between = None,
+        definition: str | None = None,
     ) -> xr.Dataset:
         """Everything about the trends, as a CF Dataset.
 
         Parameters
         ----------
-        start, end, percent
+        start, end, percent, between, definition
             As for `trend`.
         flat : bool
             Give each index its own variables with their own units, such as ``R95p_trend``, in
@@ -146,13 +178,22 @@ class Fit:
         -------
         Dataset
             `trend`, `trend_sd`, `t_value`, the 95% interval `trend_lower` and `trend_upper`, and
-            `prob_increase`, over (index, *grid). Over (*grid): `zone`, `status` (why a cell was
-            left out), and the zone's `first_year` and `last_year` with data.
+            `prob_increase`, over (index, *grid); under "robust" also `persistence`, the lag-1
+            correlation about the curve. Over (*grid): `zone`, `status` (why a cell was left out),
+            and the zone's `first_year` and `last_year` with data.
         """
-        return trends.summary(self._record, start, end, percent, flat)
+        return trends.summary(
+            self._record, self._period(start, end, between, definition), percent, flat
+        )
 
     def significant(
-        self, fdr: float | None = None, *, start: int | None = None, end: int | None = None
+        self,
+        fdr: float | None = None,
+        *,
+        start: int | None = None,
+        end: int | None = None,
+        between: Between = None,
+        definition: str | None = None,
     ) -> xr.DataArray:
         """Mark significant falls with −1, significant rises with +1 and other cells with 0.
 
@@ -160,8 +201,9 @@ class Fit:
         ----------
         fdr : float, optional
             Hold the false discovery rate of each index's map at this, by the Benjamini-Hochberg
-            rule on twice the posterior probability of the other sign. By default, abs(t) > 2.
-        start, end : int, optional
+            rule. The p-value is twice the larger of the share of draws with the other sign and the
+            normal tail at t, since draws cannot resolve a far tail. By default, abs(t) > 2.
+        start, end, between, definition
             As for `trend`.
 
         Returns
@@ -169,7 +211,7 @@ class Fit:
         DataArray
             Over (index, *grid).
         """
-        return trends.significant(self._record, fdr, start, end)
+        return trends.significant(self._record, fdr, self._period(start, end, between, definition))
 
     def zone_trend(
         self,
@@ -178,6 +220,8 @@ class Fit:
         start: int | None = None,
         end: int | None = None,
         percent: bool = False,
+        between: Between = None,
+        definition: str | None = None,
     ) -> xr.Dataset:
         """Area-weighted mean trends, taken draw by draw. Stations weigh the same.
 
@@ -187,7 +231,7 @@ class Fit:
             A mask or weights on the grid, such as a state or a basin, which multiply the cells'
             areas. A further dimension, as from regionmask's ``mask_3D``, is kept. Zones are fitted
             apart, so over several zones the interval ignores their correlation and is too narrow.
-        start, end, percent
+        start, end, percent, between, definition
             As for `trend`; a percentage is of the region's mean.
 
         Returns
@@ -195,8 +239,10 @@ class Fit:
         Dataset
             `trend`, `trend_sd`, `t_value`, `trend_lower`, `trend_upper` and `prob_increase` over
             (index, zone), or with `weights` over (index,). NaN if no fitted cell has weight.
+            Under "robust", zones also have the `persistence` of their mean.
         """
-        return regional.zone_trend(self._record, weights, start, end, percent)
+        period = self._period(start, end, between, definition)
+        return regional.zone_trend(self._record, weights, period, percent)
 
     def fitted(self) -> xr.Dataset:
         """The curves through time, in the indexes' units.
@@ -220,7 +266,7 @@ class Fit:
         Parameters
         ----------
         by : {"cell", "zone"}
-            Chi is the same throughout a zone; repeat it on the grid, or list it by zone.
+            On the grid, or each zone's mean. It varies within a zone only under "robust".
         draws : int
             The posterior mean is taken over this many evenly spaced draws.
 
@@ -254,7 +300,9 @@ class Fit:
         """Chi between the cell nearest a place and the others of its zone, over (index, *grid)."""
         return dependence.chi_map(self._record, lat, lon, draws)
 
-    def return_level(self, period: ArrayLike, year: ArrayLike | None = None) -> xr.Dataset:
+    def return_level(
+        self, period: ArrayLike, year: ArrayLike | None = None, *, at: ArrayLike | None = None
+    ) -> xr.Dataset:
         """The level that a year's value passes with a chance of 1 / `period`.
 
         Parameters
@@ -263,6 +311,8 @@ class Fit:
             Return periods in years, above 1.
         year : int or array_like, optional
             By default each zone's last. Several years add the dimension ``year``.
+        at : float or array_like, optional
+            Values of the covariate, in the place of `year`. Several add the dimension ``at``.
 
         Returns
         -------
@@ -270,10 +320,15 @@ class Fit:
             `level` and its 95% interval, `lower` and `upper`, in the indexes' units, over
             (period, index, *grid). The model knows no lower bound at zero.
         """
-        return extremes.return_level(self._record, period, year)
+        return extremes.return_level(self._record, period, read_moments(self._record, year, at))
 
     def probability_change(
-        self, level: Any, start: int | None = None, end: int | None = None
+        self,
+        level: Any,
+        start: int | None = None,
+        end: int | None = None,
+        *,
+        between: Between = None,
     ) -> xr.Dataset:
         """How the yearly chance of passing a fixed level differs between two years.
 
@@ -284,6 +339,8 @@ class Fit:
             DataArray with the coordinate ``index``; or a `return_level` for one period.
         start, end : int, optional
             By default the ends of each zone's record.
+        between : (float, float), optional
+            Two values of the covariate, in the place of `start` and `end`.
 
         Returns
         -------
@@ -291,17 +348,23 @@ class Fit:
             Over (index, *grid): `probability_start`, `probability_end`, and their difference
             `change` and `ratio`, each with a 95% interval `…_lower` and `…_upper`.
         """
-        return extremes.probability_change(self._record, level, start, end)
+        period = self._period(start, end, between, "ends")
+        return extremes.probability_change(self._record, level, period)
 
     def predictive(
-        self, year: ArrayLike | None = None, *, samples: int = 100, seed: int | None = None
+        self,
+        year: ArrayLike | None = None,
+        *,
+        at: ArrayLike | None = None,
+        samples: int = 100,
+        seed: int | None = None,
     ) -> xr.Dataset:
         """Draw synthetic fields from the posterior predictive distribution.
 
         Parameters
         ----------
-        year : int or array_like, optional
-            By default each zone's last. Several years add the dimension ``year``.
+        year, at
+            As for `return_level`. Years are drawn independently of each other.
         samples : int
             How many; each rests on one posterior draw. Zones are independent of each other.
         seed : int, optional
@@ -312,7 +375,9 @@ class Fit:
         Dataset
             One variable for each index, in its units, over (sample, *grid).
         """
-        return replicates.predictive(self._record, year, samples, seed)
+        return replicates.predictive(
+            self._record, read_moments(self._record, year, at), samples, seed
+        )
 
     def compound_probability(
         self,
@@ -320,6 +385,7 @@ class Fit:
         share: float = 0.5,
         year: ArrayLike | None = None,
         *,
+        at: ArrayLike | None = None,
         samples: int = 10_000,
         seed: int | None = None,
     ) -> xr.Dataset:
@@ -331,7 +397,7 @@ class Fit:
             The thresholds, as for `probability_change`. Cells with a NaN threshold do not count.
         share : float
             The least share of the zone's fitted area in whose cells every threshold is passed.
-        year, samples, seed
+        year, at, samples, seed
             As for `predictive`.
 
         Returns
@@ -339,7 +405,8 @@ class Fit:
         Dataset
             `probability` and its Monte Carlo error `mc_error`, over (zone,).
         """
-        return replicates.compound_probability(self._record, level, share, year, samples, seed)
+        when = read_moments(self._record, year, at)
+        return replicates.compound_probability(self._record, level, share, when, samples, seed)
 
     def check_dependence(
         self, distance: ArrayLike | None = None, *, samples: int = 100, seed: int | None = None
@@ -395,10 +462,18 @@ class Fit:
             `posterior` holds, over (chain, draw, …), `trend` (cell, index) in the data's units, and
             in the sampler's: `zone_mean`, `zone_slope`, `skewness`, `index_covariance`,
             `spline_covariance`, `df`, `range`, `smoothness` and `spatial_fraction`. If indexes were
-            fitted apart, all are over `index`. `constant_data` holds the
+            fitted apart, all are over `index`. Under "robust" the last three are the zone's
+            typical values, and there are also `index_range`, `index_smoothness`,
+            `index_spatial_fraction`, `local_share`, `zone_covariance`, `persistence` and
+            `zone_persistence`. `constant_data` holds the
             `centre` and `scale` between the two units; `observed_data` the data.
         """
         return inspection.draws(self._record, zone, log_likelihood)
+
+    def _period(
+        self, start: int | None, end: int | None, between: Between, definition: str | None
+    ) -> Period:
+        return read_period(self._record, start, end, between, definition)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -1,6 +1,7 @@
 """The likelihood of whole years in the data's own units, and the criteria built on it."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -8,10 +9,10 @@ from scipy.special import logsumexp
 from xr_mstp.results.record import Part
 from xr_mstp.running.blas import one_blas_thread
 from xr_mstp.sampler.density import year_log_density
-from xr_mstp.sampler.posterior import Posterior
+from xr_mstp.sampler.posterior import MATERN, Posterior
 
-_POSITIVE = ("df", "range", "smoothness")
-_NEEDED = ("curves", "skewness", "index_covariance", "spatial_fraction", *_POSITIVE)
+_POSITIVE = ("df", "range", "smoothness", "index_range", "index_smoothness")
+_SHARED = ("df", "range", "smoothness", "spatial_fraction")
 _CHEAP_OPERATIONS = 1e12
 # Above this variance of a year's log likelihood, WAIC cannot be relied on (Vehtari et al. 2017).
 _RELIABLE_VARIANCE = 0.4
@@ -23,13 +24,20 @@ def is_cheap(part: Part) -> bool:
     return bool(np.sum(gaps**3) * part.posterior.df[..., 0].size < _CHEAP_OPERATIONS)
 
 
+def _needed(posterior: Posterior) -> dict[str, np.ndarray]:
+    own = ("df", "zone_covariance", *MATERN) if posterior.layered else _SHARED
+    return {
+        name: posterior.pooled(name) for name in ("curves", "skewness", "index_covariance", *own)
+    }
+
+
 def log_likelihood(
     part: Part, values: np.ndarray | None = None, draws: Mapping[str, np.ndarray] | None = None
 ) -> np.ndarray:
     """(draw, T): the log density of the zone's data, or of `values` (T, n, P) in its years."""
     zone, posterior = part.zone, part.posterior
     values = zone.values if values is None else values
-    draws = draws or {name: posterior.pooled(name) for name in _NEEDED}
+    draws = draws or _needed(posterior)
     scaled, basis = (values - zone.centre) / zone.scale, zone.basis(zone.clock)
     with one_blas_thread():
         density = year_log_density(
@@ -64,18 +72,16 @@ def _typical(posterior: Posterior) -> dict[str, np.ndarray]:
     The mean over both would fit neither. Positive parameters are averaged in logs, where the ridge
     between ρ and ν is straighter.
     """
-    draws = {name: posterior.pooled(name) for name in _NEEDED}
+    draws = _needed(posterior)
     point = {name: np.zeros((1, *values.shape[1:])) for name, values in draws.items()}
     skew = posterior.margins().skew
     for number, group in enumerate(posterior.groups()):
         side = skew[:, group] @ np.linalg.eigh(skew[:, group].T @ skew[:, group])[1][:, -1] >= 0
         chosen = np.flatnonzero(side if side.mean() >= 0.5 else ~side)
-        for name in _POSITIVE:
-            point[name][0, number] = np.exp(np.log(draws[name][chosen, number]).mean())
-        point["spatial_fraction"][0, number] = draws["spatial_fraction"][chosen, number].mean()
-        for name in ("skewness", "index_covariance"):
-            point[name][0, group] = draws[name][chosen][:, group].mean(axis=0)
-        point["curves"][0][:, group] = draws["curves"][:, :, group][chosen].mean(
-            axis=0, dtype=float
-        )
+        for name, values in draws.items():
+            place: Any = number if name in _SHARED else group
+            place = np.s_[:, group] if name == "curves" else place
+            taken = np.log(values[chosen]) if name in _POSITIVE else values[chosen]
+            mean = taken.mean(axis=0, dtype=float)[place]
+            point[name][0][place] = np.exp(mean) if name in _POSITIVE else mean
     return point

@@ -35,8 +35,13 @@ class Plan:
         """Each zone's values (member, year, cell, index)."""
         return {z: self.cube.take(cells, lazy=self.lazy) for z, cells in self.zoning.cells.items()}
 
-    def record(self, settings: Settings, held_out: tuple[int, ...] = ()) -> Record:
-        """Build the tasks of one fit."""
+    def record(
+        self,
+        settings: Settings,
+        held_out: tuple[int, ...] = (),
+        blocks: dict[str, Any] | None = None,
+    ) -> Record:
+        """Build the tasks of one fit, of the input or of other `blocks` in its place."""
         layout, zoning = self.cube.layout, self.zoning
         sizes = {label: cells.size for label, cells in zoning.cells.items()}
         n_years = int(np.ptp(layout.years)) + 1
@@ -63,7 +68,7 @@ class Plan:
                     settings,
                     held_out,
                 )
-                outcome, weights = graph.fit_zone(self.blocks[label][member], job)
+                outcome, weights = graph.fit_zone((blocks or self.blocks)[label][member], job)
                 outcomes.append(outcome)
                 chains |= weights
         return Record(layout, zoning, settings, self.covariate, tuple(outcomes), chains)
@@ -77,7 +82,7 @@ def plan(
     zones: Any = None,
     min_overlap: float | None = 0.15,
     covariate: xr.DataArray | None = None,
-    preset: Any = "calibrated",
+    preset: Any = "robust",
     seed: int | None = None,
     compute: bool = True,
     memory_limit: float = limits.MEMORY_LIMIT,

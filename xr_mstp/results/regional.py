@@ -7,12 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs.layout import Layout
-from xr_mstp.results.arguments import period, read_field
+from xr_mstp.results.arguments import read_field
+from xr_mstp.results.periods import Period
 from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.results.trends import (
-    Period,
     base_of_percent,
-    contrast,
     ratio_scales,
     trend_outputs,
     trend_units,
@@ -32,19 +31,21 @@ class _Sums(NamedTuple):
 
 
 def zone_trend(
-    record: Record, weights: xr.DataArray | None, start: int | None, end: int | None, percent: bool
+    record: Record, weights: xr.DataArray | None, period: Period, percent: bool
 ) -> xr.Dataset:
     """Area-weighted trends over (index, zone), or (index,) and any own dim of `weights`."""
     layout, units = record.layout, trend_units(record, percent)
-    arguments = period(record, start, end), ratio_scales(record) if percent else None
-    outputs = trend_outputs(record, _NAMES, units, start, end)
+    arguments = period, ratio_scales(record) if percent else None
+    outputs = trend_outputs(record, _NAMES, units, period)
     if weights is None:
+        if record.settings.preset.layered:
+            outputs["persistence"] = record.output("lag-1 correlation of zone-wide noise", "1")
         results = record.each(_zone_statistics, *arguments, fields=[layout.area[None]])
         return record.dataset(record.per_zone(results, outputs), "Area-weighted zone trends", units)
 
     if own := _own_dims(layout, weights):
         layers = weights.transpose(own[0], ...)
-        parts = [zone_trend(record, layer, start, end, percent) for layer in layers]
+        parts = [zone_trend(record, layer, period, percent) for layer in layers]
         labels = {k: v for k, v in weights.coords.items() if v.dims == (own[0],)}
         return xr.concat(parts, own[0]).assign_coords(labels).transpose(..., own[0])
     field = np.nan_to_num(read_field(layout, _padded(layout, weights)), posinf=-1.0)
@@ -88,8 +89,8 @@ def _padded(layout: Layout, weights: xr.DataArray) -> xr.DataArray:
     return weights
 
 
-def _weighted_sums(part: Part, ends: Period, ratio_scale: np.ndarray | None) -> _Sums:
-    (weights,), slope = part.fields, contrast(part, ends)
+def _weighted_sums(part: Part, period: Period, ratio_scale: np.ndarray | None) -> _Sums:
+    (weights,), slope = part.fields, period.contrast(part)
     scale = weights[:, None] * part.zone.scale
     base = np.ones(scale.shape)
     if ratio_scale is not None:
@@ -114,8 +115,11 @@ def _describe(sums: Sequence[_Sums]) -> Arrays:
     return dict(zip(_NAMES, (mean, sd, mean / sd, *bounds, increase), strict=True))
 
 
-def _zone_statistics(part: Part, ends: Period, ratio_scale: np.ndarray | None) -> Arrays:
-    return _describe([_weighted_sums(part, ends, ratio_scale)])
+def _zone_statistics(part: Part, period: Period, ratio_scale: np.ndarray | None) -> Arrays:
+    found = dict(_describe([_weighted_sums(part, period, ratio_scale)]))
+    if part.posterior.layered:
+        found["persistence"] = part.posterior.pooled("zone_persistence").mean(axis=0)
+    return found
 
 
 def _across_zones(name: str, output: Output, context: None, results: Sequence[Any]) -> np.ndarray:

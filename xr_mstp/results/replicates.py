@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from xr_mstp import labelling
 from xr_mstp.model import madogram
 from xr_mstp.model.settings import check_count
-from xr_mstp.results.arguments import check_years, read_levels
-from xr_mstp.results.extremes import with_years
+from xr_mstp.results.arguments import read_levels
+from xr_mstp.results.periods import Moments
 from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.sampler.chain import stream
 from xr_mstp.sampler.posterior import interval
@@ -43,20 +43,16 @@ def _sampling(record: Record, samples: int, seed: int | None) -> tuple[int, int]
     return check_count("samples", samples, 1), seed
 
 
-def _predictive(part: Part, clock: np.ndarray | None, samples: int, seed: int) -> Arrays:
-    fields = _fields(part, part.zone.clock[-1:] if clock is None else clock, samples, seed)
+def _predictive(part: Part, when: Moments, samples: int, seed: int) -> Arrays:
+    fields = _fields(part, when.readings(part.zone), samples, seed)
     return {"fields": np.array([field.swapaxes(1, 2).astype(np.float32) for field in fields])}
 
 
-def predictive(record: Record, year: Any, samples: int, seed: int | None) -> xr.Dataset:
-    """One variable for each index, over (sample, [year,] *grid)."""
-    layout, years = record.layout, None if year is None else check_years(record, year)
-    clock, (samples, seed) = (
-        None if years is None else record.clock(years),
-        _sampling(record, samples, seed),
-    )
-    output = record.output("", "", sample=samples, when=1 if years is None else years.size)
-    results = record.each(_predictive, clock, samples, seed)
+def predictive(record: Record, when: Moments, samples: int, seed: int | None) -> xr.Dataset:
+    """One variable for each index, over (sample, [year or at,] *grid)."""
+    layout, (samples, seed) = record.layout, _sampling(record, samples, seed)
+    output = record.output("", "", sample=samples, when=when.size)
+    results = record.each(_predictive, when, samples, seed)
     fields = record.per_cell(results, {"fields": replace(output, dtype=np.float32)})["fields"]
     variables = {}
     for name, units in zip(layout.indexes, layout.units, strict=True):
@@ -65,14 +61,14 @@ def predictive(record: Record, year: Any, samples: int, seed: int | None) -> xr.
         variables[name].attrs |= labelling.units_attrs([units])
     result = record.dataset(variables, "Synthetic fields from the posterior predictive")
     result = result.assign_coords(sample=np.arange(samples)).assign_attrs(synthetic="true")
-    return with_years(result, year, years)
+    return when.label(result)
 
 
 def _compound(
-    part: Part, named: np.ndarray, share: float, clock: np.ndarray | None, samples: int, seed: int
+    part: Part, named: np.ndarray, share: float, when: Moments, samples: int, seed: int
 ) -> Arrays:
     levels, area = part.fields
-    levels, clock = levels[named].T, part.zone.clock[-1:] if clock is None else clock
+    levels, clock = levels[named].T, when.readings(part.zone)
     area = np.where(np.isnan(levels).any(axis=1), 0.0, area)  # cells without a level do not count
     reached = ~np.isnan(part.zone.basis(clock)[:, 0]) & area.any()
     draws = max(2, -(-samples // _FIELDS_PER_DRAW))
@@ -89,25 +85,24 @@ def _compound(
 
 
 def compound_probability(
-    record: Record, level: Any, share: float, year: Any, samples: int, seed: int | None
+    record: Record, level: Any, share: float, when: Moments, samples: int, seed: int | None
 ) -> xr.Dataset:
-    """The chance of the event, and its Monte Carlo error, over ([year,] zone)."""
+    """The chance of the event, and its Monte Carlo error, over ([year or at,] zone)."""
     if not (isinstance(share, Real) and 0 < share <= 1):
         raise ValueError(f"share must be above 0 and at most 1, such as 0.25, not {share!r}.")
-    layout, years = record.layout, None if year is None else check_years(record, year)
+    layout = record.layout
     levels, named = read_levels(layout, level)
-    clock = None if years is None else record.clock(years)
     event = " and ".join(np.array(layout.indexes)[named])
     event += f" above threshold in at least {share:.0%} of the zone's area"
-    sizes = {"when": 1 if years is None else years.size}
+    sizes = {"when": when.size}
     outputs = {
         "probability": Output(sizes, {"long_name": f"yearly chance of {event}", "units": "1"}),
         "mc_error": Output(sizes, {"long_name": "Monte Carlo error of that chance", "units": "1"}),
     }
-    arguments = named, share, clock, *_sampling(record, samples, seed)
+    arguments = named, share, when, *_sampling(record, samples, seed)
     results = record.each(_compound, *arguments, fields=[levels, layout.area[None]])
     result = record.dataset(record.per_zone(results, outputs), "Chance of a compound event")
-    return with_years(result, year, years)
+    return when.label(result)
 
 
 def _check(part: Part, distances: np.ndarray, tolerance: float, samples: int, seed: int) -> Arrays:

@@ -16,17 +16,19 @@ from xr_mstp.inputs.screening import Status
 from xr_mstp.inputs.units import rate_units
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model.zone import Zone
-from xr_mstp.results.arguments import period
+from xr_mstp.results.periods import Period
 from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.sampler.posterior import interval
 
-Period = tuple[float | None, float | None]
-
 _TEMPERATURE = re.compile(
     r"k|kelvin|℃|℉|(deg(ree)?s?\.?[ _]?|[°º] ?)?(c|f|k|celsius|fahrenheit)", re.IGNORECASE
 )
+_DEFINITIONS = {
+    "slope": "least-squares slope of the curve",
+    "ends": "change in the curve from end to end, over the span",
+}
 _LONG_NAMES = {
     "trend": "posterior mean of the trend",
     "trend_sd": "posterior standard deviation of the trend",
@@ -43,45 +45,26 @@ def trend_units(record: Record, percent: bool = False) -> list[str]:
     return [rate_units("%" if percent else units, per) for units in record.layout.units]
 
 
-def _trend_period(record: Record, start: int | None, end: int | None) -> str:
-    if record.covariate and start is None and end is None:
-        years = period_text(record, None, None)
-        return f"the lowest to the highest {record.covariate.name} of {years}"
-    return period_text(record, start, end)
+def _about(record: Record, period: Period) -> dict[str, str]:
+    """The attributes that say what a trend is taken over, and how."""
+    about = {"period": period.text(record), "definition": _DEFINITIONS[period.definition]}
+    if record.covariate:
+        about["covariate"] = name = record.covariate.name
+        if period.whole:
+            about["period"] = f"the lowest to the highest {name} of {about['period']}"
+    return about
 
 
 def trend_outputs(
-    record: Record, names: Sequence[str], units: Sequence[str], start: int | None, end: int | None
+    record: Record, names: Sequence[str], units: Sequence[str], period: Period
 ) -> dict[str, Output]:
-    """Describe the statistics `names` of the trend from `start` to `end`."""
-    about = {"period": _trend_period(record, start, end)}
-    if record.covariate:
-        about["covariate"] = record.covariate.name
+    """Describe the statistics `names` of the trend over the `period`."""
+    about = _about(record, period)
     outputs = {
         name: record.output(_LONG_NAMES[name], units if name.startswith("trend") else "1")
         for name in names
     }
     return {name: replace(each, attrs={**each.attrs, **about}) for name, each in outputs.items()}
-
-
-def period_text(record: Record, start: int | None, end: int | None) -> str:
-    """Say between which years something changes."""
-    zones = [] if record.lazy else [o.zone for o in record.outcomes if o.zone is not None]
-    ends = []
-    for given, place, word in ((start, 0, "first"), (end, -1, "last")):
-        years = {int(zone.years[place]) for zone in zones} if given is None else {given}
-        ends.append(str(years.pop()) if len(years) == 1 else f"each zone's {word} year with data")
-    return " to ".join(ends)
-
-
-def contrast(part: Part, ends: Period) -> np.ndarray:
-    """The weights (L,) that turn the zone's curves into trends over the period."""
-    if ends == (None, None):
-        return part.zone.contrast(part.settings.preset.definition)
-    start, end = ends
-    clock = part.zone.clock
-    first, last = clock[0] if start is None else start, clock[-1] if end is None else end
-    return part.in_record(part.zone.contrast(first, last))
 
 
 def ratio_scales(record: Record) -> np.ndarray:
@@ -95,9 +78,9 @@ def base_of_percent(zone: Zone, ratio_scale: np.ndarray) -> np.ndarray:
     return np.where(meaningful, np.nanmean(zone.values, axis=0), np.nan)
 
 
-def _statistics(part: Part, ends: Period, ratio_scale: np.ndarray | None, full: bool) -> Arrays:
+def _statistics(part: Part, period: Period, ratio_scale: np.ndarray | None, full: bool) -> Arrays:
     """The statistics (P, n); in percent if `ratio_scale` (P,) says which indexes allow it."""
-    zone, posterior, weights = part.zone, part.posterior, contrast(part, ends)
+    zone, posterior, weights = part.zone, part.posterior, period.contrast(part)
     scale = zone.scale
     if ratio_scale is not None:
         scale = 100 * scale / base_of_percent(zone, ratio_scale)
@@ -108,7 +91,7 @@ def _statistics(part: Part, ends: Period, ratio_scale: np.ndarray | None, full: 
     result = {"trend": mean * scale, "trend_sd": sd * scale, "t_value": mean / sd}
     if full:
         bounds, increase = posterior.trend_interval, posterior.prob_increase
-        if not np.array_equal(weights, zone.contrast()):
+        if not np.array_equal(weights, zone.contrast(part.settings.preset.definition)):
             draws = posterior.pooled("curves") @ weights.astype(np.float32)
             bounds, increase = (
                 interval(draws),
@@ -120,22 +103,24 @@ def _statistics(part: Part, ends: Period, ratio_scale: np.ndarray | None, full: 
 
 
 def statistics(
-    record: Record, names: Sequence[str], start: int | None, end: int | None, percent: bool = False
+    record: Record, names: Sequence[str], period: Period, percent: bool = False
 ) -> dict[str, xr.DataArray]:
     """The statistics `names` of each cell's trend, over (index, *grid)."""
     full = not set(names) <= {"trend", "trend_sd", "t_value"}
-    ends, units = period(record, start, end), trend_units(record, percent)
-    results = record.each(_statistics, ends, ratio_scales(record) if percent else None, full)
-    arrays = record.per_cell(results, trend_outputs(record, names, units, start, end))
+    units = trend_units(record, percent)
+    results = record.each(_statistics, period, ratio_scales(record) if percent else None, full)
+    arrays = record.per_cell(results, trend_outputs(record, names, units, period))
     coordinate = labelling.units_coordinate(units)
     return {name: array.assign_coords(coordinate) for name, array in arrays.items()}
 
 
-def summary(
-    record: Record, start: int | None, end: int | None, percent: bool, flat: bool
-) -> xr.Dataset:
+def summary(record: Record, period: Period, percent: bool, flat: bool) -> xr.Dataset:
     """Every statistic of the trend, with each cell's zone, status and record."""
-    variables = statistics(record, list(_LONG_NAMES), start, end, percent)
+    variables = statistics(record, list(_LONG_NAMES), period, percent)
+    if record.settings.preset.layered:
+        outputs = {"persistence": record.output("lag-1 correlation of a cell's noise", "1")}
+        found = record.per_cell(record.each(_persistence), outputs)["persistence"]
+        variables["persistence"] = found.assign_coords(units=variables["trend"]["units"])
     if flat:
         variables = _one_variable_per_index(variables)
     variables["zone"] = record.zoning.mask(record.layout)
@@ -166,6 +151,14 @@ def record_years(part: Part) -> Arrays:
     return dict(zip(RECORD_YEARS, part.zone.years[[0, -1]], strict=True))
 
 
+def _persistence(part: Part) -> Arrays:
+    """(P, 1): the two layers' lag-1 correlations, each by its share of the variance."""
+    posterior = part.posterior
+    shares = posterior.zone_wide().diagonal(0, 1, 2) / posterior.margins().scale ** 2
+    wide, near = posterior.pooled("zone_persistence"), posterior.pooled("persistence")
+    return {"persistence": np.mean(near + shares * (wide - near), axis=0)[:, None]}
+
+
 def _status(outcome: Outcome) -> tuple[slice, Arrays]:
     return slice(None), {"status": outcome.status}
 
@@ -182,24 +175,30 @@ def _one_variable_per_index(variables: dict[str, xr.DataArray]) -> dict[str, xr.
     return flat
 
 
-def significant(
-    record: Record, fdr: float | None, start: int | None, end: int | None
-) -> xr.DataArray:
+def significant(record: Record, fdr: float | None, period: Period) -> xr.DataArray:
     """−1, 0 or +1 for each fitted cell."""
     if fdr is not None and not (isinstance(fdr, Real) and 0 < fdr < 1):
         raise ValueError(f"fdr must be a rate between 0 and 1, such as 0.05, not {fdr!r}.")
     rule = "abs(t) > 2" if fdr is None else f"false discovery rate {fdr:g} over each index's map"
     attrs = {
         "long_name": f"sign of significant trends ({rule})",
-        "period": _trend_period(record, start, end),
+        **_about(record, period),
         "flag_values": np.array([-1.0, 0.0, 1.0]),
         "flag_meanings": "decrease not_significant increase",
     }
     output = Output({"index": len(record.layout.indexes)}, attrs)
-    results = record.each(_statistics, period(record, start, end), None, fdr is not None)
+    results = record.each(_statistics, period, None, fdr is not None)
     last, context = {"point": record.zoning.source.size}, (record.zoning, fdr)
     signs = record.gather(_signs, results, {"significant": output}, last, context)["significant"]
     return signs.assign_coords(labelling.units_coordinate(trend_units(record)))
+
+
+def sign_p_values(t: np.ndarray, increase: np.ndarray) -> np.ndarray:
+    """Twice the probability of the other sign, from t-values and the share of rising draws.
+
+    Counting draws cannot resolve a far tail, so the normal tail at t is its floor.
+    """
+    return 2 * np.maximum(np.minimum(increase, 1 - increase), ndtr(-np.abs(t)))
 
 
 def _signs(
@@ -209,9 +208,7 @@ def _signs(
     t = output.on_grid("t_value", zoning, results)
     if fdr is None:
         return np.sign(t) * (np.abs(t) > 2) + 0.0
-    increase = output.on_grid("prob_increase", zoning, results)
-    # Counting draws cannot resolve a far tail, so the normal tail at t is its floor.
-    tails = 2 * np.maximum(np.minimum(increase, 1 - increase), ndtr(-np.abs(t)))
+    tails = sign_p_values(t, output.on_grid("prob_increase", zoning, results))
     found, own = np.zeros(t.shape, bool), zoning.source == np.arange(zoning.source.size)
     for row, tail in zip(found, tails, strict=True):
         tested = own & ~np.isnan(tail)

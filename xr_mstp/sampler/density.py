@@ -7,6 +7,9 @@ import numpy as np
 from xr_mstp.model.skewt import field_logpdf
 from xr_mstp.sampler.compiling import compiled, entry_point
 from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.layered.density import find_forms
+from xr_mstp.sampler.layered.gaps import find_gaps
+from xr_mstp.sampler.layered.roots import empty_roots, to_coordinates
 from xr_mstp.sampler.linalg import (
     assign,
     cells_of,
@@ -18,6 +21,7 @@ from xr_mstp.sampler.linalg import (
     product,
     rows_of,
 )
+from xr_mstp.sampler.posterior import MATERN
 from xr_mstp.sampler.spatial import empty_factor, factorize, solve
 
 _VALUES_PER_BLOCK = 5_000_000
@@ -51,33 +55,14 @@ def year_log_density(
     total = np.zeros((len(draws["df"]), len(values)))
     for number, group in enumerate(groups):
         missing = np.isnan(values[..., group])
-        years, cells, indexes = np.nonzero(missing)
-        gaps = np.searchsorted(years, np.arange(len(values) + 1)), cells.copy(), indexes.copy()
-        series = np.nan_to_num(values[..., group]).transpose(1, 2, 0).copy()
-        size, block = np.sum(~missing, axis=(1, 2)), max(1, _VALUES_PER_BLOCK // series.size)
+        size, block = np.sum(~missing, axis=(1, 2)), max(1, _VALUES_PER_BLOCK // missing.size)
         for start in range(0, len(total), block):
             part = {name: array[start : start + block] for name, array in draws.items()}
-            matern = [part[name][:, number] for name in ("range", "smoothness", "spatial_fraction")]
-            curves, skewness, covariance = (
-                np.array(array, float, order="C")
-                for array in (
-                    part["curves"][:, :, group],
-                    part["skewness"][:, group],
-                    part["index_covariance"][:, group[:, None], group],
-                )
-            )
             forms = np.zeros((len(part["df"]), 4, len(values)))
-            _forms(
-                geometry,
-                gaps,
-                series,
-                basis,
-                curves,
-                skewness,
-                covariance,
-                np.column_stack(matern),
-                forms,
-            )
+            if "zone_covariance" in draws:
+                _layered_forms(values[..., group], basis, geometry, part, group, forms)
+            else:
+                _shared_forms(values[..., group], basis, geometry, part, group, number, forms)
             square, along, strength, log_det = _blend(forms, skew_share)
             density = field_logpdf(
                 square.clip(0),
@@ -89,6 +74,55 @@ def year_log_density(
             )
             total[start : start + block] += np.where(size > 0, density, 0.0)
     return total
+
+
+def _shared_forms(
+    values: np.ndarray,
+    basis: np.ndarray,
+    geometry: Geometry,
+    draws: Mapping[str, np.ndarray],
+    group: np.ndarray,
+    number: int,
+    out: np.ndarray,
+) -> None:
+    years, cells, indexes = np.nonzero(np.isnan(values))
+    gaps = np.searchsorted(years, np.arange(len(values) + 1)), cells.copy(), indexes.copy()
+    matern = [draws[name][:, number] for name in ("range", "smoothness", "spatial_fraction")]
+    arrays = _fresh(
+        np.nan_to_num(values).transpose(1, 2, 0),
+        basis,
+        draws["curves"][:, :, group],
+        draws["skewness"][:, group],
+        draws["index_covariance"][:, group[:, None], group],
+        np.column_stack(matern),
+    )
+    _forms(geometry, gaps, *arrays, out)
+
+
+def _layered_forms(
+    values: np.ndarray,
+    basis: np.ndarray,
+    geometry: Geometry,
+    draws: Mapping[str, np.ndarray],
+    group: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    covariances = np.stack([draws["zone_covariance"], draws["index_covariance"]], axis=1)
+    arrays = _fresh(
+        np.nan_to_num(values)[:, geometry.order].T,
+        basis,
+        draws["curves"][:, geometry.order][:, :, group].swapaxes(1, 2),
+        draws["skewness"][:, group],
+        covariances[..., group[:, None], group],
+        to_coordinates(*(draws[name][:, group] for name in MATERN)),
+    )
+    gaps = find_gaps(np.isnan(values), geometry, most=np.inf)
+    find_forms(geometry, gaps, empty_roots(geometry, group.size), *arrays, out)
+
+
+def _fresh(*arrays: np.ndarray) -> list[np.ndarray]:
+    """Copies of one type, which compiled code may overwrite."""
+    return [np.array(array, float, order="C") for array in arrays]
 
 
 def _blend(forms: np.ndarray, share: float) -> tuple[np.ndarray, ...]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_mstp.model.settings import Settings
+from xr_mstp.model.skewt import mean_shift
 from xr_mstp.model.zone import Zone, axes
 from xr_mstp.sampler.convergence import diagnose
 from xr_mstp.sampler.recording import Chain, kept_draws
@@ -124,6 +125,12 @@ class Posterior:
             sill = sill / self.pooled("local_share", most).clip(np.finfo(float).tiny)
         df = np.broadcast_to(self.pooled("df", most), scale.shape)
         return Margins(scale, self.skew_share * self.pooled("skewness", most) / scale, df, sill)
+
+    def shifts(self, most: int | None = None) -> np.ndarray:
+        """How far the expected value lies above the location, (draws, P)."""
+        scale, skew, df, _ = self.margins(most)
+        with np.errstate(invalid="ignore"):  # a df of 1 or less has no mean
+            return scale * skew * mean_shift(df)
 
     def groups(self) -> list[np.ndarray]:
         """The indexes of each group."""

@@ -7,7 +7,9 @@ import numpy as np
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.compiling import entry_point
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.posterior import Posterior
+from xr_mstp.sampler.layered.fields import local_fields
+from xr_mstp.sampler.layered.roots import to_coordinates
+from xr_mstp.sampler.posterior import MATERN, Posterior
 from xr_mstp.sampler.spatial import empty_factor, factorize, unwhiten
 
 
@@ -24,23 +26,56 @@ def replicate(
     Each rests on one posterior draw, and its k fields are independent given that draw.
     """
     chains, draws = posterior.df.shape[:2]
-    basis, n = zone.basis(clock), len(zone.lat)
+    basis = zone.basis(clock)
     for place in rng.permutation(np.arange(samples) * (chains * draws) // samples):
         draw = divmod(place, draws)
         field = posterior.curves[draw] @ basis.T
         for number, group in enumerate(posterior.groups()):
             at = (*draw, number)
-            matern = [posterior.range[at], posterior.smoothness[at], posterior.spatial_fraction[at]]
-            white = rng.standard_normal((n, group.size * len(clock)))
-            errors = _colour(geometry, np.array(matern), white).reshape(n, group.size, -1)
-            root = np.linalg.cholesky(posterior.index_covariance[draw][np.ix_(group, group)])
+            sample = _layered_errors if posterior.layered else _shared_errors
+            errors = sample(rng, posterior, geometry, at, group, len(clock))
             (half, whole), share = rng.standard_normal((2, len(clock))), posterior.skew_share
             shift = share * np.abs(half) + np.sqrt(1 - share**2) * whole
             shifts = posterior.skewness[draw][group, None] * shift
             df = posterior.df[at]
             sigma = 1.0 if np.isinf(df) else np.sqrt(df / rng.chisquare(df, len(clock)))
-            field[:, group] += sigma * (shifts + root @ errors)
+            field[:, group] += sigma * (shifts + errors)
         yield zone.centre + zone.scale * field.transpose(2, 0, 1)
+
+
+def _shared_errors(
+    rng: np.random.Generator,
+    posterior: Posterior,
+    geometry: Geometry,
+    at: tuple[int, int, int],
+    group: np.ndarray,
+    count: int,
+) -> np.ndarray:
+    """Gaussian errors (n, group, count) for the chain, draw and group `at`."""
+    matern = [posterior.range[at], posterior.smoothness[at], posterior.spatial_fraction[at]]
+    white = rng.standard_normal((geometry.order.size, group.size * count))
+    errors = _colour(geometry, np.array(matern), white).reshape(len(white), group.size, -1)
+    return np.linalg.cholesky(posterior.index_covariance[at[:2]][np.ix_(group, group)]) @ errors
+
+
+def _layered_errors(
+    rng: np.random.Generator,
+    posterior: Posterior,
+    geometry: Geometry,
+    at: tuple[int, int, int],
+    group: np.ndarray,
+    count: int,
+) -> np.ndarray:
+    """The same as the sum of the two layers."""
+
+    def layer(name: str, series: int) -> np.ndarray:
+        covariance = getattr(posterior, name)[at[:2]][np.ix_(group, group)]
+        root = np.linalg.cholesky(covariance) if series else covariance
+        return np.tensordot(root, rng.standard_normal((group.size, series, count)), 1)
+
+    matern = to_coordinates(*(getattr(posterior, name)[at[:2]][group] for name in MATERN))
+    local = local_fields(geometry, matern, layer("index_covariance", geometry.order.size - 1))
+    return local + layer("zone_covariance", 1)[:, 0]
 
 
 @entry_point

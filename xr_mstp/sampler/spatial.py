@@ -183,9 +183,7 @@ def solve(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) ->
         return
     for s in range(x.shape[0]):
         start, stop = geometry.row_starts[s], geometry.row_starts[s + 1]
-        combine(
-            geometry.columns[start:stop], factor.precision[start:stop], stop - start, x, out[s]
-        )
+        combine(geometry.columns[start:stop], factor.precision[start:stop], stop - start, x, out[s])
 
 
 @kernel

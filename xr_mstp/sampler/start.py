@@ -9,7 +9,9 @@ from xr_mstp.sampler.spatial import empty_factor
 from xr_mstp.sampler.state import SKEW, Prior, State
 
 
-def make_prior(preset: Preset, model: Model, n_series: int, splines: np.ndarray, design: Design) -> Prior:
+def make_prior(
+    preset: Preset, model: Model, n_series: int, splines: np.ndarray, design: Design
+) -> Prior:
     """The preset's priors for a zone of `n_series` = nP series, and `splines` (L, T)."""
     # Σ_B's posterior is improper with few series, and as good as that where the data do not see
     # some spline, as in a long run of absent years.

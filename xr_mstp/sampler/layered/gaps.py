@@ -91,7 +91,9 @@ def add_precision(
 
 
 @compiled
-def solved_errors(precision: np.ndarray, errors: np.ndarray, rows: np.ndarray, t: int) -> np.ndarray:
+def solved_errors(
+    precision: np.ndarray, errors: np.ndarray, rows: np.ndarray, t: int
+) -> np.ndarray:
     """Σ⁻¹ e (P, r) for the series `rows` in year t."""
     part = np.empty((len(errors), rows.size))
     for p in range(len(errors)):

@@ -128,7 +128,10 @@ def _record(
     assign(trace.sizes[draw], roots.sizes, 1.0)
     _record_layer(zone, trace.covariances[draw, 0], trace.persistence[draw, 0])
     _record_layer(local, trace.covariances[draw, 1], trace.persistence[draw, 1])
-    linked, coefficients = dot(local.follows, local.follows) / local.follows.size, local.coefficients
+    linked, coefficients = (
+        dot(local.follows, local.follows) / local.follows.size,
+        local.coefficients,
+    )
     for p in range(len(state.values)):
         field = trace.deviations[draw, p]
         for j in range(field.shape[1]):

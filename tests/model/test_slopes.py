@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from xr_mstp.explore.slopes import sen_slopes
+from xr_mstp.model.slopes import sen_slopes
 
 
 @given(st.integers(0, 1000), st.integers(8, 70), st.sampled_from([0, 1, 8]), st.floats(0, 0.4))
