@@ -4,13 +4,16 @@ Geweke's test and simulation-based calibration both rest on it.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import stats
 
 from tests.montecarlo import limit
 from xr_mstp.model import matern, splines
+from xr_mstp.model.design import make_design
 from xr_mstp.model.settings import CALIBRATED, MODELS
+from xr_mstp.model.zone import Zone
 from xr_mstp.sampler import geometry, warmup
 from xr_mstp.sampler.gaps import find_gaps
 from xr_mstp.sampler.spatial import empty_factor
@@ -39,6 +42,17 @@ POINTS = np.array([[0, 0], [1, 0], [0.3, 1.1], [1.6, 0.9], [2.5, 0.2], [1.1, 2.0
 N_SPLINES = 4
 
 
+@cache
+def _design(years, bent):
+    years, none = np.array(years), np.empty(0)
+    zone = Zone(years, years / 10, none, none, none, none, none, N_SPLINES)
+    return make_design(zone, np.ones(years.size, bool), bent)
+
+
+def design_of(years, bent):
+    return _design(tuple(years), bent)
+
+
 @dataclass(frozen=True)
 class Problem:
     """A small zone. One-index models are joint ones on a single index."""
@@ -51,12 +65,16 @@ class Problem:
     slope_sd: float = PROPER.slope_sd
     skew_share: float = 1.0
     tilt_scale: float = 0.0
+    bend_sd: float = 0.0
 
     @property
     def preset(self):
-        return replace(
-            PROPER, slope_sd=self.slope_sd, skew_share=self.skew_share, tilt_scale=self.tilt_scale
-        )
+        own = ("slope_sd", "skew_share", "tilt_scale", "bend_sd")
+        return replace(PROPER, **{name: getattr(self, name) for name in own})
+
+    @property
+    def design(self):
+        return design_of(self.years, self.bend_sd > 0)
 
     @property
     def shape(self):
@@ -106,7 +124,8 @@ def draw_parameters(rng, problem, layout):
     weights = rng.chisquare(grid[place], n_years) / grid[place] if parts.heavy_tailed else 1.0
     halves, normals = parts.skewed * rng.standard_normal((2, n_years)) / np.sqrt(weights)
     shifts = preset.skew_share * np.abs(halves) + np.sqrt(1 - preset.skew_share**2) * normals
-    sds = np.array([[preset.mean_sd], [preset.slope_sd], [preset.skewness_sd * parts.skewed]])
+    sds = problem.design.per_term(preset.mean_sd, preset.slope_sd, preset.bend_sd)
+    sds = np.append(sds, preset.skewness_sd * parts.skewed)[:, None]
     white = rng.standard_normal((n, n_indexes, N_SPLINES))
     space = problem.spatial_root(layout, parameters)
     tilt = root(preset.tilt_df + n_indexes, preset.tilt_scale or 1, n_indexes)
@@ -114,9 +133,9 @@ def draw_parameters(rng, problem, layout):
     return State(
         values=np.empty(problem.shape),
         splines=splines.basis(problem.years, 1950, 1990, N_SPLINES).T.copy(),
-        design=np.array([np.ones(n_years), (problem.years - 1970) / 10, shifts]),
+        design=np.vstack([problem.design.rows, shifts]),
         half_normals=np.abs(halves),
-        effects=sds * rng.standard_normal((3, n_indexes)),
+        effects=sds * rng.standard_normal((len(sds), n_indexes)),
         deviations=np.ascontiguousarray(np.tensordot(space, index @ white @ spline.T, 1)),
         tilts=tilts,
         tilt_root=np.tril(np.linalg.inv(tilt)),
@@ -147,7 +166,8 @@ def statistics(state, space, missing, parts):
         return np.tensordot(np.linalg.inv(space), state.index_root @ field, 1)
 
     errors = whiten(state.values - mean_field(state)) * np.sqrt(state.weights)
-    bends, (level, slope, skew) = whiten(state.deviations) @ state.spline_root.T, state.effects
+    bends = whiten(state.deviations) @ state.spline_root.T
+    level, slope, *zone_bends, skew = state.effects
     found = {
         "mean": level[0],
         "mean²": level @ level,
@@ -171,11 +191,13 @@ def statistics(state, space, missing, parts):
         found |= {"df": state.df_index[0], "log σ⁻²": np.log(state.weights).mean()}
         found["log σ⁻² squared"] = np.mean(np.log(state.weights) ** 2)
     if parts.skewed:
-        half_normal = state.design[2] * np.sqrt(state.weights)
+        half_normal = state.design[-1] * np.sqrt(state.weights)
         found |= {"skew": skew[0], "skew²": skew @ skew, "skew × mean": skew @ level}
         found |= {"z": half_normal.mean(), "z²": np.mean(half_normal**2)}
         found["z × u"] = np.mean(half_normal * state.half_normals * np.sqrt(state.weights))
         found["z × errors"] = np.mean(half_normal * errors[0, 0]) * np.sign(skew[0])
+    if zone_bends:
+        found |= {"zone bend": zone_bends[0][0], "zone bends²": np.sum(np.square(zone_bends))}
     if state.tilts.any():
         white = np.linalg.solve(space, state.tilts) @ state.tilt_root.T
         found |= {
@@ -196,7 +218,7 @@ def geweke(problem, chains=100, length=60, seed=0):
     """
     rng, layout, parts = np.random.default_rng(seed), problem.layout(), MODELS[problem.model]
     basis = splines.basis(problem.years, 1950, 1990, N_SPLINES).T
-    prior = make_prior(problem.preset, parts, np.prod(problem.shape[:2]), basis)
+    prior = make_prior(problem.preset, parts, np.prod(problem.shape[:2]), basis, problem.design)
     missing = rng.random(problem.shape) < problem.gaps
     missing[:2, :, 0] = problem.gaps > 0  # a block of several cells and indexes
     gaps = find_gaps(missing)
@@ -221,7 +243,12 @@ def geweke(problem, chains=100, length=60, seed=0):
             space = problem.spatial_root(layout, state.matern)
             mean += np.array(list(statistics(state, space, missing, parts).values())) / length
             state.values[:] = draw_data(rng, state, space)
-    error = np.sqrt(means.var(axis=0, ddof=1) / chains + direct.var(axis=0) / len(direct))
+    return over_limit(names, means, direct)
+
+
+def over_limit(names, means, direct):
+    """Set independent chains' `means` of some statistics against `direct` draws of them."""
+    error = np.sqrt(means.var(axis=0, ddof=1) / len(means) + direct.var(axis=0) / len(direct))
     varies = error > 0
     z = np.abs(means.mean(axis=0) - direct.mean(axis=0))[varies] / error[varies]
-    return dict(zip(np.array(list(names))[varies], z / limit(z.size, chains - 1), strict=True))
+    return dict(zip(np.array(list(names))[varies], z / limit(z.size, len(means) - 1), strict=True))

@@ -199,7 +199,7 @@ class MSTPAccessor:
             decade; and the model's `curve_coverage`. The same for the zone's area mean start with
             ``zone_``. For a knee, ``early_`` and ``late_`` score the two periods. Over (method,
             index): `false_discovery_rate` and `power` of maps at ``fdr=0.05``. `n_cells` weighs
-            the zones.
+            the zones. Pick a method with ``.sel({"method": "sen"})``: as a keyword it is xarray's.
         """
         from xr_mstp.results.planning import plan
         from xr_mstp.results.validation import SAMPLING, validate

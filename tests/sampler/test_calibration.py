@@ -25,7 +25,7 @@ def ranks(problem, rng, layout):
     zone = pack(values, problem.years, problem.years / 10, lat, lon, settings)
     chain = run_chain(rng, zone, layout, settings)
     draws, df = chain.parameters, problem.preset.df_prior()[0][truth.df_index[0]]
-    trend = truth.deviations @ zone.contrast() + truth.effects[1] + truth.tilts
+    trend = truth.deviations @ zone.contrast("ends") + truth.effects[1] + truth.tilts
     pairs = {
         "trend": (chain.trend[:, 0, 0], trend[0, 0]),
         "zone trend": (chain.trend[:, :, 1].mean(axis=1), trend[:, 1].mean()),

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import xr_mstp
+from tests import layered
 from tests.joint import Problem, geweke
 from xr_mstp.model.settings import MODELS
 
@@ -16,9 +17,21 @@ PROBLEMS = {
     **{model: Problem(model) for model in MODELS},
     "no zone-wide slope": Problem(slope_sd=0.0),
     "blended": Problem(skew_share=0.7, tilt_scale=1.0),
+    "bends of the zone": Problem(bend_sd=1.0),
     "gaps": Problem(gaps=0.25),
     "vecchia": Problem(n_cells=6, neighbors=2),
     "vecchia with gaps": Problem(n_cells=6, neighbors=2, gaps=0.25),
+}
+STEADY = (("persistence_sd", 0), ("zone_persistence_sd", 0))
+LAYERED = {
+    **{model: layered.Problem(model) for model in ("mstp", "mtp", "mgp", "stp")},
+    "gaps and absent years": layered.Problem(gaps=0.25, absent=(3, 7, 8)),
+    "vecchia, gaps and bands": layered.Problem(n_cells=6, neighbors=2, gaps=0.25, bands=(0, 2, 5)),
+    "one cell": layered.Problem(n_cells=1, gaps=0.25),
+}
+RARE = {
+    **{model: layered.Problem(model) for model in ("tp", "gp")},
+    "no persistence": layered.Problem(changes=STEADY),
 }
 # File, right text, wrong text.
 FAULTS = {
@@ -36,6 +49,21 @@ FAULTS = {
         "draw_log_gig(rng, power - (1.5 * n_years + 10 - 3 - 1),",
     ),
     "no Jacobian of λ alone": ("noise_updates.py", "        power -= skewness.size / 2\n", ""),
+    "layered: gaps ignore the next year": (
+        "layered/gaps.py",
+        "if followed else 0.0",
+        "if followed and t < 0 else 0.0",
+    ),
+    "layered: no Jacobian of the straightened ρ": (
+        "layered/matern.py",
+        "(out[3 * p] - point[3 * p]) / 2 + ",
+        "",
+    ),
+    "layered: an absent year is a neighbour": (
+        "layered/curves.py",
+        "lag * follows[t + 1] * series[s, t]",
+        "lag * series[s, t]",
+    ),
 }
 SUBTLE = list(FAULTS)[2:]
 LONG = {"chains": 600, "length": 100, "seed": 1}
@@ -55,6 +83,22 @@ def test_the_same_at_ten_times_the_length(name):
     assert max(scores.values()) < 1, scores
 
 
+@pytest.mark.parametrize("name", LAYERED)
+def test_the_layered_sweep_keeps_the_joint_distribution(name):
+    scores = layered.geweke(LAYERED[name])
+    print(f"{name}: {max(scores.values()):.2f} times the limit, over {len(scores)} statistics")
+    assert len(scores) >= 25
+    assert max(scores.values()) < 1, scores
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gaps and absent years", "vecchia, gaps and bands", *RARE])
+def test_the_layered_sweep_at_ten_times_the_length(name):
+    scores = layered.geweke((LAYERED | RARE)[name], chains=500, length=100, seed=1)
+    print(f"{name}: {max(scores.values()):.2f} times the limit, over {len(scores)} statistics")
+    assert max(scores.values()) < 1, scores
+
+
 @pytest.mark.parametrize(
     "fault", [pytest.param(name, marks=[pytest.mark.slow] * (name in SUBTLE)) for name in FAULTS]
 )
@@ -66,8 +110,10 @@ def test_a_planted_fault_is_caught(fault, tmp_path):
     text = source.read_text(encoding="utf-8")
     assert text.count(right) == 1
     source.write_text(text.replace(right, wrong), encoding="utf-8")
-    length = LONG if fault in SUBTLE else {}
-    script = f"from tests.joint import *; print(max(geweke(Problem(), **{length}).values()))"
+    module, arguments = "joint", f"Problem(), **{LONG if fault in SUBTLE else {}}"
+    if fault.startswith("layered"):
+        module, arguments = "layered", LAYERED["gaps and absent years"]
+    script = f"from tests.{module} import *; print(max(geweke({arguments}).values()))"
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     done = subprocess.run(
         [sys.executable, "-c", script],

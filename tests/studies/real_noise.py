@@ -39,18 +39,18 @@ def headline(scores):
     row = {}
     for prefix in ("", "zone_"):
         rmse, covered = (pooled(scores, prefix + name) for name in ("rmse", "coverage"))
-        row[f"{prefix}rmse/sen"] = rmse.sel(method="model") / rmse.sel(method="sen")
-        row[f"{prefix}covered"] = covered.sel(method="model")
-        row[f"{prefix}sen covered"] = covered.sel(method="sen")
+        row[f"{prefix}rmse/sen"] = rmse.sel({"method": "model"}) / rmse.sel({"method": "sen"})
+        row[f"{prefix}covered"] = covered.sel({"method": "model"})
+        row[f"{prefix}sen covered"] = covered.sel({"method": "sen"})
         for part in ("early", "late", "curve"):
             if (name := f"{prefix}{part}_coverage") in scores:
-                row[prefix + part] = pooled(scores, name).sel(method="model")
+                row[prefix + part] = pooled(scores, name).sel({"method": "model"})
     covered, width = (pooled(scores, name, "zone") for name in ("coverage", "width"))
-    widths = width.sel(method="model") / width.sel(method="least_squares")
-    row |= {"worst index": covered.sel(method="model").min(), "widest/ls": widths.max()}
-    row |= {"width/ls": widths.mean(), "bias": pooled(scores, "bias").sel(method="model")}
+    widths = width.sel({"method": "model"}) / width.sel({"method": "least_squares"})
+    row |= {"worst index": covered.sel({"method": "model"}).min(), "widest/ls": widths.max()}
+    row |= {"width/ls": widths.mean(), "bias": pooled(scores, "bias").sel({"method": "model"})}
     for method in ("model", "sen"):
-        rates = scores.sel(method=method).mean("index")
+        rates = scores.sel({"method": method}).mean("index")
         row |= {f"{method} fdr": rates.false_discovery_rate, f"{method} power": rates.power}
     return {key: float(value) for key, value in row.items()}
 
@@ -67,7 +67,7 @@ if __name__ == "__main__":
         found = {name: run(name, case, given.rounds, preset=given.preset) for name in given.worlds}
         table = pd.DataFrame({name: headline(scores) for name, scores in found.items()})
         by_index = {
-            name: pooled(scores, "coverage", "zone").sel(method="model").to_pandas()
+            name: pooled(scores, "coverage", "zone").sel({"method": "model"}).to_pandas()
             for name, scores in found.items()
         }
         print(f"\n{case}\n{table.round(3).to_string()}")

@@ -32,7 +32,9 @@ def squared_errors(ds, zones, splits, **options):
         errors = []
         for half, other in (halves, halves[::-1]):
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                fit = half.mstp.fit(regions=zones, seed=split, **SAMPLING | options)
+                fit = half.mstp.fit(
+                    regions=zones, seed=split, min_coverage=0.4, **SAMPLING | options
+                )
                 found = {"model": fit.trend(), "sen": half.mstp.sen().trend}
             found = xr.Dataset(found).to_dataarray("method").drop_vars("units")
             slope, variance, _ = least_squares(other.to_dataarray("index"))
@@ -44,7 +46,7 @@ def squared_errors(ds, zones, splits, **options):
 
 def ratio(errors):
     """The model's RMSE over Sen's, and its standard error over the splits."""
-    ours, theirs = (errors.sel(method=name).mean("index") for name in ("model", "sen"))
+    ours, theirs = (errors.sel({"method": name}).mean("index") for name in ("model", "sen"))
     square = float(ours.mean() / theirs.mean())
     error = float((ours - square * theirs).std(ddof=1) / theirs.mean()) / np.sqrt(ours.size)
     return np.sqrt(square), error / (2 * np.sqrt(square))

@@ -36,7 +36,7 @@ class Point(NamedTuple):
 
 
 def matern_prior(preset: Preset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and SD (3,) of the typical (log ρ, log ν, logit γ), and the SD of indexes about it."""
+    """The mean and SD (3,) of the typical log ρ, log ν and logit γ; and indexes' SD about them."""
     mean = np.log(preset.typical_range), preset.log_smoothness_mean, preset.logit_fraction_mean
     sd = preset.log_range_sd, preset.log_smoothness_sd, preset.logit_fraction_sd
     spread = preset.range_spread, preset.smoothness_spread, preset.fraction_spread

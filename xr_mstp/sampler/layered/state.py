@@ -29,7 +29,9 @@ class Prior(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """The zone-wide means (m = 1) or the contrasts (m = n − 1). For each series and index,
+    """The zone-wide means (m = 1) or the contrasts (m = n − 1).
+
+    For each series and index,
 
         y_t − φ y_(t−1) = Σ_j c_j (design[j, t] − φ lagged[j, t]) + σ_t e_t,
 
@@ -64,7 +66,7 @@ class State(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """M proposals for the Matérn parameters, each in three directions, in straightened coordinates."""
+    """M proposals for the straightened Matérn parameters, each in three directions."""
 
     shear: np.ndarray  # (P, 2) as `straighten` takes it
     centre: np.ndarray  # (3 P,) of the normal approximation

@@ -1,0 +1,124 @@
+"""The layered model's compiled algebra against dense versions."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.linalg import block_diag
+
+from tests.layered import dense_root
+from xr_mstp.model import matern, splines
+from xr_mstp.sampler import geometry
+from xr_mstp.sampler.density import year_log_density
+from xr_mstp.sampler.layered import fields, roots
+
+seeds = st.integers(0, 2**32)
+
+
+def draw_materns(rng, size):
+    return rng.uniform([0.2, 0.2, 0.1], [4, 3, 0.99], (size, 3))
+
+
+def compiled_roots(layout, parameters):
+    """Each index's (n, n) map, from its action on the identity; and the `Roots`."""
+    size, n = len(parameters), layout.order.size
+    found, (mean, local) = roots.empty_roots(layout, size), np.split(np.zeros((size, n, n)), [1], 1)
+    mean, local, identity = mean.copy(), local.copy(), np.tile(np.eye(n), (size, 1, 1))
+    roots.split_all(layout, roots.to_coordinates(*parameters.T), found, identity, mean, local)
+    return np.concatenate([mean, local], axis=1), found
+
+
+@given(seeds, st.integers(2, 45), st.sampled_from([None, 1, 5, 44]))
+def test_a_root_is_ordinary_kriging_and_can_be_undone(seed, n, neighbors):
+    rng = np.random.default_rng(seed)
+    points, parameters = rng.uniform(0, 6, (n, 2)), draw_materns(rng, 2)
+    layout = geometry.build(points, 10.0, neighbors and min(neighbors, n - 1), True)
+    maps, found = compiled_roots(layout, parameters)
+    expected = np.array([dense_root(points, layout, each) for each in parameters])
+    np.testing.assert_allclose(maps, expected, atol=1e-5)
+    np.testing.assert_allclose(found.diagonals.sum(axis=1), np.linalg.slogdet(maps)[1], atol=1e-8)
+    white = rng.standard_normal((2, n - 1, 3))
+    cells = fields.local_fields(layout, roots.to_coordinates(*parameters.T), white)
+    back = maps @ cells[layout.order].swapaxes(0, 1) * np.sqrt(found.sizes[:, :1, None])
+    np.testing.assert_allclose(back, np.insert(white, 0, 0, axis=1), atol=1e-8)
+
+
+@given(seeds, st.integers(2, 30))
+def test_each_index_is_its_own_matern_field_less_its_generalised_mean(seed, n):
+    rng = np.random.default_rng(seed)
+    points, parameters = rng.uniform(0, 6, (n, 2)), draw_materns(rng, 1)
+    layout = geometry.build(points, 10.0, None, True)
+    (whole,), found = compiled_roots(layout, parameters)
+    correlation = matern.matrix(points, *parameters[0])
+    shares = np.linalg.solve(correlation, np.ones(n))
+    np.testing.assert_allclose(whole[0], shares[layout.order] / shares.sum(), atol=1e-6)
+    assert found.sizes[0, 1] == pytest.approx(1 - 1 / shares.sum(), abs=1e-7)
+    colour = fields.local_fields(layout, roots.to_coordinates(*parameters.T), np.eye(n - 1)[None])
+    local = (correlation - 1 / shares.sum()) / found.sizes[0, 1]
+    np.testing.assert_allclose(colour[:, 0] @ colour[:, 0].T, local, atol=1e-6)
+
+
+@pytest.mark.parametrize("parameters", [(8, 0.4, 0.7), (3, 2.5, 0.999)], ids=["rough", "smooth"])
+def test_vecchia_keeps_the_variance_of_cells_and_of_their_mean(parameters):
+    points = np.stack(np.meshgrid(range(25), range(20)), axis=-1).reshape(-1, 2).astype(float)
+    place = roots.to_coordinates(*np.array([parameters], float).T)
+    exact, near = (
+        fields.local_fields(geometry.build(points, 50.0, m, True), place, np.eye(499)[None])[:, 0]
+        for m in (None, 24)
+    )
+    np.testing.assert_allclose(np.linalg.norm(near, axis=1), 1, atol=0.03)
+    assert np.linalg.norm(near.mean(axis=0)) == pytest.approx(
+        np.linalg.norm(exact.mean(axis=0)), abs=0.03
+    )
+
+
+def test_random_probes_give_the_overlaps_of_a_large_zone(monkeypatch):
+    rng = np.random.default_rng(0)
+    layout = geometry.build(rng.uniform(0, 6, (150, 2)), 10.0, 10, True)
+    places = np.tile(roots.to_coordinates(*np.array([[0.5, 0.4, 0.7], [2, 2, 0.99]]).T), (32, 1, 1))
+    found = fields.overlaps(rng, layout, places)[:, 0, 1]
+    monkeypatch.setattr(fields, "_PROBES", 150)
+    exact = fields.overlaps(rng, layout, places[:1])[:, 0, 1]
+    assert exact.max() < 0.95
+    # Fisher's z of a correlation has a known error.
+    z = (np.arctanh(found) - np.arctanh(exact)) * np.sqrt(32 * 128)
+    assert np.abs(z).max() < stats.norm.isf(1e-3 / 300)
+
+
+@given(seeds, st.sampled_from([1, 6]), st.sampled_from([None, 2]), st.sampled_from([0, 0.3]))
+def test_a_years_density_equals_the_dense_skew_t(seed, n, neighbors, gaps):
+    rng, n_years, size = np.random.default_rng(seed), 5, 3
+    points, values = rng.uniform(0, 4, (n, 2)), rng.standard_normal((n_years, n, size))
+    values[rng.random(values.shape) < gaps] = np.nan
+    layout = geometry.build(points, 10.0, neighbors and min(neighbors, n - 1), True)
+    basis, df = splines.basis(range(n_years), 0, 4, 4), rng.uniform(1, 50)
+    curves, skewness = rng.standard_normal((n, size, 4)), rng.standard_normal(size)
+    wide, near = stats.wishart.rvs(6, np.eye(size) / 6, size=2, random_state=rng)
+    parameters = draw_materns(rng, size)
+    names = ("index_range", "index_smoothness", "index_spatial_fraction")
+    draws = dict(zip(names, parameters.T, strict=True)) | {"df": np.array([df]), "curves": curves}
+    draws |= {"skewness": skewness, "index_covariance": near, "zone_covariance": wide}
+    draws = {name: value[None] for name, value in draws.items()}
+    found = year_log_density(values, basis, layout, draws, [np.arange(size)])[0]
+
+    colours = []
+    for each in parameters:
+        root = dense_root(points, layout, each)
+        with_first = root[1:] @ matern.matrix(points[layout.order], *each)[0]
+        unit = 1 - matern.matrix(points[layout.order], *each)[0, min(1, n - 1)]
+        colour = np.linalg.inv(root)[np.argsort(layout.order), 1:]
+        colours.append(colour * unit / (np.linalg.norm(with_first) or 1))
+    colour = block_diag(*colours)
+    whole = np.kron(wide, np.ones((n, n))) + colour @ np.kron(near, np.eye(n - 1)) @ colour.T
+    for t in range(n_years):
+        z = (values[t] - curves @ basis[t]).T.ravel()
+        if not (seen := ~np.isnan(z)).any():
+            assert found[t] == 0
+            continue
+        z, v, errors = z[seen], skewness.repeat(n)[seen], whole[seen][:, seen]
+        shape, pull = errors + np.outer(v, v), np.linalg.solve(errors, v)
+        stretch = np.sqrt((df + z.size) / (df + z @ np.linalg.solve(shape, z)))
+        side = stats.t.logcdf(pull @ z / np.sqrt(1 + pull @ v) * stretch, df + z.size)
+        expected = np.log(2) + stats.multivariate_t(shape=shape, df=df).logpdf(z) + side
+        assert found[t] == pytest.approx(expected, rel=1e-5, abs=1e-6)
