@@ -81,17 +81,20 @@ class Fit:
         """Select along the input's extra dimensions, as in ``fit.sel(member="r1")``."""
         return Fit(arguments.select_members(self._record, labels), self._progress)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole fit, computing it first if it is lazy.
 
         Parameters
         ----------
         path : path
             Ending in ``.nc`` for netCDF or ``.zarr`` for zarr. What is there is replaced only
-            once the new fit is complete.
+            once the new fit is complete, and its permissions are kept.
+        overwrite : bool
+            Replace whatever is there. By default, anything but a saved fit or an empty file or
+            folder raises FileExistsError.
         """
-        target = storage.check_target(path)
-        storage.save(self.compute()._record, target)
+        target = storage.check_target(path, overwrite)
+        storage.save(self.compute()._record, target, overwrite)
 
     def trend(
         self, start: int | None = None, end: int | None = None, *, percent: bool = False
