@@ -1,15 +1,19 @@
-"""Importing, compiling and caching, each in a process of its own."""
+"""Importing, compiling and caching."""
 
+import ctypes
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import numpy as np
 import pytest
 
 import xr_mstp
-from xr_mstp.sampler import compiling
+from tests.compiled import doubler
+from xr_mstp.sampler import compiling, linalg
 
 ROOT = Path(__file__).parents[2]
 FIT = """
@@ -70,3 +74,76 @@ def test_an_edit_to_any_file_of_the_sampler_renames_the_cache(tmp_path, monkeypa
         (tmp_path / "other.py").write_text(text)
         digests.add(compiling._source_digest.__wrapped__())
     assert len(digests) == 2
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    return tmp_path
+
+
+def found_in_cache(number):
+    double = doubler()
+    assert double(number) == 2 * number
+    return bool(double.stats.cache_hits)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a limit on files' size stands for a full disk")
+def test_a_full_disk_costs_only_the_cache(cache, caplog):
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4000, limits[1]))  # the index fits, the code not
+    try:
+        first = found_in_cache(1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "NUMBA_CACHE_DIR" in caplog.text and str(cache) in caplog.text
+    assert [first, found_in_cache(1), found_in_cache(1)] == [False, False, True]
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 40])
+def test_a_damaged_cache_is_made_anew(cache, ending, kept):
+    assert not found_in_cache(1)
+    (path,) = cache.rglob(f"*.{ending}")
+    path.write_bytes(path.read_bytes()[:kept])
+    assert [found_in_cache(1), found_in_cache(1)] == [False, True]
+
+
+def test_with_numba_switched_off_fits_load_and_sampling_names_the_cause():
+    code = """
+import pytest, xr_mstp
+from tests.fits import quick, small
+print(xr_mstp.load("tests/results/formats/synthetic_fit_1.nc").summary().trend.count().item() > 0)
+with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT is set.*Unset it"):
+    quick(small(zones="W"))
+"""
+    assert output(start(code, NUMBA_DISABLE_JIT=1)) == ["True"]
+
+
+def test_a_failure_under_an_untested_numba_names_one_that_works(cache, monkeypatch):
+    monkeypatch.setattr(compiling, "_NEWEST_NUMBA_TESTED", (99, 0))
+    with pytest.raises(numba.TypingError):
+        doubler()(None)
+    monkeypatch.setattr(compiling, "_NEWEST_NUMBA_TESTED", (0, 1))
+    with pytest.raises(RuntimeError, match=r"pip install 'numba==0\.1\.\*'.*TypingError"):
+        doubler()(None)
+
+
+@pytest.mark.parametrize("integer", [ctypes.c_int32, ctypes.c_int64])
+def test_blas_may_have_integers_of_either_width(monkeypatch, integer):
+    seen = []
+
+    @ctypes.CFUNCTYPE(None, *[ctypes.POINTER(integer)] * 3)
+    def routine(size, step, info):
+        seen.extend([size[0], step[0]])
+        info[0] = -3
+
+    address = ctypes.cast(routine, ctypes.c_void_p).value
+    monkeypatch.setattr(linalg, "get_cython_function_address", lambda *_: address)
+    bound = linalg._fortran("lapack", f"test_{integer.__name__}")
+    call = numba.njit(lambda size: bound((size, -1, 0)))
+    assert (call(7), seen) == (-3, [7, -1])
+    with pytest.raises(TypeError, match="array of integers"):
+        call(np.arange(3))

@@ -2,17 +2,25 @@
 
 import gc
 import hashlib
+import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Stage = Literal["compiling", "still compiling", "compiled"]
 
+# Told when this thread compiles an entry point. It may raise a BaseException to give that up.
+follower: ContextVar[Callable[[Stage], None] | None] = ContextVar("follower", default=None)
+
+_NEWEST_NUMBA_TESTED = (0, 68)
 # No reordering of arithmetic: the compiler picks a loop's vector or scalar form by where its arrays
 # lie in memory, and the two must round alike for a seed to give the same chain every time.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
@@ -49,8 +57,97 @@ def entry_point(function: Function) -> Function:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder can be written
         dispatcher = numba.njit(**options)(function)
-    dispatcher.compile = _sparing_the_collector()(dispatcher.compile)
+    if dispatcher is function:  # numba is switched off
+        return _refusing(function)
+    # numba has no public say in its cache. Should this name go, its own stricter one stays.
+    if hasattr(getattr(dispatcher, "_cache", None), "load_overload"):
+        dispatcher._cache = _ForgivingCache(dispatcher._cache)
+    dispatcher.compile = relying_on_numba()(_sparing_the_collector()(dispatcher.compile))
+    _listener.entry_points.add(dispatcher)
     return dispatcher
+
+
+@contextmanager
+def relying_on_numba() -> Iterator[None]:
+    """Name the remedy if a numba newer than those tested fails, as its internals may change."""
+    try:
+        yield
+    except Exception as error:
+        if tuple(numba.version_info.short) <= _NEWEST_NUMBA_TESTED:
+            raise
+        tested = "{}.{}".format(*_NEWEST_NUMBA_TESTED)
+        raise RuntimeError(
+            f"The sampler does not compile with numba {numba.__version__}. Upgrade xr_mstp, or run "
+            f"pip install 'numba=={tested}.*'. The error was {type(error).__name__}: {error}"
+        ) from error
+
+
+def _refusing(function: Callable[..., Any]) -> Any:
+    """Stand in for an entry point while numba is switched off, so that imports still work."""
+
+    @wraps(function)
+    def refuse(*arguments: Any, **options: Any) -> None:
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, and the sampler runs only compiled. Unset it, and start "
+            "Python again."
+        )
+
+    return refuse
+
+
+class _ForgivingCache:
+    """numba's cache, except that a full disk or a damaged file costs only a compilation."""
+
+    def __init__(self, strict: Any) -> None:
+        self._strict = strict
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._strict, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return self._strict.load_overload(*arguments)
+        except Exception:  # unpickling a damaged file can raise anything
+            self._forget()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            self._strict.save_overload(*arguments)
+        except Exception as error:
+            self._forget()  # the index is written first, and may now name another entry's file
+            # Logged, since a warning that the caller has made an error would fail the zone.
+            logging.getLogger("xr_mstp").warning(
+                "xr_mstp could not keep its compiled code in %s (%s), so the next process will "
+                "compile again. Make room there, or set NUMBA_CACHE_DIR to another folder.",
+                self._strict.cache_path,
+                error,
+            )
+
+    def _forget(self) -> None:
+        with suppress(OSError):
+            self._strict.flush()
+
+
+class _Listener(event.Listener):
+    """Passes numba's events on to the `follower`. Code found in the cache causes none."""
+
+    def __init__(self) -> None:
+        self.entry_points: set[Any] = set()
+
+    def on_start(self, happened: Any) -> None:
+        if follow := follower.get():
+            ours = happened.data.get("dispatcher") in self.entry_points
+            follow("compiling" if ours else "still compiling")
+
+    def on_end(self, happened: Any) -> None:
+        if (follow := follower.get()) and happened.data.get("dispatcher") in self.entry_points:
+            follow("compiled")
+
+
+_listener = _Listener()
+event.register("numba:compile", _listener)
+event.register("numba:run_pass", _listener)
 
 
 @contextmanager

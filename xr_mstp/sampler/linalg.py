@@ -4,6 +4,7 @@ numba's own `np.linalg` and array expressions copy their arguments and are slow 
 """
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ _N, _T, _U = (ord(letter) for letter in "NTU")
 def _fortran(library: str, name: str) -> Any:
     """A SciPy routine that takes one tuple of arguments and returns the last of them.
 
-    It is linked by symbol, since a function pointer would defeat numba's cache.
+    It is linked by symbol, since a function pointer would defeat numba's cache. Integers are
+    passed in 64 bits with the low ones first, which a BLAS of either width reads alike.
     """
     symbol = f"xr_mstp_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
@@ -32,7 +34,7 @@ def _fortran(library: str, name: str) -> Any:
         if isinstance(kind, types.Array):
             return context.make_array(kind)(context, builder, value).data
         if isinstance(kind, types.Integer):
-            value = context.cast(builder, value, kind, types.int32)
+            value = context.cast(builder, value, kind, types.int64)
         return cgutils.alloca_once_value(builder, value)
 
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -42,9 +44,16 @@ def _fortran(library: str, name: str) -> Any:
             builder.module, ir.FunctionType(ir.VoidType(), [pointer] * len(references)), symbol
         )
         builder.call(routine, [builder.bitcast(each, pointer) for each in references])
-        return builder.load(references[-1])
+        return builder.trunc(builder.load(references[-1]), ir.IntType(32))
 
-    return intrinsic(lambda typing_context, arguments: (types.int32(arguments), call))
+    def typed(typing_context: Any, arguments: Any) -> Any:
+        if sys.byteorder != "little":
+            raise RuntimeError("The sampler needs a little-endian processor, such as x86 or ARM.")
+        if any(isinstance(getattr(kind, "dtype", None), types.Integer) for kind in arguments):
+            raise TypeError(f"{name} cannot be given an array of integers: their width may differ.")
+        return types.int32(arguments), call
+
+    return intrinsic(typed)
 
 
 _dgemm = _fortran("blas", "dgemm")

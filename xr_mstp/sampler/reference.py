@@ -7,9 +7,15 @@ every call, which makes the sweep slower to compile and to run. A reference read
 from typing import Any
 
 from numba import types
-from numba.core import cgutils, imputils
-from numba.core.typing.templates import AttributeTemplate
+from numba.core import cgutils
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+
+from xr_mstp.sampler.compiling import relying_on_numba
+
+# The public way, an overload for each field's name, would compile a function for each.
+with relying_on_numba():
+    from numba.core.imputils import impl_ret_borrowed
+    from numba.core.typing.templates import AttributeTemplate
 
 
 class _Reference(types.Type):
@@ -36,7 +42,7 @@ class _Fields(AttributeTemplate):
 def _read_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
     place = kind.target.fields.index(name)
     value = builder.load(cgutils.gep_inbounds(builder, pointer, 0, place))
-    return imputils.impl_ret_borrowed(context, builder, kind.target[place], value)
+    return impl_ret_borrowed(context, builder, kind.target[place], value)
 
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
