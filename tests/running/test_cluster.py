@@ -6,15 +6,20 @@ import sys
 import threading
 import time
 import traceback
+from unittest import mock
 
 import dask
 import distributed
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
+import xr_mstp
+from tests.compiled import doubler
 from tests.fits import ZONES, quick, small
-from xr_mstp.running import monitor
+from xr_mstp.results import alerts
+from xr_mstp.running import graph, monitor
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::xr_mstp.ConvergenceWarning"),
@@ -131,3 +136,50 @@ def test_ctrl_c_stops_the_chains_on_the_workers(ds, client):
     with pytest.raises(KeyboardInterrupt):
         quick(ds, zones="W", warmup=5_000_000)  # many times longer than `wait_until` waits
     assert wait_until(lambda: not any(client.run(sampling).values()))
+
+
+def test_warnings_of_a_lazy_result_reach_the_caller(ds, client):
+    short = ds.where((ds.lon % 360 < 270) | (ds.time.dt.year > 1980))
+    held = quick(short.chunk(), zones=ZONES, compute=False).persist()
+    with pytest.warns(xr_mstp.FitWarning) as caught:
+        held.trend(1975).compute()
+    found = {(each.category, str(each.message)[:13]) for each in caught}
+    assert found >= {
+        (xr_mstp.ConvergenceWarning, "Not converged"),
+        (xr_mstp.FitWarning, "The years ask"),
+    }
+
+
+@pytest.mark.parametrize(("address", "sent"), [("inproc://", 0), ("tcp://", 1)])
+def test_a_worker_in_the_callers_process_does_not_warn_twice(address, sent, recwarn):
+    with (
+        mock.patch("distributed.get_worker", lambda: mock.Mock(address=address)),
+        mock.patch("distributed.warn") as send,
+    ):
+        alerts.tell("look")
+    assert (send.call_count, len(recwarn)) == (sent, 1 - sent)
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_rewritten_store_is_fitted_anew(ds, client, tmp_path, chunks):
+    path, plain = tmp_path / "indexes.zarr", ds.CWD.reset_coords(drop=True).to_dataset()
+
+    def fitted():
+        opened = xr.open_dataset(path, engine="zarr", consolidated=False, chunks=chunks)
+        return quick(opened, zones="W", compute=False)
+
+    plain.to_zarr(path, consolidated=False)
+    held = fitted().persist()
+    before = held.trend().compute()
+    zarr.open_array(path / "CWD")[:] = 8 * plain.CWD.values
+    np.testing.assert_allclose(fitted().trend(), 8 * before, rtol=1e-5)
+    xr.testing.assert_equal(held.trend().compute(), before)
+
+
+def test_word_of_compiling_comes_from_the_workers(client, capsys, tmp_path):
+    def chain():
+        with mock.patch("numba.config.CACHE_DIR", str(tmp_path)), monitor.reporting("chain"):
+            return doubler()(21)
+
+    assert graph.run([dask.delayed(chain)()], {"chain": 1.0}, progress=True) == (42,)
+    assert capsys.readouterr().err.count("Compiling") == 1

@@ -1,9 +1,8 @@
 """What a fit has to tell its user: cells left out, zones that failed or have not converged."""
 
+import inspect
 import warnings
 from collections import Counter
-from pathlib import Path
-from sys import _getframe
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +12,9 @@ from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.screening import Status
 from xr_mstp.inputs.years import MIN_YEARS
 from xr_mstp.model.settings import Settings
+from xr_mstp.running import cluster
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.sampler.posterior import DIAGNOSED, MAX_RHAT, MIN_ESS
-
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 class Note(NamedTuple):
@@ -84,8 +82,10 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
 
 
 def tell(message: str, category: type[Warning] = FitWarning) -> None:
-    """Warn, pointing at the first caller outside the package."""
-    level = 1
-    while _getframe(level - 1).f_code.co_filename.startswith(_PACKAGE):
-        level += 1
+    """Warn, pointing at the first caller outside the package; from a cluster, in its clients."""
+    if cluster.forward_warning(message, category):
+        return
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "xr_mstp":
+        level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -1,5 +1,6 @@
 """One BLAS thread for each task, since dask already fills the cores."""
 
+import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,16 @@ from threadpoolctl import ThreadpoolController
 _lock = threading.Lock()
 _held = ExitStack()
 _users = 0
+
+
+def _start_afresh() -> None:
+    """A forked child has none of the threads that held the lock or the limit."""
+    global _lock, _held, _users
+    _lock, _held, _users = threading.Lock(), ExitStack(), 0
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)
 
 
 @cache

@@ -1,16 +1,15 @@
 """The only place that builds and runs dask tasks."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import uuid
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask
 import numpy as np
-from dask.base import get_scheduler, tokenize
-from dask.callbacks import Callback
+from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 
-from xr_mstp.running import monitor, tasks
+from xr_mstp.running import monitor, schedulers, tasks
 from xr_mstp.running.blas import one_blas_thread
 from xr_mstp.running.tasks import Job
 from xr_mstp.version import __version__
@@ -21,7 +20,9 @@ def fit_zone(values: Any, job: Job) -> tuple[Delayed, dict[str, float]]:
 
     Returns its delayed `Outcome`, and the name of each chain's task with its weight.
     """
-    token = tokenize(values, vars(job), __version__)
+    # A dask array is named after where its data lie, and they may have been rewritten since.
+    data = uuid.uuid4().hex if dask.is_dask_collection(values) else values
+    token = tokenize(data, vars(job), __version__)
     # Wrapped, so that dask neither takes the job apart nor copies it into every task.
     wrapped = delayed(job, name=f"mstp-job-{token}", traverse=False)
     names = [tasks.chain_name(token, chain) for chain in range(job.settings.chains)]
@@ -83,30 +84,9 @@ def run(
     """Compute or persist `values` on the active scheduler, following the given `chains`."""
     show = monitor.interactive() if progress is None else progress
     # A caller that has set its own limit on BLAS is the only thread that may change it.
-    with one_blas_thread(), monitor.watching(chains, show) as watch, _following(watch, show):
-        return (dask.persist if persist else dask.compute)(*values)
-
-
-@contextmanager
-def _following(watch: monitor.Watch, show: bool) -> Iterator[None]:
-    client = getattr(get_scheduler(), "__self__", None)
-    if hasattr(client, "subscribe_topic"):
-        if show:
-            client.subscribe_topic(monitor.TOPIC, monitor.relay)  # type: ignore[union-attr]
-        try:
-            yield
-        finally:
-            if show:
-                client.unsubscribe_topic(monitor.TOPIC)  # type: ignore[union-attr]
-        return
-
-    # Local schedulers ignore priorities, but take the last of the ready tasks.
-    def reorder(graph: Any, state: dict[str, Any]) -> None:
-        state["ready"].sort(key=lambda key: watch.weights.get(key, np.inf))
-
-    def finished(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
-        watch.advance(key, 1.0)
-        reorder(graph, state)
-
-    with Callback(start_state=reorder, posttask=finished):
-        yield
+    with (
+        one_blas_thread(),
+        monitor.watching(chains, show) as watch,
+        schedulers.following(watch, show) as options,
+    ):
+        return (dask.persist if persist else dask.compute)(*values, **options)

@@ -10,7 +10,7 @@ from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone, pack
 from xr_mstp.running import limits
 from xr_mstp.running.blas import one_blas_thread
-from xr_mstp.running.monitor import Interrupted, reporting
+from xr_mstp.running.monitor import NO_SWEEPS, reporting
 from xr_mstp.sampler import geometry
 from xr_mstp.sampler.chain import Chain, run_chain, stream
 from xr_mstp.sampler.geometry import Geometry
@@ -79,14 +79,13 @@ def sample(
 ) -> Chain | str:
     """Run one chain. A failure comes back as text, so that other zones keep their work."""
     outcome, pattern = prepared
-    if outcome.zone is None or pattern is None:
-        return ""
     rng = stream(job.settings.seed, job.label, chain)
     with reporting(chain_name(token, chain)) as report, one_blas_thread():
+        if outcome.zone is None or pattern is None:
+            report(NO_SWEEPS)
+            return ""
         try:
             return run_chain(rng, outcome.zone, pattern, job.settings, report)
-        except Interrupted:
-            raise
         except Exception as error:
             return _describe(error)
 
