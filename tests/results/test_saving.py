@@ -45,7 +45,7 @@ def write(data, path, **options):
     if path.suffix == ".zarr":
         data.to_zarr(path, consolidated=False, **options)
     else:
-        data.to_netcdf(path, **options)
+        data.to_netcdf(path, engine="netcdf4", **options)
 
 
 def edit_attributes(path, group="", **changes):

@@ -165,7 +165,7 @@ def test_a_rewritten_store_is_fitted_anew(ds, client, tmp_path, chunks):
     path, plain = tmp_path / "indexes.zarr", ds.CWD.reset_coords(drop=True).to_dataset()
 
     def fitted():
-        opened = xr.open_dataset(path, engine="zarr", consolidated=False, chunks=chunks)
+        opened = xr.open_zarr(path, consolidated=False, chunks=chunks, decode_timedelta=False)
         return quick(opened, zones="W", compute=False)
 
     plain.to_zarr(path, consolidated=False)

@@ -76,10 +76,10 @@ def test_a_lazy_fit_does_nothing_until_asked_and_then_runs_each_chain_once(ds, s
 
 
 def test_a_lazy_fit_does_not_read_an_unchunked_file(ds, tmp_path, monkeypatch):
-    ds.to_netcdf(tmp_path / "synthetic.nc")
+    ds.to_netcdf(path := tmp_path / "synthetic.nc", engine="netcdf4")
     wrapper, reads = xr.backends.netCDF4_.NetCDF4ArrayWrapper, []
     usual = wrapper._getitem
-    with xr.open_dataset(tmp_path / "synthetic.nc") as opened:
+    with xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as opened:
         spy = lambda self, key: reads.append(self.variable_name) or usual(self, key)  # noqa: E731
         monkeypatch.setattr(wrapper, "_getitem", spy)
         trend = quick(opened, compute=False).trend()
