@@ -14,7 +14,7 @@ from xr_mstp.inputs.years import MIN_YEARS
 from xr_mstp.model.settings import Settings
 from xr_mstp.running import cluster
 from xr_mstp.running.tasks import Outcome
-from xr_mstp.sampler.posterior import DIAGNOSED, MAX_RHAT, MIN_ESS
+from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS
 
 
 class Note(NamedTuple):
@@ -24,6 +24,7 @@ class Note(NamedTuple):
     counts: Counter[int]
     error: str
     unconverged: str
+    at_fault: tuple[str, ...]
 
 
 def where(layout: Layout, member: int, label: str) -> str:
@@ -37,12 +38,13 @@ def note(place: str, outcome: Outcome) -> Note:
     if posterior is not None and not posterior.converged:
         rhat, ess = np.nanargmax(posterior.rhat), np.nanargmin(posterior.ess)
         unconverged = (
-            f"R-hat {posterior.rhat[rhat]:.3f} for {DIAGNOSED[rhat]}, "
-            f"ESS {posterior.ess[ess]:.0f} for {DIAGNOSED[ess]}"
+            f"R-hat {posterior.rhat[rhat]:.3f} for {posterior.names[rhat]}, "
+            f"ESS {posterior.ess[ess]:.0f} for {posterior.names[ess]}"
         )
         if outcome.fitted.sum() == 1 and posterior.skewness.any():
             unconverged += "; one cell says little about skewness, so try model='mtp'"
-    return Note(place, Counter(outcome.status.tolist()), outcome.error, unconverged)
+    counts = Counter(outcome.status.tolist())
+    return Note(place, counts, outcome.error, unconverged, outcome.at_fault)
 
 
 def warn(settings: Settings, repeats: int, *notes: Note) -> None:
@@ -60,6 +62,8 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
         f"{few} with too few years (under {MIN_YEARS} in the zone, or under min_coverage="
         f"{settings.min_coverage:g} of its record in some index) and {flat} with a constant series"
     )
+    if at_fault := list(dict.fromkeys(name for each in notes for name in each.at_fault)):
+        left_out += f", through {at_fault} (leave these out with indexes= to keep the others)"
     if not counts[Status.FITTED]:
         if failures:
             raise RuntimeError(f"Sampling failed in {failures}.")
