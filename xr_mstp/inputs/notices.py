@@ -1,4 +1,4 @@
-"""Warn of what was found in an input, wherever it is being read."""
+"""Warn the user, wherever the work is being done."""
 
 import inspect
 import sys
@@ -7,17 +7,17 @@ import warnings
 from xr_mstp.exceptions import FitWarning
 
 
-def notify(message: str) -> None:
-    """Give a FitWarning at the caller's own line, or on the client if this is a cluster's task."""
+def notify(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn at the caller's own line, or on the client if this is a cluster's task."""
     if (distributed := sys.modules.get("distributed")) is not None:
         try:
-            distributed.get_worker()
+            remote = not distributed.get_worker().address.startswith("inproc://")
         except ValueError:
-            pass
-        else:
-            distributed.warn(message, FitWarning)
+            remote = False
+        if remote:  # a worker in the client's own process would warn twice
+            distributed.warn(message, category)
             return
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("xr_mstp."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,7 +1,5 @@
 """What a fit has to tell its user: cells left out, zones that failed or have not converged."""
 
-import inspect
-import warnings
 from collections import Counter
 from typing import NamedTuple
 
@@ -9,10 +7,10 @@ import numpy as np
 
 from xr_mstp.exceptions import ConvergenceWarning, FitWarning
 from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.notices import notify
 from xr_mstp.inputs.screening import Status
 from xr_mstp.inputs.years import MIN_YEARS
 from xr_mstp.model.settings import Settings
-from xr_mstp.running import cluster
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS
 
@@ -87,9 +85,4 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
 
 def tell(message: str, category: type[Warning] = FitWarning) -> None:
     """Warn, pointing at the first caller outside the package; from a cluster, in its clients."""
-    if cluster.forward_warning(message, category):
-        return
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "xr_mstp":
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    notify(message, category)

@@ -1,4 +1,4 @@
-"""What a task on a worker of `distributed` sends to its clients: progress and warnings."""
+"""The line from a chain on a worker of `distributed` to its clients."""
 
 import sys
 import time
@@ -16,15 +16,6 @@ def current_worker() -> Any:
         return distributed.get_worker()
     except ValueError:
         return None
-
-
-def forward_warning(message: str, category: type[Warning]) -> bool:
-    """Warn here and in the clients if this is a worker in another process; say whether it is."""
-    worker = current_worker()
-    if worker is None or worker.address.startswith("inproc://"):
-        return False
-    sys.modules["distributed"].warn(message, category)
-    return True
 
 
 class WorkerLine:
