@@ -233,7 +233,7 @@ def test_a_fit_that_does_not_read_back_replaces_nothing(old, new, tmp_path, monk
     assert seed_in(path) == 1
 
 
-def test_threads_enter_the_netcdf_library_one_at_a_time(old, tmp_path, monkeypatch):
+def test_threads_enter_the_netcdf_library_one_at_a_time(ds, old, tmp_path, monkeypatch):
     paths, crowds, inside = [tmp_path / f"{number}.nc" for number in range(4)], [], set()
     together = threading.Barrier(len(paths))
 
@@ -248,10 +248,15 @@ def test_threads_enter_the_netcdf_library_one_at_a_time(old, tmp_path, monkeypat
 
         return call
 
-    for owner, name in ((xr, "open_datatree"), (xr.DataTree, "to_netcdf"), (xr.DataTree, "load")):
-        monkeypatch.setattr(owner, name, watched(getattr(owner, name)))
+    write(ds.reset_coords(drop=True), indexes := tmp_path / "indexes.nc")
+    entries = {xr: ["open_dataset", "open_datatree"], xr.DataTree: ["to_netcdf", "load"]}
+    for owner, names in entries.items():
+        for name in names:
+            monkeypatch.setattr(owner, name, watched(getattr(owner, name)))
 
     def save_and_load(path):
+        together.wait(60)
+        xr_mstp.open_indexes(indexes)
         together.wait(60)
         old.save(path)
         together.wait(60)

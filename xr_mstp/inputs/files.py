@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_mstp import locks
 from xr_mstp.inputs import catalogue
 from xr_mstp.inputs.cleaning import Declared, find_invalid
 from xr_mstp.inputs.cube import own_coordinates
@@ -72,7 +73,7 @@ def open_indexes(
         1 January of every year that any file has. Up to 256 MiB is read at once; more than
         that stays on disk, behind dask.
     """
-    with ExitStack() as opened:
+    with locks.NETCDF, ExitStack() as opened:
         files = [_read(path, opened, lat, lon, time) for path in expand(paths)]
         years = pair_winters({str(file.path): file.steps for file in files})
         files = [replace(file, years=years[str(file.path)]) for file in files]
