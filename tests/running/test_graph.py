@@ -18,7 +18,6 @@ import xr_mstp
 from tests.fits import ZONES, every_result, quick, small
 from xr_mstp.model.settings import Settings
 from xr_mstp.running import limits, monitor, tasks
-from xr_mstp.sampler import chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_mstp.ConvergenceWarning")
 
@@ -112,6 +111,7 @@ def test_task_keys_change_with_the_data_the_seed_and_every_setting(ds):
         "spatial_factor": "vecchia",
         "neighbors": 5,
         "draw_budget": 50,
+        "curve": "line",
     }
     assert set(changes) == {field.name for field in fields(Settings)}
     changes |= {"covariate": ds.time.dt.year**2, "indexes": ["CWD", "R95p"], "min_overlap": None}
@@ -139,8 +139,8 @@ def test_blas_has_one_thread_in_a_chain_and_gets_its_own_back(ds, monkeypatch):
     def threads():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
-    seen, usual = set(), chain.run_sweeps
-    monkeypatch.setattr(chain, "run_sweeps", lambda *a: (seen.update(threads()), usual(*a)))
+    seen, usual = set(), tasks.run_chain
+    monkeypatch.setattr(tasks, "run_chain", lambda *a: seen.update(threads()) or usual(*a))
     before = threads()
     quick(ds, compute=False).trend().compute()
     assert (seen, threads()) == ({1}, before)
@@ -177,22 +177,22 @@ def test_bad_values_in_any_zone_raise_before_any_sampling(ds, started):
 
 def test_ctrl_c_stops_every_chain_within_a_block(ds, monkeypatch):
     quick(ds)  # so that the interrupt does not land in the compiler
-    usual, blocks, lock = chain.run_sweeps, [], threading.Lock()
+    shares, lock = [], threading.Lock()
 
-    def run_sweeps(*arguments):
+    def after_a_block(watch, name, done):
         with lock:
-            blocks.append(None)
-            if len(blocks) == 20:
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        usual(*arguments)
+            if done < 1:
+                shares.append(done)
+                if len(shares) == 20:
+                    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    monkeypatch.setattr(chain, "run_sweeps", run_sweeps)
+    monkeypatch.setattr(monitor.Watch, "advance", after_a_block)
     with dask.config.set(scheduler="threads", num_workers=2), pytest.raises(KeyboardInterrupt):
         quick(ds, draws=100_000)
     stacks = sys._current_frames().values()
     names = {f.f_code.co_name for top in stacks for f, _ in traceback.walk_stack(top)}
     assert "run_chain" not in names
-    assert len(blocks) < 300  # one whole chain has over 330
+    assert max(shares) < 0.5
 
 
 def test_the_progress_bar_moves_during_a_chain(ds, monkeypatch, capsys):
