@@ -1,22 +1,18 @@
 """What a fit has to tell its user: cells left out, zones that failed or have not converged."""
 
-import warnings
 from collections import Counter
-from pathlib import Path
-from sys import _getframe
 from typing import NamedTuple
 
 import numpy as np
 
 from xr_mstp.exceptions import ConvergenceWarning, FitWarning
 from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.notices import notify
 from xr_mstp.inputs.screening import Status
 from xr_mstp.inputs.years import MIN_YEARS
 from xr_mstp.model.settings import Settings
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS
-
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 class Note(NamedTuple):
@@ -88,8 +84,5 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
 
 
 def tell(message: str, category: type[Warning] = FitWarning) -> None:
-    """Warn, pointing at the first caller outside the package."""
-    level = 1
-    while _getframe(level - 1).f_code.co_filename.startswith(_PACKAGE):
-        level += 1
-    warnings.warn(message, category, stacklevel=level)
+    """Warn, pointing at the first caller outside the package; from a cluster, in its clients."""
+    notify(message, category)
