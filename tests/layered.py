@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit
 
-from tests.joint import POINTS, design_of, over_limit
+from tests.joint import POINTS, design_of, over_limit, vecchia_factor
 from xr_mstp.model import matern
 from xr_mstp.model.settings import MODELS, ROBUST
 from xr_mstp.sampler import geometry
@@ -71,25 +71,34 @@ class Problem:
 
 
 def dense_root(points, layout, parameters):
-    """The (n, n) map from a field in max-min order to its mean and contrasts, by ordinary kriging."""
+    """The (n, n) map from a field in max-min order to its mean and contrasts, by ordinary kriging.
+
+    Also the Matérn variances of a contrast, of a cell about the mean, and between cells 0 and 1.
+    """
     n, root = len(points), np.eye(len(points))
     if n == 1:
-        return root
+        return root, (1.0, 0.0, 1.0)
     covariance = matern.matrix(points[layout.order], *parameters)
-    covariance /= 1 - covariance[0, 1]
+    sets = layout.sets if layout.sparse else [np.arange(s + 1) for s in range(n)]
     for s in range(1, n):
-        others = np.setdiff1d(layout.sets[s], s) if layout.sparse else np.arange(s)
+        others = sets[s][sets[s] != s]
         system = np.ones((others.size + 1,) * 2)
         system[:-1, :-1], system[-1, -1] = covariance[np.ix_(others, others)], 0
         root[s, others] = -np.linalg.solve(system, np.append(covariance[others, s], 1))[:-1]
         root[s] /= np.sqrt(root[s] @ covariance @ root[s])
-    root[0] -= (root[1:] @ covariance[0]) @ root[1:]
-    return root
+    white, sd = vecchia_factor(covariance, sets), np.prod(root.diagonal()) ** (1 / (1 - n))
+    shares = white.T @ white.sum(axis=1)
+    root[0], root[1:] = shares / shares.sum(), sd * root[1:]
+    return root, (sd**2, 1 - 1 / shares.sum(), 1 - covariance[0, 1])
+
+
+def _dense_roots(problem, layout, point):
+    natural = [(np.exp(a), np.exp(b), expit(c)) for a, b, c in point.state.matern]
+    return [dense_root(POINTS[: problem.n_cells], layout, each) for each in natural]
 
 
 def roots_of(problem, layout, point):
-    natural = [(np.exp(a), np.exp(b), expit(c)) for a, b, c in point.state.matern]
-    return np.array([dense_root(POINTS[: problem.n_cells], layout, each) for each in natural])
+    return np.array([root for root, _ in _dense_roots(problem, layout, point)])
 
 
 def _inverse_root(rng, df, scale, size):
@@ -147,14 +156,15 @@ def draw_parameters(rng, problem, layout):
     zone.coefficients[1] = preset.slope_sd * rng.standard_normal((size, 1))
     if problem.n_cells == 1:
         return point
-    local.root[:] = _inverse_root(rng, df, preset.index_scale, size)
+    units = np.array([sizes[0] / sizes[2] for _, sizes in _dense_roots(problem, layout, point)])
+    local.root[:] = _inverse_root(rng, df, preset.index_scale * units, size)
     for band, (first, stop) in enumerate(zip(local.bands, local.bands[1:], strict=False)):
         white, own = (
             rng.standard_normal((4, size, stop - first)),
             local.coefficients[..., first:stop],
         )
         local.own_roots[1, band] = _inverse_root(
-            rng, size + preset.tilt_df, preset.tilt_scale, size
+            rng, size + preset.tilt_df, preset.tilt_scale * units, size
         )
         local.variances[2:, band] = rng.exponential(preset.cell_bend_sd**2, 2)
         own[0], own[1] = (
@@ -260,6 +270,7 @@ def geweke(problem, chains=100, length=50, seed=0):
         return point, statistics(problem, point, renew(point), missing)
 
     example, names = fresh()
+    example.split(layout)
     centre = prior.matern_mean.reshape(-1, 3)
     information = warmup.shape_at(centre, example, layout, prior).information
     moves, trace = warmup.make_moves(centre[None], information, 1), empty_trace(*example[:3:2], 3)

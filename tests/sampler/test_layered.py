@@ -35,12 +35,12 @@ def test_a_root_is_ordinary_kriging_and_can_be_undone(seed, n, neighbors):
     points, parameters = rng.uniform(0, 6, (n, 2)), draw_materns(rng, 2)
     layout = geometry.build(points, 10.0, neighbors and min(neighbors, n - 1), True)
     maps, found = compiled_roots(layout, parameters)
-    expected = np.array([dense_root(points, layout, each) for each in parameters])
+    expected = np.array([dense_root(points, layout, each)[0] for each in parameters])
     np.testing.assert_allclose(maps, expected, atol=1e-5)
-    np.testing.assert_allclose(found.diagonals.sum(axis=1), np.linalg.slogdet(maps)[1], atol=1e-8)
+    np.testing.assert_allclose(np.linalg.slogdet(maps)[1], 0, atol=1e-8)
     white = rng.standard_normal((2, n - 1, 3))
     cells = fields.local_fields(layout, roots.to_coordinates(*parameters.T), white)
-    back = maps @ cells[layout.order].swapaxes(0, 1) * np.sqrt(found.sizes[:, :1, None])
+    back = maps @ cells[layout.order].swapaxes(0, 1) * roots.local_sds(found.sizes)[:, None, None]
     np.testing.assert_allclose(back, np.insert(white, 0, 0, axis=1), atol=1e-8)
 
 
@@ -59,18 +59,19 @@ def test_each_index_is_its_own_matern_field_less_its_generalised_mean(seed, n):
     np.testing.assert_allclose(colour[:, 0] @ colour[:, 0].T, local, atol=1e-6)
 
 
-@pytest.mark.parametrize("parameters", [(8, 0.4, 0.7), (3, 2.5, 0.999)], ids=["rough", "smooth"])
+@pytest.mark.parametrize(
+    "parameters", [(8, 0.4, 0.7), (3, 2.5, 0.999), (30, 1.5, 0.99), (1, 0.5, 0.5)], ids=str
+)
 def test_vecchia_keeps_the_variance_of_cells_and_of_their_mean(parameters):
-    points = np.stack(np.meshgrid(range(25), range(20)), axis=-1).reshape(-1, 2).astype(float)
-    place = roots.to_coordinates(*np.array([parameters], float).T)
-    exact, near = (
-        fields.local_fields(geometry.build(points, 50.0, m, True), place, np.eye(499)[None])[:, 0]
-        for m in (None, 24)
-    )
-    np.testing.assert_allclose(np.linalg.norm(near, axis=1), 1, atol=0.03)
-    assert np.linalg.norm(near.mean(axis=0)) == pytest.approx(
-        np.linalg.norm(exact.mean(axis=0)), abs=0.03
-    )
+    points = np.stack(np.meshgrid(range(32), range(25)), axis=-1).reshape(-1, 2).astype(float)
+    layout = geometry.build(points, 50.0, 24, True)
+    (root,), found = compiled_roots(layout, np.array([parameters], float))
+    correlation = matern.matrix(points[layout.order], *parameters)
+    wide = root[0] @ correlation @ root[0]
+    near = np.linalg.inv(root)[:, 1:] * np.sqrt(found.sizes[0, roots.CONTRAST])
+    np.testing.assert_allclose(np.sqrt(wide + np.sum(near**2, axis=1)), 1, atol=0.05)
+    mean = wide + np.sum(near.mean(axis=0) ** 2)
+    assert np.sqrt(mean / correlation.mean()) == pytest.approx(1, abs=0.05)
 
 
 def test_random_probes_give_the_overlaps_of_a_large_zone(monkeypatch):
@@ -104,11 +105,9 @@ def test_a_years_density_equals_the_dense_skew_t(seed, n, neighbors, gaps):
 
     colours = []
     for each in parameters:
-        root = dense_root(points, layout, each)
-        with_first = root[1:] @ matern.matrix(points[layout.order], *each)[0]
-        unit = 1 - matern.matrix(points[layout.order], *each)[0, min(1, n - 1)]
+        root, (contrast, local, _) = dense_root(points, layout, each)
         colour = np.linalg.inv(root)[np.argsort(layout.order), 1:]
-        colours.append(colour * unit / (np.linalg.norm(with_first) or 1))
+        colours.append(colour * np.sqrt(contrast / (local or 1)))
     colour = block_diag(*colours)
     whole = np.kron(wide, np.ones((n, n))) + colour @ np.kron(near, np.eye(n - 1)) @ colour.T
     for t in range(n_years):

@@ -60,7 +60,7 @@ def test_the_jump_gives_each_sign_its_posterior_odds(share):
     state.index_root[:], state.weights[:] = [[1, 0], [-0.4, 1.2]], np.linspace(0.5, 2, 14) ** -1
     prior = make_prior(preset, MODELS["mstp"], 6, state.splines, problem.design)
     # One far year makes the signs differ in the length of λ, which a wrong Jacobian would weigh.
-    anomaly = np.append(rng.permutation(stats.norm.ppf(np.arange(1, 14) / 14)), 8.0)
+    anomaly = np.append(rng.permutation(stats.norm.ppf(np.arange(1, 14) / 14)), 4.0)
     mean = np.outer(DIRECTION, anomaly) + 0.5 * rng.standard_normal((2, 14))
 
     grid = np.stack(np.meshgrid(*AXES), axis=-1).reshape(-1, 3)

@@ -35,21 +35,21 @@ class Geometry(NamedTuple):
 
 
 def build(
-    points: np.ndarray, max_range: float, neighbors: int | None, anchored: bool = False
+    points: np.ndarray, max_range: float, neighbors: int | None, renumbered: bool = False
 ) -> Geometry:
     """Lay out the factor for `points` (n, 2 or 3): dense if `neighbors` is None, else Vecchia.
 
-    If it is `anchored`, cells are numbered by their place in `order`, and each set starts with 0.
+    If `renumbered`, the dense factor is in max-min order too, and cells go by their place in it.
     """
     n = len(points)
-    order = np.arange(n) if neighbors is None and not anchored else max_min_order(points)
-    if anchored:
+    order = np.arange(n) if neighbors is None and not renumbered else max_min_order(points)
+    if renumbered:
         points = points[order]
     if neighbors is None:
         sets, padding = np.arange(n)[None], np.zeros((1, n), bool)
     else:
-        sequence = np.arange(n) if anchored else order
-        sets, padding = _conditioning_sets(points, sequence, neighbors, anchored)
+        sequence = np.arange(n) if renumbered else order
+        sets, padding = _conditioning_sets(points, sequence, neighbors)
     pairs, slots = np.unique(sets[:, :, None] * n + sets[:, None, :], return_inverse=True)
     slots = slots.reshape(*sets.shape, -1)
     rows, columns = np.divmod(pairs, n)
@@ -102,7 +102,7 @@ def max_min_order(points: np.ndarray) -> np.ndarray:
 
 
 def _conditioning_sets(
-    points: np.ndarray, order: np.ndarray, neighbors: int, anchored: bool
+    points: np.ndarray, order: np.ndarray, neighbors: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's set (n, m + 1), and which of its places are padding."""
     n, quarter = len(points), neighbors // 4
@@ -114,8 +114,6 @@ def _conditioning_sets(
         for candidates in (middle, far):
             chosen += [place for place in candidates if place not in chosen][:quarter]
         chosen += [place for place in near if place not in chosen][: neighbors - len(chosen)]
-        if anchored and chosen and 0 not in chosen:
-            chosen[-1] = 0
         sets[cell, : len(chosen)] = np.sort(order[chosen])
         padding[cell, len(chosen) : neighbors] = True
     return sets, padding

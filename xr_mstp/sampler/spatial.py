@@ -21,7 +21,8 @@ from xr_mstp.sampler.linalg import (
     multiply,
 )
 
-LANES = 32
+# Not a power of two, which would make the lanes of different entries collide in the cache.
+LANES = 48
 
 
 class Factor(NamedTuple):
@@ -56,7 +57,7 @@ def factorize(geometry: Geometry, matern: np.ndarray, out: Factor) -> bool:
     if geometry.sparse:
         return _factorize_sparse(geometry, table, out)
     weights = out.weights
-    _look_up(table, geometry.entries[0], weights)
+    look_up(table, geometry.entries[0], weights)
     if not inverse_root(weights):
         return False
     multiply(out.precision.reshape(weights.shape), weights.T, weights, 1.0, 0.0)
@@ -65,7 +66,8 @@ def factorize(geometry: Geometry, matern: np.ndarray, out: Factor) -> bool:
 
 
 @kernel
-def _look_up(table: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
+def look_up(table: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
+    """Fill the lower triangle of `out` with the correlations at `entries`."""
     for i in range(out.shape[0]):
         for j in range(i + 1):
             out[i, j] = table[entries[i, j]]
@@ -78,12 +80,7 @@ def _factorize_sparse(geometry: Geometry, table: np.ndarray, out: Factor) -> boo
     local, rows = np.empty((size, size, LANES)), np.empty((size, LANES))
     log_det = 0.0
     for start in range(0, n, LANES):
-        for lane in range(LANES):
-            s = min(start + lane, n - 1)
-            for i in range(size):
-                for j in range(i + 1):
-                    local[i, j, lane] = table[entries[s, i, j]]
-        last_rows(local, rows)
+        last_rows(table, entries[start:], local, rows)
         for lane in range(min(LANES, n - start)):
             log_det -= 2 * math.log(rows[size - 1, lane])
             for j in range(size):
@@ -94,33 +91,34 @@ def _factorize_sparse(geometry: Geometry, table: np.ndarray, out: Factor) -> boo
 
 
 @kernel
-def last_rows(local: np.ndarray, rows: np.ndarray) -> None:
-    """The last row of the inverse Cholesky factor of each matrix `local[:, :, lane]`.
+def last_rows(table: np.ndarray, entries: np.ndarray, local: np.ndarray, rows: np.ndarray) -> None:
+    """The last row of the inverse Cholesky factor of the first sets' correlations, one a lane.
 
     The matrices are too small to vectorise one at a time, so every step runs across the lanes.
+    `local[:, :, lane]` is left holding the Cholesky factor.
     """
-    size, sums = local.shape[0], rows[0]
+    size, lanes = rows.shape
+    for lane in range(lanes):
+        look_up(table, entries[min(lane, len(entries) - 1)], local[:, :, lane])
     for j in range(size):
         for i in range(j, size):
-            for lane in range(LANES):
-                sums[lane] = local[i, j, lane]
-            for k in range(0, j - 1, 2):
-                for lane in range(sums.size):
-                    sums[lane] -= (
+            for k in range(0, j - 3, 4):  # four at a time, to store less often
+                for lane in range(lanes):
+                    local[i, j, lane] -= (
                         local[i, k, lane] * local[j, k, lane]
                         + local[i, k + 1, lane] * local[j, k + 1, lane]
+                        + local[i, k + 2, lane] * local[j, k + 2, lane]
+                        + local[i, k + 3, lane] * local[j, k + 3, lane]
                     )
-            if j % 2:
-                for lane in range(sums.size):
-                    sums[lane] -= local[i, j - 1, lane] * local[j, j - 1, lane]
+            for k in range(j - j % 4, j):
+                for lane in range(lanes):
+                    local[i, j, lane] -= local[i, k, lane] * local[j, k, lane]
             if i == j:  # the diagonal is kept inverted
-                for lane in range(sums.size):
-                    sums[lane] = 1 / math.sqrt(sums[lane])
+                for lane in range(lanes):
+                    local[j, j, lane] = 1 / math.sqrt(local[j, j, lane])
             else:
-                for lane in range(sums.size):
-                    sums[lane] *= local[j, j, lane]
-            for lane in range(sums.size):
-                local[i, j, lane] = sums[lane]
+                for lane in range(lanes):
+                    local[i, j, lane] *= local[j, j, lane]
     for j in range(size - 1, -1, -1):
         sums = rows[j]
         for lane in range(sums.size):

@@ -28,6 +28,15 @@ from xr_mstp.sampler.variates import add_noise, draw_inverse_wishart
 
 
 @compiled
+def prior_scale(layer: Layer, scale: float) -> np.ndarray:
+    """The scale matrix of one of the layer's inverse-Wishart priors."""
+    out = diagonal(layer.units.size, 0.0)
+    for p in range(len(out)):
+        out[p, p] = scale * layer.units[p]
+    return out
+
+
+@compiled
 def _regressors(layer: Layer, scales: np.ndarray) -> np.ndarray:
     """(design − φ lagged) / σ, as (k, P, T); `scales` is 1 / σ."""
     design, lagged, persistence = layer.design, layer.lagged, layer.persistence
@@ -131,7 +140,7 @@ def _draw_band(
     add_noise(rng, white, 1.0)
     new = product(root.T, white)
     if kind == OWN:
-        scale = diagonal(size, mean)
+        scale = prior_scale(layer, mean)
         multiply(scale, new, new.T, 1.0, 1.0)
         draw_inverse_wishart(rng, size + prior.tilt_df + count, scale, own_root)
     return new

@@ -11,7 +11,7 @@ from xr_mstp.sampler.layered.gaps import (
     solve_lower,
     solved_errors,
 )
-from xr_mstp.sampler.layered.roots import Roots, find_root, split
+from xr_mstp.sampler.layered.roots import CONTRAST, LOCAL, Roots, find_root, split
 from xr_mstp.sampler.linalg import (
     assign,
     cells_of,
@@ -51,17 +51,16 @@ def find_forms(
     for s in range(n):
         places[s] = -1
     for draw in range(len(out)):
-        forms, log_det = out[draw], 0.0
+        forms = out[draw]
         for p in range(size):
             find_root(geometry, matern[draw, p], roots, p)
             assign(field, values[p], 1.0)
             multiply(field, curves[draw, p], basis.T, -1.0, 1.0)
             split(geometry, roots, p, field, mean[p], local[p])
-            for i in range(n - 1):
-                log_det -= 2 * roots.diagonals[p, i]
+            sd = (roots.sizes[p, LOCAL] / roots.sizes[p, CONTRAST]) ** 0.5
             for q in range(size):  # from a cell's variance to that of a contrast
-                covariances[draw, 1, p, q] /= roots.sizes[p, 0] ** 0.5
-                covariances[draw, 1, q, p] /= roots.sizes[p, 0] ** 0.5
+                covariances[draw, 1, p, q] /= sd
+                covariances[draw, 1, q, p] /= sd
         wide, near = _add_layer(covariances[draw, 0], mean, forms), diagonal(size, 0.0)
         if n > 1:
             near = _add_layer(covariances[draw, 1], local, forms)
@@ -69,7 +68,6 @@ def find_forms(
         multiply(forms[1:2], direction, cells_of(mean), 1.0, 0.0)
         for t in range(n_years):
             forms[2, t] = dot(direction, skewness[draw])
-            forms[3, t] += log_det
         for block in range(gaps.years.size):
             _sum_out(gaps, block, roots, places, wide, near, mean, local, direction[0], forms)
 

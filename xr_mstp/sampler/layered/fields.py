@@ -4,7 +4,7 @@ import numpy as np
 
 from xr_mstp.sampler.compiling import entry_point
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered.roots import Roots, empty_roots, find_root, join
+from xr_mstp.sampler.layered.roots import Roots, empty_roots, find_root, join, local_sds
 from xr_mstp.sampler.reference import by_reference
 
 # With more contrasts than this, as many random mixtures of them stand for all.
@@ -21,7 +21,7 @@ def local_fields(geometry: Geometry, matern: np.ndarray, contrasts: np.ndarray) 
     if contrasts.size:
         fields[:, 1:] = contrasts
         _join_all(geometry, np.ascontiguousarray(matern), roots, fields)
-        fields /= np.sqrt(roots.sizes[:, :1, None])
+        fields /= local_sds(roots.sizes)[:, None, None]
     return fields.swapaxes(0, 1)[np.argsort(geometry.order)]
 
 

@@ -2,7 +2,9 @@
 
 The coefficients of both layers stay as they are, so only the data are split anew. The target is
 
-    prior × Π_p |det root_p|^T × Π_layers |scatter of the errors|^(−df / 2).
+    prior × Π_layers |scatter of the errors|^(−df / 2),
+
+and a factor from the local layer's priors, whose units depend on the roots.
 """
 
 import math
@@ -13,8 +15,8 @@ from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.layered.curves import add_innovations
 from xr_mstp.sampler.layered.noise import prior_scatter, scatter_of
-from xr_mstp.sampler.layered.roots import Roots, copy_root, find_root, split
-from xr_mstp.sampler.layered.state import Layer, Moves, Prior, State
+from xr_mstp.sampler.layered.roots import Roots, copy_root, find_root, prior_unit, split
+from xr_mstp.sampler.layered.state import OWN, Layer, Moves, Prior, State
 from xr_mstp.sampler.linalg import assign, cholesky, dot, log_diagonal
 from xr_mstp.sampler.state import MATERN
 from xr_mstp.sampler.variates import accept, chi_square, draw_inverse_wishart
@@ -129,6 +131,19 @@ def _log_evidence(scatter: np.ndarray, df: float, work: np.ndarray) -> float:
 
 
 @kernel
+def _log_unit_ratio(prior: Prior, layer: Layer, p: int, unit: float) -> float:
+    """How a new `unit` for index p changes the log normaliser of Σ's prior, and each Σ_Γ's prior."""
+    growth, total = math.log(unit / layer.units[p]), 0.0
+    for j in range(layer.sds.size):
+        if layer.kinds[j] == OWN and layer.sds[j] > 0:
+            for root in layer.own_roots[j]:
+                total += (len(root) + prior.tilt_df) * growth
+                for q in range(len(root)):
+                    total -= (layer.sds[j] * root[q, p]) ** 2 * (unit - layer.units[p])
+    return (total + layer.df * growth) / 2
+
+
+@kernel
 def _keep(layer: Layer, first: int, stop: int, scatters: np.ndarray) -> None:
     assign(scatters[1], scatters[2], 1.0)
     assign(layer.series[first:stop], layer.spare[0, first:stop], 1.0)
@@ -165,6 +180,8 @@ def update_matern(
     """
     point, proposal = state.matern.reshape(state.matern.size), np.empty(state.matern.size)
     (wide, wide_df), (near, near_df) = _scatters(prior, zone), _scatters(prior, local)
+    units = np.empty(local.units.size)  # those in the prior's scatter
+    assign(units, local.units, 1.0)
     _find_fitted(zone, scales)
     _find_fitted(local, scales)
     current = _log_prior(prior, point)
@@ -179,10 +196,12 @@ def update_matern(
                 split(geometry, trial, p, state.values[p], zone.spare[0, p], local.spare[0, p])
                 _try_errors(zone, p, scales, zone.spare[2])
                 _try_errors(local, p, scales, local.spare[2])
-                for i in range(roots.diagonals.shape[1]):
-                    correction += scales.size * (trial.diagonals[p, i] - roots.diagonals[p, i])
             _try_scatter(zone, first, stop, wide)
             _try_scatter(local, first, stop, near)
+            for p in range(first, stop):
+                unit = prior_unit(trial, p)
+                near[2, p, p] += prior.covariance_scale * (unit - units[p])
+                correction += _log_unit_ratio(prior, local, p, unit)
             target += _log_evidence(wide[2], wide_df, wide[3])
             target += _log_evidence(near[2], near_df, near[3])
         log_ratio = target - current + correction if target != -np.inf else target
@@ -196,6 +215,7 @@ def update_matern(
             _keep(local, first, stop, near)
             for p in range(first, stop):
                 copy_root(roots, trial, p)
+                local.units[p] = prior_unit(roots, p)
         surplus = math.exp(min(log_ratio, 0.0)) - _TARGET_ACCEPTANCE
         moves.log_angles[move] = min(moves.log_angles[move] + rate * surplus, _LOG_WIDEST)
     draw_inverse_wishart(rng, wide_df, wide[1], zone.root)

@@ -6,11 +6,11 @@ import numpy as np
 
 from xr_mstp.model.design import LEVEL
 from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.layered.curves import prior_scale
 from xr_mstp.sampler.layered.state import LEARNED, RELATIVE, Layer, Prior, State
 from xr_mstp.sampler.linalg import (
     assign,
     cells_of,
-    diagonal,
     dot,
     inverse_of_lower,
     inverse_root,
@@ -35,7 +35,7 @@ def prior_scatter(prior: Prior, layer: Layer, learned: bool) -> tuple[np.ndarray
     Terms with a learned variance count only if `learned`.
     """
     bands = layer.bands
-    scatter, df = diagonal(len(layer.root), prior.covariance_scale), layer.df
+    scatter, df = prior_scale(layer, prior.covariance_scale), layer.df
     for j in range(layer.sds.size):
         kind = layer.kinds[j]
         if layer.sds[j] > 0 and (kind == RELATIVE or (learned and kind == LEARNED)):

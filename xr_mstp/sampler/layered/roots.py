@@ -1,13 +1,13 @@
 """Each index's map from its field to the two layers. Only this file tells dense from sparse.
 
 Cells are in max-min order. Contrast s − 1 is the error of kriging cell s from earlier cells with
-an unknown mean, over its SD; so it is blind to what the zone shares. The zone-wide mean is the
-weighted mean that is uncorrelated with every contrast. The Matérn is scaled so that the first two
-cells have a semivariance of 1, which the data pin down even where they leave its variance open.
+an unknown mean, so it is blind to what the zone shares. The zone-wide mean is the generalised
+least-squares one, which is uncorrelated with every contrast. The contrasts have equal variances,
+and the map has a determinant of 1: the data pin that scale down far better than the Matérn's sill.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from xr_mstp.sampler.compiling import compiled, entry_point, kernel
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.linalg import assign, inverse_root, multiply
 from xr_mstp.sampler.reference import by_reference
-from xr_mstp.sampler.spatial import LANES, combine, last_rows
+from xr_mstp.sampler.spatial import LANES, combine, last_rows, look_up
 
 
 class Roots(NamedTuple):
@@ -25,13 +25,17 @@ class Roots(NamedTuple):
     contrasts: np.ndarray  # (P, n − 1, size) weights on each cell's set, which sum to 0
     means: np.ndarray  # (P, n) weights that sum to 1
     diagonals: np.ndarray  # (P, n − 1) the log of each contrast's weight on its own cell
-    sizes: np.ndarray  # (P, 2) a cell's variance about the mean: as scaled, and in the Matérn
+    sizes: np.ndarray  # (P, 3) three variances under the Matérn, in the places below
+
+
+# Of a contrast; of a cell about the zone-wide mean; and half that of the first two cells' difference.
+CONTRAST, LOCAL, SEMIVARIANCE = 0, 1, 2
 
 
 def empty_roots(geometry: Geometry, n_indexes: int) -> Roots:
     """Room for the roots."""
     n, size = geometry.order.size, geometry.sets.shape[1]
-    shapes = (n - 1, size), (n,), (n - 1,), (2,)
+    shapes = (n - 1, size), (n,), (n - 1,), (3,)
     return Roots(*(np.zeros((n_indexes, *shape)) for shape in shapes))
 
 
@@ -49,76 +53,120 @@ def copy_root(out: Roots, roots: Roots, p: int) -> None:
     assign(out.sizes[p], roots.sizes[p], 1.0)
 
 
+def local_sds(sizes: np.ndarray) -> np.ndarray:
+    """A cell's SD about the zone-wide mean if contrasts have an SD of 1, from `Roots.sizes`."""
+    return (sizes[..., LOCAL] / sizes[..., CONTRAST]) ** 0.5
+
+
+@kernel
+def prior_unit(roots: Roots, p: Any) -> Any:
+    """A contrast's variance where cells a zone's radius apart have a semivariance of 1."""
+    return roots.sizes[p, CONTRAST] / roots.sizes[p, SEMIVARIANCE]
+
+
 @compiled
-def find_root(geometry: Geometry, point: np.ndarray, roots: Roots, p: int) -> bool:
-    """Set index p's root at `point` = (log ρ, log ν, logit γ); False if it is singular."""
+def find_root(geometry: Geometry, point: np.ndarray, roots: Roots, p: int) -> None:
+    """Set index p's root at `point` = (log ρ, log ν, logit γ); NaN if it is singular."""
     contrasts, means, diagonals = roots.contrasts[p], roots.means[p], roots.diagonals[p]
-    for s in range(means.size):
-        means[s] = 1.0 if s == 0 else 0.0
-    if means.size == 1:
-        return True
     fraction = 1 / (1 + math.exp(-point[2]))
     table = correlations(geometry.bells, math.exp(point[0]), math.exp(point[1]), fraction)
-    sets, entries, sparse = geometry.sets, geometry.entries, geometry.sparse
-    unit = 1 - table[entries[1, -1, 0] if sparse else entries[0, 1, 0]]
-    for k in range(table.size):
-        table[k] = (1 - table[k]) / unit  # now the semivariance
-    if sparse:
-        _krige_sparse(entries, table, contrasts)
+    for s in range(means.size):
+        means[s] = 1.0 if s == 0 else 0.0
+    if geometry.sparse:
+        _krige_sparse(geometry, table, contrasts, means)
     else:
-        _krige_dense(entries[0], table, contrasts)
+        _krige_dense(geometry.entries[0], table, contrasts, means)
+    worth, level = 0.0, 0.0
+    for s in range(means.size):
+        worth += means[s]
+    for i in range(diagonals.size):
+        diagonals[i] = math.log(contrasts[i, -1 if geometry.sparse else i + 1])
+        level += diagonals[i] / diagonals.size
+    for i in range(diagonals.size):
+        diagonals[i] -= level
+    assign(means, means, 1 / worth)
+    assign(contrasts, contrasts, math.exp(-level))
+    sizes, entries = roots.sizes[p], geometry.entries
+    sizes[CONTRAST], sizes[LOCAL], sizes[SEMIVARIANCE] = math.exp(-2 * level), 1 - 1 / worth, 1.0
+    if diagonals.size:
+        sizes[SEMIVARIANCE] -= table[entries[1, -1, 0] if geometry.sparse else entries[0, 1, 0]]
 
-    # The mean is cell 0 less its regression on the contrasts.
-    variance = 0.0
-    for i in range(len(contrasts)):
-        row, size = (i + 1, sets.shape[1]) if sparse else (0, i + 2)
-        total = covariance = 0.0
-        for j in range(1, size):
-            total += contrasts[i, j]
-            covariance -= contrasts[i, j] * table[entries[row, j, 0]]
-        contrasts[i, 0], diagonals[i] = -total, math.log(contrasts[i, size - 1])
-        for j in range(size):
-            means[sets[row, j]] -= covariance * contrasts[i, j]
-        variance += covariance * covariance
-    roots.sizes[p, 0], roots.sizes[p, 1] = variance, variance * unit
-    return variance < np.inf
+
+@kernel
+def _free_of_mean(white: np.ndarray, solved: np.ndarray, out: np.ndarray) -> float:
+    """Turn a row w of the Matérn's whitening into a contrast, and return u = w'1.
+
+    With `solved` = K⁻¹1 among the row's earlier cells, and q its sum, the contrast is
+    (w − u K⁻¹1 / q) / √(1 + u² / q).
+    """
+    total = worth = 0.0
+    for j in range(white.size):
+        total, worth = total + white[j], worth + solved[j]
+    share, scale = total / worth, 1 / math.sqrt(1 + total * total / worth)
+    for j in range(white.size):
+        out[j] = (white[j] - share * solved[j]) * scale
+    return total
 
 
 @compiled
-def _krige_dense(entries: np.ndarray, table: np.ndarray, contrasts: np.ndarray) -> None:
-    """Fill all but the first column, by whitening each cell's difference from cell 0."""
-    m = len(contrasts)
-    root, to_first = np.empty((m, m)), np.empty(m)
-    for i in range(m):
-        to_first[i] = table[entries[i + 1, 0]]
-        for j in range(i + 1):
-            root[i, j] = to_first[i] + to_first[j] - table[entries[i + 1, j + 1]]
+def _krige_dense(
+    entries: np.ndarray, table: np.ndarray, contrasts: np.ndarray, solved: np.ndarray
+) -> None:
+    """Fill `contrasts`, and add to `solved` each later cell's part u w of K⁻¹1."""
+    root = np.empty((solved.size, solved.size))
+    look_up(table, entries, root)
     inverse_root(root)
-    for i in range(m):
-        for j in range(i + 1):
-            contrasts[i, j + 1] = root[i, j]
+    for s in range(1, solved.size):
+        total = _free_of_mean(root[s, : s + 1], solved, contrasts[s - 1])
+        for j in range(s + 1):
+            solved[j] += total * root[s, j]
 
 
 @compiled
-def _krige_sparse(entries: np.ndarray, table: np.ndarray, contrasts: np.ndarray) -> None:
+def _krige_sparse(
+    geometry: Geometry, table: np.ndarray, contrasts: np.ndarray, solved: np.ndarray
+) -> None:
     """The same within each cell's set."""
-    m, size = contrasts.shape[0], contrasts.shape[1] - 1
-    local, rows, to_first = np.empty((size, size, LANES)), np.empty((size, LANES)), np.empty(size)
-    for start in range(0, m, LANES):
+    (m, size), entries, sets = contrasts.shape, geometry.entries, geometry.sets
+    local, rows, ones = (
+        np.empty((size, size, LANES)),
+        np.empty((size, LANES)),
+        np.empty((size, LANES)),
+    )
+    white, own = np.empty(size), np.empty(size)
+    for start in range(1, m + 1, LANES):
         for lane in range(LANES):
-            s = min(start + lane + 1, m)
+            s = min(start + lane, m)
             for i in range(size):
-                to_first[i] = table[entries[s, i + 1, 0]]
-                for j in range(i + 1):
-                    local[i, j, lane] = to_first[i] + to_first[j] - table[entries[s, i + 1, j + 1]]
-            for i in range(size):
-                if entries[s, i + 1, 0] == UNRELATED:  # padding
-                    for j in range(size):
-                        local[i, j, lane] = local[j, i, lane] = 1.0 if i == j else 0.0
-        last_rows(local, rows)
-        for lane in range(min(LANES, m - start)):
+                ones[i, lane] = 0.0 if sets[s, i] == s else 1.0  # not itself, nor padding
+        last_rows(table, entries[start:], local, rows)
+        _solve_earlier(local, ones)
+        for lane in range(min(LANES, m + 1 - start)):
             for j in range(size):
-                contrasts[start + lane, j + 1] = rows[j, lane]
+                white[j], own[j] = rows[j, lane], ones[j, lane]
+            total = _free_of_mean(white, own, contrasts[start + lane - 1])
+            for j in range(size):
+                solved[sets[start + lane, j]] += total * white[j]
+
+
+@kernel
+def _solve_earlier(lower: np.ndarray, x: np.ndarray) -> None:
+    """Apply K⁻¹ to all but the last row of x, in each lane, by the factors that `last_rows` left."""
+    size = len(x) - 1
+    for i in range(size):
+        row = x[i]
+        for j in range(i):
+            for lane in range(row.size):
+                row[lane] -= lower[i, j, lane] * x[j, lane]
+        for lane in range(row.size):
+            row[lane] *= lower[i, i, lane]
+    for i in range(size - 1, -1, -1):
+        row = x[i]
+        for j in range(i + 1, size):
+            for lane in range(row.size):
+                row[lane] -= lower[j, i, lane] * x[j, lane]
+        for lane in range(row.size):
+            row[lane] *= lower[i, i, lane]
 
 
 @kernel
@@ -159,7 +207,7 @@ def contrast_columns(geometry: Geometry) -> tuple[np.ndarray, np.ndarray, np.nda
     n, size = geometry.order.size, geometry.sets.shape[1]
     if geometry.sparse:
         cells = geometry.sets[1:]
-        used = geometry.entries[1:, :, 0] != UNRELATED
+        used = geometry.entries[1:, :, -1] != UNRELATED
     else:
         cells, used = np.broadcast_to(geometry.sets, (n - 1, n)), np.tri(n - 1, n, 1, bool)
     order = np.argsort(cells[used], kind="stable")

@@ -12,7 +12,7 @@ from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.layered import warmup
 from xr_mstp.sampler.layered.gaps import find_gaps
-from xr_mstp.sampler.layered.roots import empty_roots
+from xr_mstp.sampler.layered.roots import LOCAL, empty_roots, local_sds
 from xr_mstp.sampler.layered.start import empty_point, make_prior, matern_prior, scatter_point
 from xr_mstp.sampler.layered.sweep import Trace, empty_trace, run_sweeps
 from xr_mstp.sampler.recording import Block, block_lengths, check_finite
@@ -88,7 +88,7 @@ def _describe(trace: Trace, design: Design) -> tuple[dict[str, np.ndarray], np.n
     linked, lag = design.follows.mean(), trace.persistence
     gains = 1 / (1 - linked * lag[..., :, None] * lag[..., None, :])
     wide, near = (trace.covariances * gains).swapaxes(0, 1)
-    sds = np.sqrt(trace.sizes[..., 0])
+    sds = local_sds(trace.sizes)
     effects, shift = trace.effects[:, :SKEW], mean_shift(trace.df.clip(1.1))[:, None]
     skewness = trace.effects[:, SKEW] * np.sqrt(gains[:, 0].diagonal(0, 1, 2))
     mean = (effects[:, LEVEL] + trace.effects[:, SKEW] * shift) / (1 - linked * lag[:, 0])
@@ -104,7 +104,7 @@ def _describe(trace: Trace, design: Design) -> tuple[dict[str, np.ndarray], np.n
         "zone_covariance": wide,
         "persistence": lag[:, 1],
         "zone_persistence": lag[:, 0],
-        "local_share": trace.sizes[..., 1],
+        "local_share": trace.sizes[..., LOCAL],
     }
     own = zip(_MATERN, _natural(trace.matern), strict=True)
     parameters |= {f"index_{name}": draws for name, draws in own}

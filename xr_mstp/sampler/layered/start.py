@@ -8,7 +8,7 @@ from xr_mstp.model.design import LEVEL, Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.bessel import MAX_SMOOTHNESS
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered.roots import Roots, empty_roots, split_all
+from xr_mstp.sampler.layered.roots import Roots, empty_roots, prior_unit, split_all
 from xr_mstp.sampler.layered.state import FIXED, LEARNED, OWN, RELATIVE, Layer, Prior, State
 from xr_mstp.sampler.state import SKEW
 
@@ -33,6 +33,7 @@ class Point(NamedTuple):
         """Bring the roots and the layers' series up to date with the state."""
         state, zone, local, roots = self
         split_all(geometry, state.matern, roots, state.values, zone.series, local.series)
+        local.units[:] = prior_unit(roots, np.arange(len(local.units)))
 
 
 def matern_prior(preset: Preset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -123,6 +124,7 @@ def _empty_layer(
         kinds,
         sds,
         float(df),
+        units=np.ones(size),
         bands=np.array(bands),
         series=np.zeros((size, count, n_years)),
         errors=np.zeros((size, count, n_years)),
@@ -152,7 +154,8 @@ def scatter_point(
     for layer in (zone, local) if local.series.size else (zone,):
         flat = layer.series.reshape(len(layer.root), -1)
         covariance = np.atleast_2d(np.cov(flat)) * rng.lognormal(0, 0.5)
-        covariance += 0.05 * np.diag(covariance.diagonal()) + 1e-6 * np.eye(len(flat))
+        covariance += 0.05 * np.diag(covariance.diagonal()) + 1e-6 * np.diag(layer.units)
         layer.root[:] = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
+    local.own_roots[:] /= np.sqrt(local.units)
     if zone.sds[SKEW] > 0:
         zone.design[SKEW] = np.abs(rng.standard_normal(len(values)))

@@ -8,7 +8,7 @@ import numpy as np
 FIXED = 0  # N(0, sd² I)
 RELATIVE = 1  # N(0, sd² Σ)
 LEARNED = 2  # N(0, v Σ), with v exponential of mean sd²
-OWN = 3  # N(0, Σ_Γ), with Σ_Γ ~ IW(P + tilt_df, sd² I)
+OWN = 3  # N(0, Σ_Γ), with Σ_Γ ~ IW(P + tilt_df, sd² diag(units))
 MAX_PERSISTENCE = 0.95
 
 
@@ -43,7 +43,8 @@ class Layer(NamedTuple):
     follows: np.ndarray  # (T,) 0 where the year before is absent, and y_(t−1) counts as 0
     kinds: np.ndarray  # (k,) of prior
     sds: np.ndarray  # (k,) zero fixes a term at zero
-    df: float  # Σ is IW(df, `Prior.covariance_scale` · I)
+    df: float  # Σ is IW(df, `Prior.covariance_scale` · diag(units))
+    units: np.ndarray  # (P,) 1 for the means, and the roots' `prior_unit` for the contrasts
     bands: np.ndarray  # (bands + 1,) series run from coarse to fine, and each band has its prior
     series: np.ndarray  # (P, m, T) y
     errors: np.ndarray  # (P, m, T) e

@@ -29,13 +29,13 @@ class Trace(NamedTuple):
     persistence: np.ndarray  # (2, P)
     df: np.ndarray
     matern: np.ndarray  # (P, 3)
-    sizes: np.ndarray  # (P, 2) of the roots
+    sizes: np.ndarray  # (P, 3) of the roots
 
 
 def empty_trace(state: State, local: Layer, length: int) -> Trace:
     """Room to record `length` draws."""
     (size, n, _), k = state.values.shape, len(local.design)
-    shapes = (k + 1, size), (size, n, k), (k,), (2, size, size), (2, size), (), (size, 3), (size, 2)
+    shapes = (k + 1, size), (size, n, k), (k,), (2, size, size), (2, size), (), (size, 3), (size, 3)
     return Trace(*(np.empty((length, *shape)) for shape in shapes))
 
 

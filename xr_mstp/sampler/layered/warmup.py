@@ -63,7 +63,7 @@ def _innovations(layer: Layer, series: np.ndarray, weights: np.ndarray) -> np.nd
 
 
 def shape_at(matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior) -> Shape:
-    """The target at `matern` (P, 3), by finite differences; the coefficients' priors aside."""
+    """The target at `matern` (P, 3), by finite differences; only its own prior counts."""
     state, *layers, _ = point
     size, _, n_years = state.values.shape
     roots, diagonals, innovations = empty_roots(geometry, size), [], ([], [])
@@ -76,25 +76,22 @@ def shape_at(matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior)
 
     apart = matern.ravel() - prior.matern_mean
     gradient, information = -prior.matern_precision @ apart, prior.matern_precision.copy()
-    height = n_years * diagonals[0].sum() + gradient @ apart / 2
+    height = gradient @ apart / 2
     growth = (np.stack(diagonals[1:], axis=1) - diagonals[0][:, None]) / _DIFFERENCE
-    gradient += n_years * growth.sum(axis=2).ravel()
-    # Σ_I is integrated out, so what all of an index's contrasts gain alike carries no information.
-    alike = growth.sum(axis=2, keepdims=True) / max(growth.shape[2], 1)
-    information += n_years * _block_diagonal((growth - alike) @ (growth - alike).swapaxes(1, 2))
-    for layer, (here, *moved), gain in zip(layers, innovations, (0.0, alike), strict=True):
+    information += n_years * _block_diagonal(growth @ growth.swapaxes(1, 2))
+    for layer, (here, *moved) in zip(layers, innovations, strict=True):
         regressors = layer.design - layer.persistence[:, None, None] * layer.lagged
         fitted = layer.coefficients.transpose(1, 2, 0) @ (regressors * np.sqrt(state.weights))
         errors = here - fitted.reshape(here.shape)
         slopes = (np.stack(moved, axis=1) - here[:, None]) / _DIFFERENCE
-        scatter = errors @ errors.T + prior.covariance_scale * np.eye(size)
+        scatter = errors @ errors.T + prior.covariance_scale * np.diag(layer.units)
         if not np.isfinite(scatter).all():
             return Shape(-np.inf, gradient, information)
         df = errors.shape[1] + layer.df
         precision = df * np.linalg.inv(scatter)
         height -= df * np.linalg.slogdet(scatter)[1] / 2
         gradient -= (slopes @ (precision @ errors)[..., None]).ravel()
-        slopes = (slopes - gain * errors[:, None]).reshape(3 * size, -1)
+        slopes = slopes.reshape(3 * size, -1)
         information += slopes @ slopes.T * precision.repeat(3, axis=0).repeat(3, axis=1)
     return Shape(height if np.isfinite(information).all() else -np.inf, gradient, information)
 
