@@ -1,11 +1,13 @@
 """Forks, worker processes, the cost of keeping order, and what happens while numba compiles."""
 
+import itertools
 import multiprocessing
 import os
 import signal
 import sys
 import tempfile
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -152,9 +154,10 @@ def test_ctrl_c_ends_a_compilation_and_the_next_one_works(ds, before_each_chain,
     def press_and_wait(watch):
         if not threads:
             threads.append(threading.current_thread())
-            press_ctrl_c()
-            while not watch.stopped:
-                threading.Event().wait(0.01)
+            for turn in itertools.takewhile(lambda _: not watch.stopped, itertools.count()):
+                if turn % 300 == 0:  # Python misses a signal that comes just as it starts to wait
+                    press_ctrl_c()
+                time.sleep(0.01)
 
     before_each_chain(lambda: double(1))
     monkeypatch.setattr(monitor.Watch, "pause", press_and_wait)
