@@ -132,7 +132,7 @@ def _log_evidence(scatter: np.ndarray, df: float, work: np.ndarray) -> float:
 
 @kernel
 def _log_unit_ratio(prior: Prior, layer: Layer, p: int, unit: float) -> float:
-    """How a new `unit` for index p changes the log normaliser of Σ's prior, and each Σ_Γ's prior."""
+    """What a new `unit` for index p adds to the logs of Σ's normaliser and of each Σ_Γ's prior."""
     growth, total = math.log(unit / layer.units[p]), 0.0
     for j in range(layer.sds.size):
         if layer.kinds[j] == OWN and layer.sds[j] > 0:

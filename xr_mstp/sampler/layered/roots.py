@@ -28,7 +28,7 @@ class Roots(NamedTuple):
     sizes: np.ndarray  # (P, 3) three variances under the Matérn, in the places below
 
 
-# Of a contrast; of a cell about the zone-wide mean; and half that of the first two cells' difference.
+# Of a contrast; of a cell about the zone-wide mean; and of the first two cells' difference, halved.
 CONTRAST, LOCAL, SEMIVARIANCE = 0, 1, 2
 
 
@@ -151,7 +151,7 @@ def _krige_sparse(
 
 @kernel
 def _solve_earlier(lower: np.ndarray, x: np.ndarray) -> None:
-    """Apply K⁻¹ to all but the last row of x, in each lane, by the factors that `last_rows` left."""
+    """Apply K⁻¹ to all but the last row of x, in each lane, by the factors from `last_rows`."""
     size = len(x) - 1
     for i in range(size):
         row = x[i]

@@ -34,34 +34,31 @@ def blocks(
     gaps, trial = find_gaps(np.isnan(values), geometry), empty_roots(geometry, size)
     rounds = 2 + 12 // size  # with few indexes they are cheap, and λ has further to go
 
-    def sweeps(length: int, rate: float) -> Iterator[Trace]:
-        for count in block_lengths(length, values.size):
+    windows, seen = warmup.windows(settings.warmup, settings.draws), np.empty((0, size, 3))
+    log_angles = np.full(1, 0.5)
+    for window in windows:
+        if window.climbs or not len(seen):
+            shape = warmup.climb(point, geometry, prior, window.climbs)
+            around = point.state.matern[None]
+        else:
+            around = seen[len(seen) // 3 :]
+            shape = warmup.shape_at(around.mean(axis=0), point, geometry, prior)
+        check_finite(shape.height)
+        moves = warmup.make_moves(around, shape.information, n)
+        moves.log_angles[:] = np.resize(log_angles, moves.log_angles.size)
+        log_angles = moves.log_angles
+        for count in block_lengths(window.length, values.size):
             trace = empty_trace(point.state, point.local, count)
             point.state.refused[:] = 0
-            run_sweeps(rng, geometry, gaps, prior, moves, *point, trial, trace, rounds, rate)
+            run_sweeps(rng, geometry, gaps, prior, moves, *point, trial, trace, rounds, window.rate)
             check_finite(point.zone.root, point.local.root)
-            yield trace
-
-    seen: list[np.ndarray] = []
-    log_angles: float | np.ndarray = 0.5
-    for length, rate, climbs in warmup.windows(settings.warmup):
-        if climbs or not seen:
-            shape, draws = warmup.climb(point, geometry, prior, climbs), point.state.matern[None]
-            seen = []
-        else:
-            draws = np.concatenate(seen)
-            shape = warmup.shape_at(draws.mean(axis=0), point, geometry, prior)
-        check_finite(shape.height)
-        moves = warmup.make_moves(draws, shape.information, n)
-        moves.log_angles[:] = log_angles
-        for trace in sweeps(length, rate):
-            seen.append(trace.matern)
-            yield trace.df.size
-        log_angles = moves.log_angles
-    for trace in sweeps(settings.draws, 0.0):
-        parameters, curves = _describe(trace, design)
-        parameters |= _typical_values(rng, trace.matern, preset)
-        yield Block(parameters, curves[:, np.argsort(geometry.order)], point.state.refused)
+            if window is windows[-1]:
+                parameters, curves = _describe(trace, design)
+                parameters |= _typical_values(rng, trace.matern, preset)
+                yield Block(parameters, curves[:, np.argsort(geometry.order)], point.state.refused)
+            else:
+                seen = np.concatenate([seen, trace.matern])
+                yield count
 
 
 def _natural(points: np.ndarray) -> tuple[np.ndarray, ...]:

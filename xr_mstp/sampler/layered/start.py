@@ -116,7 +116,7 @@ def _empty_layer(
     while 2 * bands[-1] <= count:
         bands.append(_BAND_GROWTH * bands[-1])
     bands[-1] = count
-    own_roots = np.eye(size) * 2 / np.where(sds > 0, sds, 1)[:, None, None, None]
+    own_roots = np.eye(size) / np.where(sds > 0, sds, 1)[:, None, None, None]
     return Layer(
         design,
         lagged,
@@ -156,6 +156,7 @@ def scatter_point(
         covariance = np.atleast_2d(np.cov(flat)) * rng.lognormal(0, 0.5)
         covariance += 0.05 * np.diag(covariance.diagonal()) + 1e-6 * np.diag(layer.units)
         layer.root[:] = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
-    local.own_roots[:] /= np.sqrt(local.units)
+    # Among many series Σ_Γ shrinks only slowly, so it starts lower there.
+    local.own_roots[:] *= (np.diff(local.bands).clip(1)[:, None, None] / local.units**2) ** 0.25
     if zone.sds[SKEW] > 0:
         zone.design[SKEW] = np.abs(rng.standard_normal(len(values)))

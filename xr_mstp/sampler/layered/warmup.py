@@ -16,13 +16,15 @@ from xr_mstp.sampler.layered.start import Point
 from xr_mstp.sampler.layered.state import Layer, Moves, Prior
 
 # Each window's end as a share of warm-up, and the scoring steps before it. Where there are none,
-# the approximation is centred on the last window's draws.
-_WINDOWS = ((0.01, 8), (0.025, 4), (0.05, 4), (0.1, 4), (0.2, 2), (0.45, 0), (0.85, 0), (1.0, 0))
+# the approximation is centred on the later draws so far.
+_WINDOWS = ((0.01, 8), (0.025, 4), (0.05, 4), (0.1, 4), (0.2, 2), (0.4, 0), (0.7, 0), (1.0, 0))
 _DIFFERENCE = 1e-3
 _LONGEST_STEP = 1.0
 _STRAYED = 1.2  # in log ρ
 # Beyond this many cells, moves cost more and the posterior is nearer to normal, so fewer will do.
 _LARGE_ZONE = 100
+# The least share of an index's own information that a joint direction keeps, for no joint move.
+_QUICK_ENOUGH = 0.15
 
 
 class Window(NamedTuple):
@@ -41,13 +43,14 @@ class Shape(NamedTuple):
     information: np.ndarray  # (3 P, 3 P)
 
 
-def windows(warmup: int) -> list[Window]:
-    """The windows of warm-up, some of which may be empty."""
+def windows(warmup: int, draws: int) -> list[Window]:
+    """The windows of warm-up, some of which may be empty, and then that of the draws."""
     lengths = np.diff([0, *(round(end * warmup) for end, _ in _WINDOWS)]).tolist()
-    return [
+    adapting = [
         Window(length, min(0.5, 2.5 / max(length, 1) ** 0.8), climbs)
         for length, (_, climbs) in zip(lengths, _WINDOWS, strict=True)
     ]
+    return [*adapting, Window(draws, 0.0, 0)]
 
 
 def _block_diagonal(blocks: np.ndarray) -> np.ndarray:
@@ -167,6 +170,8 @@ def make_moves(draws: np.ndarray, information: np.ndarray, n_cells: int) -> Move
     schedule = singles + together
     if n_cells <= _LARGE_ZONE:
         schedule += together + schedule
+    elif slowness[0] > _QUICK_ENOUGH:
+        schedule = singles
     directions, spans = map(np.array, zip(*schedule, strict=True))
     middle = _straightened(draws, shear).mean(axis=0).ravel()
     return Moves(shear, middle, directions, directions @ information, spans, np.zeros(len(spans)))
