@@ -1,6 +1,7 @@
 """The layered model's joint distribution under proper priors, written out with dense algebra."""
 
 from dataclasses import dataclass, replace
+from unittest import mock
 
 import numpy as np
 from scipy import stats
@@ -10,7 +11,7 @@ from tests.joint import POINTS, design_of, over_limit, vecchia_factor
 from xr_mstp.model import matern
 from xr_mstp.model.settings import MODELS, ROBUST
 from xr_mstp.sampler import geometry
-from xr_mstp.sampler.layered import start, warmup
+from xr_mstp.sampler.layered import proposals, start, warmup
 from xr_mstp.sampler.layered.gaps import find_gaps
 from xr_mstp.sampler.layered.roots import empty_roots
 from xr_mstp.sampler.layered.state import MAX_PERSISTENCE
@@ -252,6 +253,7 @@ def statistics(problem, point, roots, missing):
     return found
 
 
+@mock.patch.object(proposals, "_POWERS", (0.5, 0.5))  # a small zone would hardly test the Jacobian
 def geweke(problem, chains=100, length=50, seed=0):
     """As `tests.joint.geweke`, for the layered sweep."""
     rng, layout, size = np.random.default_rng(seed), problem.layout(), problem.n_indexes
@@ -273,14 +275,17 @@ def geweke(problem, chains=100, length=50, seed=0):
     example.split(layout)
     centre = prior.matern_mean.reshape(-1, 3)
     information = warmup.shape_at(centre, example, layout, prior).information
-    moves, trace = warmup.make_moves(centre[None], information, 1), empty_trace(*example[:3:2], 3)
+    moves, trace = (
+        proposals.make_moves(centre[None], information, prior, 1),
+        empty_trace(*example[:3:2], 3),
+    )
     direct = np.array([list(fresh()[1].values()) for _ in range(chains * length // 2)])
     means = np.zeros((chains, len(names)))
     for mean in means:
         point, _ = fresh()
         for _ in range(length):
             point.split(layout)
-            run_sweeps(rng, layout, gaps, prior, moves, *point, trial, trace, 2, 0.0)
+            run_sweeps(rng, layout, gaps, prior, moves, *point, trial, trace, 1, 0.0)
             found = statistics(problem, point, roots := roots_of(problem, layout, point), missing)
             mean += np.array(list(found.values())) / length
             point.state.values[:] = draw_data(rng, problem, point, roots)

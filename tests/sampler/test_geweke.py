@@ -56,7 +56,7 @@ FAULTS = {
     ),
     "layered: no Jacobian of the straightened ρ": (
         "layered/matern.py",
-        "(out[3 * p] - point[3 * p]) / 2 + ",
+        "out[3 * p] - point[3 * p] + ",
         "",
     ),
     "layered: an absent year is a neighbour": (

@@ -1,24 +1,23 @@
 """The fit set against the real data: `python -m tests.studies.real_checks`."""
 
-import os
-
 import numpy as np
 import pandas as pd
 
-import xr_mstp
-from tests.studies.shuffles import real_noise
+from tests.studies.worlds import CREDIT, world
 
 if __name__ == "__main__":
-    print("Data: GHCNDEX (Donat et al. 2013, from the Climdex website)")
-    ds, zones = real_noise(os.environ["XR_MSTP_GHCNDEX"])
+    print(CREDIT)
+    ds, zones = world("US rain")
     data = ds.to_dataarray("index").groupby("time.year").first()
-    for preset in xr_mstp.PRESETS:
+    for preset in ("robust", "calibrated", "paper"):
         fit = ds.mstp.fit(regions=zones, preset=preset, seed=1)
-        level = fit.return_level(10, data.year.values).level.squeeze("period")
+        level = fit.return_level([10, 100], data.year.values).level
         fields = fit.predictive(samples=200).to_dataarray("index")
         check = fit.check_dependence([278 if preset != "paper" else 2.5]).squeeze("distance")
+        passed = 100 * (data > level).where(data.notnull())
         table = {
-            "% over the 10-year level": 100 * (data > level).where(data.notnull()),
+            "% over the 10-year level": passed.sel(period=10),
+            "% over the 100-year level": passed.sel(period=100),
             "% predicted below zero": 100 * (fields < 0).where(fields.notnull()),
             "neighbours' chi, observed": check.spatial_observed,
             "neighbours' chi, replicated": check.spatial_replicated,

@@ -52,7 +52,7 @@ def shuffled_noise(
     years : ndarray, shape (T,)
         Ascending labels.
     luck : ndarray, shape (T,)
-        Its order is the years' new one.
+        Standard normal. Its order is the years' new one.
     persistence : float or None
         The lag-1 correlation to give the noise. None keeps that of each index: one for the zone's
         mean, and one for the cells' departures from it.
@@ -75,7 +75,8 @@ def shuffled_noise(
             links = np.power(lag, steps[:, None, None])
             fresh = (part[1:] - links * part[:-1]) / np.sqrt(1 - links**2)
             part = np.concatenate([part[:1], fresh])
-        part = part[order]
+        # Residuals sum to zero, but noise does not: give their mean its sampling error back.
+        part = part[order] + np.tensordot(luck, part, 1) / len(part)
         for t, step in enumerate(steps, 1):
             part[t] = lag**step * part[t - 1] + np.sqrt(1 - lag ** (2 * step)) * part[t]
         noise += part

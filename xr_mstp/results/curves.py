@@ -26,20 +26,35 @@ def _outputs(record: Record) -> dict[str, Output]:
     }
 
 
+def expected_shifts(part: Part, most: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """From the location to the expected value: a shift (draws, P), and an offset (n, P).
+
+    The offset is a series' mean residual. The layered model needs it because wild years are mostly
+    high ones, which count for less, and its λ is too small to make up for that.
+    """
+    zone, posterior = part.zone, part.posterior
+    offsets = np.zeros(zone.scale.shape)
+    if posterior.layered:
+        location = np.tensordot(zone.basis(zone.clock), posterior.curve_mean, (1, 2))
+        offsets = np.nanmean(zone.scaled() - location, axis=0) - posterior.shifts().mean(axis=0)
+    return posterior.shifts(most), offsets
+
+
 def _curves(part: Part, clock: np.ndarray, cells: slice | np.ndarray = slice(None)) -> Arrays:
     """Both curves with their bands, each (year, P, n)."""
     zone, posterior = part.zone, part.posterior
     basis = zone.basis(clock)
     curves = posterior.pooled("curves", _BAND_DRAWS)[:, cells]
     location = posterior.curve_mean[cells] @ basis.T
-    shifts, all_shifts = posterior.shifts(_BAND_DRAWS), posterior.shifts()
+    shifts, offsets = expected_shifts(part, _BAND_DRAWS)
     bands = np.empty((2, 2, *location.shape), np.float32)
     batch = max(1, _VALUES_PER_BATCH // (len(curves) * location[0].size))
     for start in range(0, len(location), batch):
         draws = np.tensordot(curves[:, start : start + batch], basis.astype("f4"), (-1, -1))
         bands[0, :, start : start + batch] = interval(draws)
         bands[1, :, start : start + batch] = interval(draws + shifts.astype("f4")[:, None, :, None])
-    means = location, location + all_shifts.mean(axis=0)[:, None]
+    bands[1] += offsets[cells, :, None]
+    means = location, location + (posterior.shifts().mean(axis=0) + offsets[cells])[..., None]
     return {
         name + suffix: zone.centre[cells].T + zone.scale[cells].T * values.T
         for name, mean, band in zip(_CURVES, means, bands, strict=True)

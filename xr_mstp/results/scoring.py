@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from xr_mstp.model.slopes import least_squares, sen_slopes
+from xr_mstp.results.curves import expected_shifts
 from xr_mstp.results.record import Part
 from xr_mstp.results.trends import sign_p_values
 from xr_mstp.sampler.posterior import interval
@@ -42,9 +43,8 @@ class _Series(NamedTuple):
 
 def _series(part: Part, truth: Truth) -> dict[tuple[str, ...], _Series]:
     zone, posterior = part.zone, part.posterior
-    curves = (
-        posterior.pooled("curves", _BAND_DRAWS) + posterior.shifts(_BAND_DRAWS)[:, None, :, None]
-    )
+    shifts, offsets = expected_shifts(part, _BAND_DRAWS)
+    curves = posterior.pooled("curves", _BAND_DRAWS) + (shifts[:, None] + offsets)[..., None]
     curves = curves * zone.scale[..., None] + zone.centre[..., None]
     true = truth.curves[np.isin(truth.years, zone.years)]
     cells = _Series(zone.values / truth.sd, true / truth.sd, curves / truth.sd[..., None])

@@ -59,7 +59,7 @@ def _make_round(
     """One round's synthetic blocks, as `Plan.blocks` has them, and their truths."""
     layout, rng = plan.cube.layout, stream(plan.settings.seed, "", number, 0, 1)
     # One order of years and one pattern serve all zones, so that maps keep their dependence.
-    luck, pattern_seed = rng.random(np.ptp(layout.years) + 1), rng.integers(2**63)
+    luck, pattern_seed = rng.standard_normal(np.ptp(layout.years) + 1), rng.integers(2**63)
     blocks = {label: np.full(block.shape, np.nan) for label, block in plan.blocks.items()}
     truths = {}
     for label, (rows, cells, values) in sources.items():

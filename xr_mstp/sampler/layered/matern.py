@@ -41,24 +41,25 @@ def _log_prior(prior: Prior, point: np.ndarray) -> float:
 
 
 @kernel
-def straighten(point: np.ndarray, shear: np.ndarray, out: np.ndarray) -> None:
+def straighten(point: np.ndarray, warp: np.ndarray, out: np.ndarray) -> None:
     """Map one index's (log ρ, log ν, logit γ) to the coordinates in which proposals are made.
 
-    They are −(ρ √ν)^(−1/2) and −ν^(−1/2), which shorten the tails where the data say least, and
-    logit γ. The nugget trades off with the first two along a curve, which `shear` (2,) takes out.
+    They are −(ρ √ν)^(−c) and −ν^(−c), which shorten the tails where the data say least, and
+    logit γ. The nugget trades off with the first two along a curve, which a shear takes out.
+    `warp` (3,) holds the two shears and c.
     """
     nugget = 1 / (1 + np.exp(point[2]))
-    out[0] = -np.exp(-point[0] / 2 - point[1] / 4) - shear[0] * nugget
-    out[1] = -np.exp(-point[1] / 2) - shear[1] * nugget
+    out[0] = -np.exp(-warp[2] * (point[0] + point[1] / 2)) - warp[0] * nugget
+    out[1] = -np.exp(-warp[2] * point[1]) - warp[1] * nugget
     out[2] = point[2]
 
 
 @kernel
-def _unstraighten(place: np.ndarray, shear: np.ndarray, out: np.ndarray) -> None:
-    """Undo `straighten`; NaN where nothing fits. The Jacobian goes as ρ^(1/2) ν^(3/4)."""
+def _unstraighten(place: np.ndarray, warp: np.ndarray, out: np.ndarray) -> None:
+    """Undo `straighten`; NaN where nothing fits. The Jacobian goes as ρ^c ν^(3c/2)."""
     nugget = 1 / (1 + math.exp(place[2]))
-    out[1] = -2 * math.log(-place[1] - shear[1] * nugget)
-    out[0], out[2] = -2 * math.log(-place[0] - shear[0] * nugget) - out[1] / 2, place[2]
+    out[1] = -math.log(-place[1] - warp[1] * nugget) / warp[2]
+    out[0], out[2] = -math.log(-place[0] - warp[0] * nugget) / warp[2] - out[1] / 2, place[2]
 
 
 @compiled
@@ -70,11 +71,14 @@ def _propose(
     Returns the log Hastings correction.
     """
     first, stop, size = moves.spans[move, 0], moves.spans[move, 1], moves.directions.shape[1]
+    warps = moves.warps[move]
     place, here, old = np.empty(point.size), np.empty(size), _PROPOSAL_DF
-    for p in range(len(moves.shear)):
-        straighten(point[3 * p :], moves.shear[p], place[3 * p :])
+    for p in range(len(warps)):
+        straighten(point[3 * p :], warps[p], place[3 * p :])
     for i in range(size):
-        here[i] = dot(moves.readouts[move, i], place) - dot(moves.readouts[move, i], moves.centre)
+        here[i] = dot(moves.readouts[move, i], place) - dot(
+            moves.readouts[move, i], moves.centres[move]
+        )
         old += here[i] * here[i]
     angle, new = math.exp(moves.log_angles[move]), _PROPOSAL_DF
     if rng.random() < _SHORT_SHARE:
@@ -88,8 +92,9 @@ def _propose(
     assign(out, point, 1.0)
     correction = (_PROPOSAL_DF + size) / 2 * math.log(new / old)
     for p in range(first, stop):
-        _unstraighten(place[3 * p :], moves.shear[p], out[3 * p :])
-        correction += (out[3 * p] - point[3 * p]) / 2 + 0.75 * (out[3 * p + 1] - point[3 * p + 1])
+        _unstraighten(place[3 * p :], warps[p], out[3 * p :])
+        growth = out[3 * p] - point[3 * p] + 1.5 * (out[3 * p + 1] - point[3 * p + 1])
+        correction += warps[p, 2] * growth
     return correction
 
 
@@ -217,7 +222,8 @@ def update_matern(
                 copy_root(roots, trial, p)
                 local.units[p] = prior_unit(roots, p)
         surplus = math.exp(min(log_ratio, 0.0)) - _TARGET_ACCEPTANCE
-        moves.log_angles[move] = min(moves.log_angles[move] + rate * surplus, _LOG_WIDEST)
+        if moves.adapts[move]:
+            moves.log_angles[move] = min(moves.log_angles[move] + rate * surplus, _LOG_WIDEST)
     draw_inverse_wishart(rng, wide_df, wide[1], zone.root)
     if local.errors.size:
         draw_inverse_wishart(rng, near_df, near[1], local.root)

@@ -12,12 +12,17 @@ from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.layered import warmup
 from xr_mstp.sampler.layered.gaps import find_gaps
+from xr_mstp.sampler.layered.proposals import make_moves
 from xr_mstp.sampler.layered.roots import LOCAL, empty_roots, local_sds
 from xr_mstp.sampler.layered.start import empty_point, make_prior, matern_prior, scatter_point
+from xr_mstp.sampler.layered.state import Moves
 from xr_mstp.sampler.layered.sweep import Trace, empty_trace, run_sweeps
 from xr_mstp.sampler.recording import Block, block_lengths, check_finite
 from xr_mstp.sampler.state import SKEW
 
+# Few cells mix more slowly and cost less, so a draw takes this many sweeps over their number,
+# and at most four.
+_CELL_SWEEPS = 16
 _MATERN = ("range", "smoothness", "spatial_fraction")
 
 
@@ -32,10 +37,9 @@ def blocks(
     point = empty_point(preset, settings.parts, design, geometry, size)
     scatter_point(rng, point, values, geometry, prior)
     gaps, trial = find_gaps(np.isnan(values), geometry), empty_roots(geometry, size)
-    rounds = 2 + 12 // size  # with few indexes they are cheap, and λ has further to go
-
+    thinning = max(1, _CELL_SWEEPS // max(n, 4))
     windows, seen = warmup.windows(settings.warmup, settings.draws), np.empty((0, size, 3))
-    log_angles = np.full(1, 0.5)
+    last: Moves | None = None
     for window in windows:
         if window.climbs or not len(seen):
             shape = warmup.climb(point, geometry, prior, window.climbs)
@@ -44,13 +48,16 @@ def blocks(
             around = seen[len(seen) // 3 :]
             shape = warmup.shape_at(around.mean(axis=0), point, geometry, prior)
         check_finite(shape.height)
-        moves = warmup.make_moves(around, shape.information, n)
-        moves.log_angles[:] = np.resize(log_angles, moves.log_angles.size)
-        log_angles = moves.log_angles
+        moves = make_moves(around, shape.information, prior, n)
+        if last is not None and last.adapts.sum() == moves.adapts.sum():
+            moves.log_angles[moves.adapts] = last.log_angles[last.adapts]
+        last = moves
         for count in block_lengths(window.length, values.size):
             trace = empty_trace(point.state, point.local, count)
             point.state.refused[:] = 0
-            run_sweeps(rng, geometry, gaps, prior, moves, *point, trial, trace, rounds, window.rate)
+            run_sweeps(
+                rng, geometry, gaps, prior, moves, *point, trial, trace, thinning, window.rate
+            )
             check_finite(point.zone.root, point.local.root)
             if window is windows[-1]:
                 parameters, curves = _describe(trace, design)

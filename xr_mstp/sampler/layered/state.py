@@ -69,9 +69,10 @@ class State(NamedTuple):
 class Moves(NamedTuple):
     """M proposals for the straightened Matérn parameters, each in three directions."""
 
-    shear: np.ndarray  # (P, 2) as `straighten` takes it
-    centre: np.ndarray  # (3 P,) of the normal approximation
+    warps: np.ndarray  # (M, P, 3) as `straighten` takes it
+    centres: np.ndarray  # (M, 3 P) of the normal approximation
     directions: np.ndarray  # (M, 3, 3 P) each one SD long
     readouts: np.ndarray  # (M, 3, 3 P) give a point's place along them
     spans: np.ndarray  # (M, 2) the first index that moves, and one past the last
     log_angles: np.ndarray  # (M,) an angle of π / 2 proposes afresh, and less stays nearer
+    adapts: np.ndarray  # (M,) whether warm-up tunes the angle

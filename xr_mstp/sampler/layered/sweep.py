@@ -52,10 +52,10 @@ def run_sweeps(
     roots: Roots,
     trial: Roots,
     trace: Trace,
-    shift_rounds: int,
+    thinning: int,
     rate: float,
 ) -> None:
-    """Fill `trace` with sweeps; step sizes adapt at `rate`, so not at all if 0.
+    """Fill `trace` with one sweep in `thinning`; step sizes adapt at `rate`, so not at all if 0.
 
     The `roots` and the layers' series must be those of `state`. `trial` is room for proposals.
     """
@@ -65,7 +65,8 @@ def run_sweeps(
     roots, trial = by_reference(roots), by_reference(trial)
     scales, centre = np.empty(state.weights.size), np.empty(local.persistence.size)
     tie = prior.zone_persistence_sd**-2 if prior.zone_persistence_sd > 0 else 0.0
-    for draw in range(trace.df.size):
+    shift_rounds = 2 + 12 // centre.size  # with few indexes they are cheap, and λ has further to go
+    for sweep in range(trace.df.size * thinning):
         for t in range(scales.size):
             scales[t] = math.sqrt(state.weights[t])
         if local.series.size:
@@ -84,7 +85,7 @@ def run_sweeps(
         if prior.heavy_tailed:
             update_year_scales(rng, prior, state, zone, local)
             update_common_scale(rng, prior, state, zone, local)
-        _record(geometry, prior, state, zone, local, roots, trace, draw)
+        _record(geometry, prior, state, zone, local, roots, trace, sweep // thinning)
 
 
 @compiled

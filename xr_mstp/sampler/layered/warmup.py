@@ -1,4 +1,4 @@
-"""The Matérn proposals, from a normal approximation that warm-up refits as the chain settles.
+"""A normal approximation for the Matérn parameters, which warm-up refits as the chain settles.
 
 There are 3 P parameters, too many to learn their covariance from a short run. So it comes from
 Fisher's information instead, and the first windows also climb to the mode with it.
@@ -7,13 +7,12 @@ Fisher's information instead, and the first windows also climb to the mode with 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered.matern import straighten
+from xr_mstp.sampler.layered.proposals import block_diagonal
 from xr_mstp.sampler.layered.roots import empty_roots, split_all
 from xr_mstp.sampler.layered.start import Point
-from xr_mstp.sampler.layered.state import Layer, Moves, Prior
+from xr_mstp.sampler.layered.state import Layer, Prior
 
 # Each window's end as a share of warm-up, and the scoring steps before it. Where there are none,
 # the approximation is centred on the later draws so far.
@@ -21,10 +20,6 @@ _WINDOWS = ((0.01, 8), (0.025, 4), (0.05, 4), (0.1, 4), (0.2, 2), (0.4, 0), (0.7
 _DIFFERENCE = 1e-3
 _LONGEST_STEP = 1.0
 _STRAYED = 1.2  # in log ρ
-# Beyond this many cells, moves cost more and the posterior is nearer to normal, so fewer will do.
-_LARGE_ZONE = 100
-# The least share of an index's own information that a joint direction keeps, for no joint move.
-_QUICK_ENOUGH = 0.15
 
 
 class Window(NamedTuple):
@@ -53,11 +48,6 @@ def windows(warmup: int, draws: int) -> list[Window]:
     return [*adapting, Window(draws, 0.0, 0)]
 
 
-def _block_diagonal(blocks: np.ndarray) -> np.ndarray:
-    """(3 P, 3 P) from `blocks` (P, 3, 3). SciPy's would take a tenth of a small zone's time."""
-    return (blocks[:, :, None] * np.eye(len(blocks))[:, None, :, None]).reshape(3 * len(blocks), -1)
-
-
 def _innovations(layer: Layer, series: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(y_t − φ y_(t−1)) / σ_t for `series` (P, m, T), as (P, m T)."""
     out = series.copy()
@@ -81,7 +71,7 @@ def shape_at(matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior)
     gradient, information = -prior.matern_precision @ apart, prior.matern_precision.copy()
     height = gradient @ apart / 2
     growth = (np.stack(diagonals[1:], axis=1) - diagonals[0][:, None]) / _DIFFERENCE
-    information += n_years * _block_diagonal(growth @ growth.swapaxes(1, 2))
+    information += n_years * block_diagonal(growth @ growth.swapaxes(1, 2))
     for layer, (here, *moved) in zip(layers, innovations, strict=True):
         regressors = layer.design - layer.persistence[:, None, None] * layer.lagged
         fitted = layer.coefficients.transpose(1, 2, 0) @ (regressors * np.sqrt(state.weights))
@@ -131,47 +121,3 @@ def climb(point: Point, geometry: Geometry, prior: Prior, steps: int) -> Shape:
     matern[:], shape = max(tops, key=lambda top: top[1].height)
     point.split(geometry)
     return shape
-
-
-def _straightened(points: np.ndarray, shear: np.ndarray) -> np.ndarray:
-    """`straighten` for `points` (..., P, 3)."""
-    out = np.empty(points.shape)
-    straighten(np.moveaxis(points, -1, 0), shear.T, np.moveaxis(out, -1, 0))
-    return out
-
-
-def _in_coordinates(information: np.ndarray, centre: np.ndarray, shear: np.ndarray) -> np.ndarray:
-    """The `information` at `centre` (P, 3), for straightened coordinates."""
-    steps = _DIFFERENCE * np.eye(3)[:, None]
-    slopes = _straightened(centre + steps, shear) - _straightened(centre - steps, shear)
-    back = _block_diagonal(np.linalg.inv(slopes.transpose(1, 2, 0) / (2 * _DIFFERENCE)))
-    return back.T @ information @ back
-
-
-def make_moves(draws: np.ndarray, information: np.ndarray, n_cells: int) -> Moves:
-    """Moves of each index given the others, and of all at once where those would be slowest.
-
-    Indexes that resemble each other must keep like roots, so one alone cannot go far. The moves
-    centre on `draws` (k, P, 3), at whose mean the `information` was taken.
-    """
-    centre, size = draws.mean(axis=0), draws.shape[1]
-    # How the best ρ and ν follow as every index's logit γ rises, and so its nugget falls.
-    plain = _in_coordinates(information, centre, np.zeros((size, 2)))
-    others = np.arange(3 * size) % 3 < 2
-    following = np.linalg.solve(plain[others][:, others], plain[others][:, ~others].sum(axis=1))
-    shear = following.reshape(size, 2) * (2 + 2 * np.cosh(centre[:, 2:]))
-    information = _in_coordinates(information, centre, shear)
-
-    blocks = np.einsum("pipj->pij", information.reshape(size, 3, size, 3))
-    alone = _block_diagonal(np.linalg.inv(np.linalg.cholesky(blocks)))
-    slowness, axes = eigh(alone @ information @ alone.T)
-    together = [((axes / np.sqrt(slowness)).T[:3] @ alone, (0, size))]
-    singles = [(alone[3 * p : 3 * p + 3], (p, p + 1)) for p in range(size)]
-    schedule = singles + together
-    if n_cells <= _LARGE_ZONE:
-        schedule += together + schedule
-    elif slowness[0] > _QUICK_ENOUGH:
-        schedule = singles
-    directions, spans = map(np.array, zip(*schedule, strict=True))
-    middle = _straightened(draws, shear).mean(axis=0).ravel()
-    return Moves(shear, middle, directions, directions @ information, spans, np.zeros(len(spans)))
