@@ -24,3 +24,15 @@ def ghcndex_folder():
 def reference_folder():
     """Posteriors from an independent sampler, and the zone of each US cell."""
     return _folder("XR_MSTP_REFERENCE")
+
+
+@pytest.fixture(scope="session")
+def worlds(ghcndex_folder):
+    """Skip unless the files of the temperature indexes are there too."""
+    _folder("XR_MSTP_GHCNDEX_MORE")
+
+
+@pytest.fixture(scope="session")
+def gauge_file():
+    """Real Rx1day at gauges."""
+    return _folder("XR_MSTP_GAUGES")

@@ -44,6 +44,7 @@ def every_result(fit, ds):
         "chi_spatial": fit.chi_spatial([0, 300], draws=10),
         "chi_map": fit.chi_map(**place, draws=10),
         "return_level": fit.return_level([10, 50]),
+        "level_change": fit.level_change(10, percent=True, tail="lower"),
         "probability_change": fit.probability_change(level),
         "predictive": fit.predictive([1980, 2000], samples=3),
         "compound": fit.compound_probability(level, samples=50),

@@ -102,6 +102,10 @@ def roots_of(problem, layout, point):
     return np.array([root for root, _ in _dense_roots(problem, layout, point)])
 
 
+def sizes_of(problem, layout, point):
+    return [sizes for _, sizes in _dense_roots(problem, layout, point)]
+
+
 def _inverse_root(rng, df, scale, size):
     covariance = np.atleast_2d(stats.invwishart.rvs(df, scale * np.eye(size), random_state=rng))
     return np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
@@ -157,7 +161,7 @@ def draw_parameters(rng, problem, layout):
     zone.coefficients[1] = preset.slope_sd * rng.standard_normal((size, 1))
     if problem.n_cells == 1:
         return point
-    units = np.array([sizes[0] / sizes[2] for _, sizes in _dense_roots(problem, layout, point)])
+    units = np.array([sizes[0] / sizes[2] for sizes in sizes_of(problem, layout, point)])
     local.root[:] = _inverse_root(rng, df, preset.index_scale * units, size)
     for band, (first, stop) in enumerate(zip(local.bands, local.bands[1:], strict=False)):
         white, own = (

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import regionmask
 import xarray as xr
+from scipy import stats
 from shapely import box
 
 import xr_mstp
 from tests.montecarlo import limit
-from tests.studies import gaps, real_noise
+from tests.studies import gaps, held_out, real_noise
+from tests.studies.worlds import WORLDS, world
 
 OVERSEAS = {
     "Iberia and France": box(-11, 36, 8, 49),
@@ -69,19 +71,44 @@ def test_europe_and_australia_converge_gaps_and_all(ds):
     assert fit.trend().sel(lat=52.5, lon=[357.5, 0]).notnull().all()
 
 
-def test_the_study_on_real_noise_runs(ghcndex_folder, capsys):
-    table = real_noise.run(ghcndex_folder, [0, 1], ["pattern"])
-    real_noise.report(table)
-    assert "blended" in capsys.readouterr().out
-    assert table.groupby("method").covered.count().tolist() == [16] * 6
+def test_a_short_study_on_real_noise_beats_sen(worlds):
+    """Two rounds are too few for the targets, but rain's margin over Sen's slope is wide."""
+    scores = real_noise.run("US rain", "pattern", 2)
+    row = real_noise.headline(scores)
+    assert scores.n_cells.sum() == 138 and row["rmse/sen"] < 1 and row["widest/ls"] < 1.15
+
+
+def test_an_unrelated_index_leaves_a_clear_trend_clear(worlds):
+    ds, zones = world("US mixed")
+    alone, joined = (
+        ds.mstp.fit(names, regions=zones, zones="C", seed=1).zone_trend().sel(index="R95p")
+        for names in (["R95p"], ["R95p", "FD"])
+    )
+    assert joined.trend_sd < 1.15 * alone.trend_sd and joined.t_value > 2
+
+
+def test_a_period_gets_its_own_trend(fit, ds):
+    """Zone S's PRCPTOT rises over the whole record, but not since 1981."""
+    late = ds.PRCPTOT.sel(time=slice("1981", "2017"))
+    cells = ds.mstp.zones(zones="S").notnull() & fit.trend().notnull().all("index")
+    mean = late.where(cells).weighted(np.cos(np.deg2rad(ds.lat))).mean(["lat", "lon"])
+    line = stats.linregress(mean.time.dt.year / 10, mean)
+    whole, part = (fit.zone_trend(start=s).sel(zone="S", index="PRCPTOT") for s in (None, 1981))
+    assert line.slope < 0 < whole.trend and abs(part.trend - line.slope) < line.stderr / 2
+    assert part.trend_sd > 1.5 * whole.trend_sd
+
+
+def test_the_gauges_levels_come_true(gauge_file):
+    table = held_out.relative(held_out.scores(*held_out.gauges())).droplevel(["tail", "index"])
+    assert (table.loss.loc["pooled"] <= table.loss.loc["flood"] + 0.01).all()
+    assert (table.passed.loc["pooled"] <= [1.15, 1.3, 1.6]).all()
+    assert table.passed.loc["process", 100] > 3
 
 
 @pytest.mark.slow
-def test_the_default_preset_meets_its_targets_on_real_noise(ghcndex_folder):
-    table = real_noise.run(
-        ghcndex_folder, range(30), ["none", "uniform", "pattern"], ["calibrated"]
-    )
-    means = table.groupby(["method", "case"]).mean(numeric_only=True)
-    ours, sen = means.loc["calibrated"], means.loc["Sen's slope"]
-    assert (ours.covered >= 0.92).all() and ours.loc["none", "abs(t) > 2"] <= 0.06
-    assert (ours.bias.abs() <= 0.015).all() and (np.sqrt(ours.square / sen.square) <= 1.05).all()
+@pytest.mark.parametrize("name", WORLDS)
+def test_the_default_preset_meets_its_targets_on_real_noise(worlds, name):
+    row = real_noise.headline(real_noise.run(name, "pattern", 40))
+    assert row["rmse/sen"] <= {"rain": 0.88, "heat": 0.97, "mixed": 0.87}[name.split()[1]]
+    assert row["worst index"] >= 0.91 and row["widest/ls"] <= 1.15
+    assert row["zone_rmse/sen"] <= 1 and row["zone_covered"] >= 0.92

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.cube import read_cube
 from xr_mstp.inputs.layout import Layout
@@ -16,6 +17,7 @@ from xr_mstp.inputs.zones import assign_zones
 from xr_mstp.model import simulation
 from xr_mstp.model.distance import coordinates
 from xr_mstp.model.settings import MODELS, Model, check_choice, check_count
+from xr_mstp.sampler.geometry import max_min_order
 
 FINEST_RESOLUTION = 0.125
 
@@ -29,6 +31,25 @@ class _Index(NamedTuple):
     skew: float
 
 
+class _Process(NamedTuple):
+    """What may differ between P indexes, or sets the layered model apart."""
+
+    materns: np.ndarray  # (P, 3)
+    zone_sd: float
+    persistence: np.ndarray  # (2, P)
+
+
+_RANGES = {
+    "resolution": (FINEST_RESOLUTION, 10),
+    "trend": (-100, 100),
+    "range_km": (1e-3, 1e6),
+    "smoothness": (1e-3, 100),
+    "spatial_fraction": (0, 1),
+    "df": (0.1, np.inf),
+    "zone_sd": (0, 100),
+    "persistence": (-0.95, 0.95),
+    "zone_persistence": (-0.95, 0.95),
+}
 _INDEXES = {
     "Rx5day": _Index("mm", 95, 14, 1.2),
     "R99p": _Index("mm", 70, 16, 1.5),
@@ -52,10 +73,13 @@ def simulate(
     model: str = "mstp",
     zones: str | Sequence[str] | None = None,
     trend: float = 0.1,
-    range_km: float = 300.0,
-    smoothness: float = 1.2,
-    spatial_fraction: float = 0.9,
+    range_km: ArrayLike = 300.0,
+    smoothness: ArrayLike = 1.2,
+    spatial_fraction: ArrayLike = 0.9,
     df: float = 8.0,
+    zone_sd: float = 0.0,
+    persistence: ArrayLike = 0.0,
+    zone_persistence: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Draw synthetic precipitation indexes for the contiguous United States from the model.
 
@@ -79,10 +103,15 @@ def simulate(
     trend : float
         The typical trend in error SDs per decade. A smooth pattern varies it between −0.5 and 2.5
         times this.
-    range_km, smoothness, spatial_fraction : float
-        The Matérn correlation, over chord distances.
+    range_km, smoothness, spatial_fraction : float or sequence of float
+        The Matérn correlation, over chord distances: one for all indexes, or one for each.
     df : float
         Degrees of freedom; the Gaussian models ignore it.
+    zone_sd : float
+        The SD of further zone-wide noise, in error SDs.
+    persistence, zone_persistence : float or sequence of float
+        The lag-1 correlations of the local and the zone-wide layer; by default they are equal.
+        With any of these three, or a Matérn for each index, the process is the preset "robust"'s.
 
     Returns
     -------
@@ -93,8 +122,14 @@ def simulate(
     """
     seed = secrets.randbits(63) if seed is None else check_count("seed", seed, 0)
     check_choice("model", model, MODELS)
-    _check_numbers(resolution, trend, range_km, smoothness, spatial_fraction, df)
     labels, names, parts = _year_labels(years), _index_names(indexes), MODELS[model]
+    zone_persistence = persistence if zone_persistence is None else zone_persistence
+    _check_numbers(1, resolution=resolution, trend=trend, df=df, zone_sd=zone_sd)
+    own = {"range_km": range_km, "smoothness": smoothness, "spatial_fraction": spatial_fraction}
+    own |= {"zone_persistence": zone_persistence, "persistence": persistence}
+    _check_numbers(len(names), **own)
+    table = np.array([np.broadcast_to(each, len(names)) for each in own.values()], float)
+    process = _Process(table[:3].T, zone_sd, table[3:])
     units, location, scale, skew = map(np.array, zip(*map(_INDEXES.get, names), strict=True))
     skewness, df = skew * scale * parts.skewed, df if parts.heavy_tailed else np.inf
     correlation = _index_correlation(len(names), parts)
@@ -107,12 +142,11 @@ def simulate(
     for number, cells in zip(zoning.numbers, zoning.cells.values(), strict=True):
         lat, lon = layout.lat[cells], layout.lon[cells]
         points = coordinates(lat, lon, "km")
-        root = simulation.spatial_root(points, range_km, smoothness, spatial_fraction)
         rng, covariance = (
             np.random.default_rng([seed, number]),
             correlation * np.outer(scale, scale),
         )
-        noise = _noise(rng, len(labels), root, covariance, skewness, df, parts)
+        noise = _noise(rng, labels, points, process, covariance, skewness, df, parts)
         slope = trend * scale * (1 + 1.5 * _pattern(lat, lon, np.arange(len(names)) / 3))
         curve = (
             location + scale * _pattern(lat, lon, np.array([2])) + decades[:, None, None] * slope
@@ -135,9 +169,8 @@ def simulate(
         seed=seed if seed < 2**63 else str(seed),
         true_model=model,
         true_df=float(df),
-        true_range_km=float(range_km),
-        true_smoothness=float(smoothness),
-        true_spatial_fraction=float(spatial_fraction),
+        true_zone_sd=float(zone_sd),
+        **{f"true_{name}": np.array(value, float)[()] for name, value in own.items()},
         true_index_correlation=correlation.ravel(),
     )
 
@@ -150,18 +183,14 @@ def true_trend(ds: xr.Dataset) -> xr.DataArray:
     return xr.Dataset(fields).to_dataarray("index", name="true_trend")
 
 
-def _check_numbers(
-    resolution: float, trend: float, range_km: float, smoothness: float, fraction: float, df: float
-) -> None:
-    for name, value, low, high in (
-        ("resolution", resolution, FINEST_RESOLUTION, 10),
-        ("trend", trend, -100, 100),
-        ("range_km", range_km, 1e-3, 1e6),
-        ("smoothness", smoothness, 1e-3, 100),
-        ("spatial_fraction", fraction, 0, 1),
-        ("df", df, 0.1, np.inf),
-    ):
-        if not low <= value <= high:
+def _check_numbers(count: int, **given: ArrayLike) -> None:
+    """Each is one number in its range, or `count` of them."""
+    for name, value in reversed(given.items()):
+        (low, high), values = _RANGES[name], np.asarray(value)
+        if values.shape not in ((), (count,)):
+            each = f", or one for each of the {count} indexes" if count > 1 else ""
+            raise ValueError(f"{name} must be one number{each}, not {value!r}.")
+        if not np.all((low <= values) & (values <= high)):
             raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value!r}.")
 
 
@@ -209,8 +238,9 @@ def _pattern(lat: np.ndarray, lon: np.ndarray, phases: np.ndarray) -> np.ndarray
 
 def _noise(
     rng: np.random.Generator,
-    n_years: int,
-    root: np.ndarray,
+    years: np.ndarray,
+    points: np.ndarray,
+    process: _Process,
     covariance: np.ndarray,
     skewness: np.ndarray,
     df: float,
@@ -218,7 +248,24 @@ def _noise(
 ) -> np.ndarray:
     """One draw for a joint model; otherwise each index has its own σ_t and z_t."""
     groups = [slice(None)] if parts.joint else [slice(i, i + 1) for i in range(len(skewness))]
+    materns, zone_sd, persistence = process
+    if not (zone_sd or persistence.any() or np.ptp(materns, axis=0).any()):
+        root = simulation.spatial_root(points, *materns[0])
+        draws = [
+            simulation.noise(rng, len(years), root, covariance[g, g], skewness[g], df)
+            for g in groups
+        ]
+        return np.concatenate(draws, axis=-1)
+    order, (distinct, place) = (
+        max_min_order(points),
+        np.unique(materns, axis=0, return_inverse=True),
+    )
+    roots = [simulation.spatial_root(points[order], *each) for each in distinct]
+    roots = [roots[each] for each in place]
     draws = [
-        simulation.noise(rng, n_years, root, covariance[g, g], skewness[g], df) for g in groups
+        simulation.layered_noise(
+            rng, years, roots[g], covariance[g, g], skewness[g], df, zone_sd, persistence[:, g]
+        )
+        for g in groups
     ]
-    return np.concatenate(draws, axis=-1)
+    return np.concatenate(draws, axis=-1)[:, np.argsort(order)]

@@ -64,7 +64,13 @@ def us():
     covered = ((summary.trend_lower < truth) & (truth < summary.trend_upper)).sum() / truth.count()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(fit, fit.diagnostics().kept_draws.to_pandas().to_dict(), sep="\n")
-    print(f"{time / 60:.1f} minutes, {peak:.2f} GB at most; intervals cover {float(covered):.1%}")
+    print(
+        f"{time / 60:.1f} minutes, {peak:.2f} GB at most; intervals cover {float(covered):.1%}",
+        flush=True,
+    )
+    del fit
+    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1))
+    print(f"That is {time / older:.2f} times the {older / 60:.1f} minutes of calibrated")
 
 
 def interpolated():

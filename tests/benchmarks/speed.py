@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from tests import yardstick
 from tests.benchmarks.timing import in_new_process, seconds, us_data, warm_up
-from xr_mstp.sampler import chain
+from xr_mstp.sampler import run
 from xr_mstp.sampler.convergence import diagnose
 
 JUDGED = ("trend", "skewness", "df", "range", "smoothness", "spatial_fraction")
@@ -35,15 +35,16 @@ def one_core():
 
 
 def product(ds, draws):
-    """The fit of zone S, and the seconds that its sweeps after warm-up took."""
-    spent, usual = [], chain.run_sweeps
+    """The fit of zone S under the rivals' preset, and its draws' seconds."""
+    spent, usual = [], run.run_sweeps
 
     def timed(*arguments):
         time, _ = seconds(lambda: usual(*arguments))
         spent.append(time if arguments[-1] == 0 else 0.0)
 
-    with patch.object(chain, "run_sweeps", timed), warnings.catch_warnings(action="ignore"):
-        return ds.mstp.fit(zones="S", min_coverage=1, chains=1, draws=draws, seed=1), sum(spent)
+    with patch.object(run, "run_sweeps", timed), warnings.catch_warnings(action="ignore"):
+        options = {"preset": "calibrated", "min_coverage": 1, "chains": 1, "seed": 1}
+        return ds.mstp.fit(zones="S", draws=draws, **options), sum(spent)
 
 
 def bare_products(n, size, n_years, n_splines):
@@ -112,6 +113,10 @@ def whole_us(ds, plain):
     for threads in (1, 2):
         with dask.config.set(scheduler="threads", num_workers=threads):
             times[threads], fit = seconds(lambda: (f := ds.mstp.fit(seed=1), f.t_value())[0], 3)
+    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1).t_value(), 3)
+    levels, _ = seconds(lambda: fit.return_level([2, 5, 10, 25, 50, 100], [1951, 1984, 2017]), 3)
+    print(f"The default over calibrated ({older:.2f} s): {times[2] / older:.2f}")
+    print(f"Six periods' levels in three years, over the fit: {levels / times[2]:.2f}")
     print(
         f"The US, from Dataset to t-values: {times[2]:.2f} s on two threads, which is "
         f"{times[2] / plain:.3f} of 20,000 plain sweeps ({plain:.1f} s) and "

@@ -30,9 +30,11 @@ def seconds(function, repeats=1):
 
 
 def warm_up():
-    """Compile the sampler, or load it."""
+    """Compile both sweeps, or load them."""
     with warnings.catch_warnings(action="ignore"):
-        xr_mstp.simulate(0, indexes=1, zones="W").mstp.fit(zones="W", draws=4, warmup=0)
+        for preset in ("robust", "calibrated"):
+            ds = xr_mstp.simulate(0, indexes=1, zones="W")
+            ds.mstp.fit(zones="W", preset=preset, draws=4, warmup=0)
 
 
 def in_new_process(code, **environment):

@@ -3,9 +3,9 @@ import pymannkendall
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import signal, stats
 
-from xr_mstp.model.slopes import sen_slopes
+from xr_mstp.model.slopes import least_squares, sen_slopes
 
 
 @given(st.integers(0, 1000), st.integers(8, 70), st.sampled_from([0, 1, 8]), st.floats(0, 0.4))
@@ -33,3 +33,23 @@ def test_blocks_keep_series_in_place():
     rate[:, ::7] = np.nan
     years = np.arange(1951, 2018)
     assert_allclose(sen_slopes(rate[..., None] * years, years)[..., 0], 10 * rate)
+
+
+@given(st.integers(0, 1000), st.integers(20, 70), st.floats(-0.3, 0.8))
+def test_the_correction_for_persistence_is_pymannkendalls(seed, length, lag):
+    rng = np.random.default_rng(seed)
+    values = signal.lfilter([1], [1, -lag], rng.normal(size=length)) + 0.02 * np.arange(length)
+    with np.errstate(invalid="ignore"):
+        expected = pymannkendall.hamed_rao_modification_test(values)
+    found = sen_slopes(values, 1950 + np.arange(length), corrected=True)
+    assert_allclose(found[[0, 3, 4]], [10 * expected.slope, expected.z, expected.p], atol=1e-9)
+
+
+def test_least_squares_is_scipys_with_gaps():
+    rng, years = np.random.default_rng(0), np.arange(1951, 1991)
+    values = np.where(rng.random((40, 2, 1)) < 0.2, np.nan, rng.normal(size=(40, 2, 1)))
+    known = ~np.isnan(values[:, 1, 0])
+    line = stats.linregress(years[known] / 10, values[known, 1, 0])
+    half = stats.t.isf(0.025, known.sum() - 2) * line.stderr
+    expected = [line.slope, line.slope - half, line.slope + half, line.pvalue]
+    assert_allclose(least_squares(values, years)[:, 1, 0], expected)

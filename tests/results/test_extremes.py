@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.linalg import block_diag
 
-from tests.fits import cell_of, quick
+from tests.fits import cell_of, quick, small
+from tests.layered import dense_root
 from tests.montecarlo import limit
 from xr_mstp.model import matern
 from xr_mstp.model.chi import chi
 from xr_mstp.model.distance import coordinates
+from xr_mstp.sampler import geometry
 
 
 @pytest.mark.parametrize(("preset", "share"), [("calibrated", 1.0), ("blended", 0.8)])
@@ -35,6 +38,51 @@ def test_chi_is_the_mean_over_draws(ds, preset, share):
     np.testing.assert_allclose(from_cell, [1, expected], rtol=1e-6)
 
 
+@pytest.fixture(scope="module")
+def unlike():
+    """Two indexes whose roots differ greatly, and their fit."""
+    ds = small(indexes=2, zones="W", range_km=[80, 600], smoothness=[0.5, 2], zone_sd=0.4, df=5)
+    return ds, quick(ds, zones="W", draws=100, warmup=100)
+
+
+def test_the_layered_models_chi_follows_from_dense_algebra(unlike):
+    _, fit = unlike
+    p = fit.draws("W", log_likelihood=False).posterior.to_dataset().stack(all=["chain", "draw"])
+    points, (n, size) = coordinates(p.lat, p.lon, "km"), (p.cell.size, 2)
+    layout, cross, spatial = geometry.build(points, 6200.0, None, True), [], []
+    for draw in (p.isel(all=k) for k in range(p.sizes["all"])):
+        names = ("index_range", "index_smoothness", "index_spatial_fraction")
+        colours = []
+        for each in np.transpose([draw[name].values for name in names]):
+            root, (contrast, local, _) = dense_root(points, layout, each)
+            colours.append(
+                np.linalg.inv(root)[np.argsort(layout.order), 1:] * (contrast / local) ** 0.5
+            )
+        colour = block_diag(*colours)
+        whole = colour @ np.kron(draw.index_covariance.values, np.eye(n - 1)) @ colour.T
+        whole += np.kron(draw.zone_covariance.values, np.ones((n, n)))
+        sd = np.sqrt(whole.diagonal())
+        r, skew = whole / np.outer(sd, sd), draw.skewness.values / sd.reshape(size, n)[:, 0]
+        cross.append(chi(*skew, r.diagonal(n), draw.df.item()))
+        spatial.append(chi(skew[1], skew[1], r[n, n:], draw.df.item()))
+    cells = {"lat": p.lat.reset_coords(drop=True), "lon": p.lon.reset_coords(drop=True)}
+    found, expected = fit.chi_cross()[0, 1].sel(cells), np.mean(cross, axis=0)
+    # The overlap of the roots is averaged over 32 draws, before chi is taken.
+    assert np.ptp(expected) > 0.01
+    np.testing.assert_allclose(found, expected, atol=0.002)
+    assert fit.chi_cross("zone")[1, 0, 0] == pytest.approx(float(found.mean()))
+    from_first = fit.chi_map(float(p.lat[0]), float(p.lon[0]))[1].sel(cells)
+    np.testing.assert_allclose(from_first, np.mean(spatial, axis=0), atol=1e-5)
+
+
+def test_predictive_fields_keep_each_indexs_own_correlation(unlike):
+    _, fit = unlike
+    check = fit.check_dependence(samples=200).isel(distance=0, zone=0)
+    sd = (check.spatial_upper - check.spatial_lower) / (2 * 1.96)
+    assert (abs(check.spatial_observed - check.spatial_replicated) < limit(2) * sd).all()
+    assert check.spatial_observed.diff("index") > limit(2) * sd.max()
+
+
 def test_a_chi_map_keeps_to_its_zone(fit, ds):
     counted = fit.chi_map(**cell_of(ds)).count(["lat", "lon"])
     assert (counted == fit.diagnostics().n_cells.sel(zone="W")).all()
@@ -51,14 +99,15 @@ def test_chi_is_zero_between_independent_or_gaussian_variables(ds, model):
     assert ("index" in df.dims) == (model != "mgp")
 
 
+@pytest.mark.parametrize("margins", ["pooled", "process"])
 @pytest.mark.parametrize(
     "options", [{}, {"preset": "blended"}, {"model": "stp"}, {"spatial_factor": "vecchia"}]
 )
-def test_predictive_fields_pass_a_level_as_often_as_the_formula_says(ds, options):
+def test_predictive_fields_pass_a_level_as_often_as_the_formula_says(ds, options, margins):
     fit = quick(ds, zones="W", draws=250, warmup=100, **options)
-    level = fit.return_level(5, 1971).level.squeeze("period", drop=True)
-    chances = fit.probability_change(level).sel(cell_of(ds))
-    fields = fit.predictive([1971, 2010], samples=4000).to_dataarray("index")
+    level = fit.return_level(5, 1971, margins=margins).level.squeeze("period", drop=True)
+    chances = fit.probability_change(level, margins=margins).sel(cell_of(ds))
+    fields = fit.predictive([1971, 2010], samples=4000, margins=margins).to_dataarray("index")
     rates = (fields > level).sel(cell_of(ds)).mean("sample").transpose("year", ...)
     expected = np.array([chances.probability_start, chances.probability_end])
     assert (abs(rates - expected) < limit(6) * np.sqrt(expected * (1 - expected) / 4000)).all()
@@ -66,12 +115,12 @@ def test_predictive_fields_pass_a_level_as_often_as_the_formula_says(ds, options
 
 
 def test_a_return_level_of_one_draw_is_passed_with_its_chance(ds):
-    fit = quick(ds, zones="W", chains=1, draws=4, model="mstp")
+    fit, own = quick(ds, zones="W", chains=1, draws=4, model="mstp"), {"margins": "process"}
     for name, values in vars(fit._record.outcomes[0].posterior).items():
-        if name in ("curves", "skewness", "index_covariance", "df"):
+        if name in ("curves", "skewness", "index_covariance", "zone_covariance", "df"):
             values[:] = values[:, :1]
-    level = fit.return_level(20, 1990).level.squeeze("period", drop=True)
-    found = fit.probability_change(level, 1990).probability_start
+    level = fit.return_level(20, 1990, **own).level.squeeze("period", drop=True)
+    found = fit.probability_change(level, 1990, **own).probability_start
     np.testing.assert_allclose(found.values[level.notnull().values], 0.05, rtol=1e-5)
 
 

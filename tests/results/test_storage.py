@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import shutil
 from pathlib import Path
@@ -10,7 +11,11 @@ import xarray as xr
 
 import xr_mstp
 from tests.fits import every_result, quick
-from xr_mstp.results import storage
+from xr_mstp.inputs.covariate import Covariate
+from xr_mstp.model.settings import Preset, Settings
+from xr_mstp.model.zone import Zone
+from xr_mstp.results import formats, storage
+from xr_mstp.sampler.posterior import Posterior
 
 FORMATS = Path(__file__).parent / "formats"
 ENDINGS = pytest.mark.parametrize("ending", [".nc", ".zarr"])
@@ -40,11 +45,32 @@ def test_every_released_format_opens_whole(version):
     fit = xr_mstp.load(FORMATS / f"synthetic_fit_{version}.nc")
     with xr.open_datatree(FORMATS / f"synthetic_results_{version}.nc") as expected:
         for name, saved in expected.children.items():
-            found = getattr(fit, name)(*([10] if name == "return_level" else []))
+            old = {"period": 10, "margins": "process" if version == 1 else "pooled"}
+            found = getattr(fit, name)(**old if name == "return_level" else {})
             found = found.to_dataset() if isinstance(found, xr.DataArray) else found
             for variable in saved.data_vars:
                 np.testing.assert_allclose(found[variable], saved[variable], rtol=1e-4, atol=1e-5)
     assert fit.sel(member="b").draws("W").log_likelihood["values"].notnull().all()
+    assert (fit.return_level(50).level > fit.return_level(5).level).any()
+
+
+def test_every_field_has_a_name_in_the_file():
+    tables = {
+        Covariate: formats.COVARIATE,
+        Settings: formats.SETTINGS | {"preset": "preset"},
+        Preset: formats.PRESET,
+        Zone: formats.ZONE,
+        Posterior: formats.POSTERIOR,
+    }
+    for kind, table in tables.items():
+        assert set(table.values()) == {field.name for field in dataclasses.fields(kind)}
+
+
+def test_a_fit_of_format_1_can_be_saved_in_the_current_one(tmp_path):
+    old = xr_mstp.load(FORMATS / "synthetic_fit_1.nc")
+    assert old.settings.preset == xr_mstp.PRESETS[old.settings.preset.name]
+    old.save(tmp_path / "new.nc")
+    xr.testing.assert_identical(xr_mstp.load(tmp_path / "new.nc").summary(), old.summary())
 
 
 @ENDINGS

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import logit
 
+from tests import layered
 from tests.joint import N_SPLINES, POINTS, Problem, draw_data, draw_parameters
 from tests.montecarlo import FALSE_ALARM
 from xr_mstp.model.settings import Settings
+from xr_mstp.model.skewt import mean_shift
 from xr_mstp.model.zone import pack
 from xr_mstp.sampler.chain import run_chain
 
@@ -39,7 +42,11 @@ def ranks(problem, rng, layout):
             pairs[f"{name} {entry}"] = found[:, *entry], np.linalg.inv(root.T @ root)[entry]
     for name, value in zip(("range", "smoothness", "spatial_fraction"), truth.matern, strict=True):
         pairs[name] = draws[name][:, 0], value
-    kept = {name: (x[::THINNING], true) for name, (x, true) in pairs.items()}
+    return rank(rng, pairs)
+
+
+def rank(rng, pairs):
+    kept = {name: (x[:: len(x) // KEPT], true) for name, (x, true) in pairs.items()}
     return {n: np.sum(x < v) + rng.integers(np.sum(x == v) + 1) for n, (x, v) in kept.items()}
 
 
@@ -51,7 +58,57 @@ def ranks(problem, rng, layout):
 )
 def test_true_values_rank_uniformly_among_the_draws(problem):
     rng, layout = np.random.default_rng(0), problem.layout()
-    table = [ranks(problem, rng, layout) for _ in range(REPLICATES)]
+    check_uniform([ranks(problem, rng, layout) for _ in range(REPLICATES)])
+
+
+def layered_ranks(problem, rng, layout):
+    """The same for the layered model, whose draws are those of a year on its own."""
+    truth = state, wide, near, _ = layered.draw_parameters(rng, problem, layout)
+    roots, back = layered.roots_of(problem, layout, truth), np.argsort(layout.order)
+    values = layered.draw_data(rng, problem, truth, roots).T[:, back]
+    values[1:-1][rng.random(values[1:-1].shape) < problem.gaps] = np.nan
+    settings = Settings(0, problem.preset, problem.model, N_SPLINES, 1, KEPT * 10, 60)
+    zone = pack(values, problem.years, problem.years / 10, *POINTS.T[::-1], settings)
+    chain = run_chain(rng, zone, layout, settings)
+    draws, df = chain.parameters, problem.preset.df_prior()[0][state.df_index[0]]
+    slopes = np.concatenate([wide.coefficients[1], near.coefficients[1]], axis=1)
+    trend = np.linalg.solve(roots, slopes[..., None])[:, back, 0]
+    linked = np.mean(np.diff(problem.years, prepend=0) == 1)
+    gains = 1 / (1 - linked * np.outer(wide.persistence, wide.persistence))
+    level, *_, skew = wide.coefficients[:, 0, 0]
+    mean = draws["zone_mean"][:, 0] + draws["skewness"][:, 0] * mean_shift(draws["df"][:, 0])
+    pairs = {
+        "trend": (chain.trend[:, 0, 0], trend[0, 0]),
+        "zone trend": (chain.trend[:, :, 1].mean(axis=1), trend[1].mean()),
+        "mean": (mean, (level + skew * mean_shift(df)) / (1 - linked * wide.persistence[0])),
+        "skewness": (draws["skewness"][:, 0], skew * np.sqrt(gains[0, 0])),
+        "df": (draws["df"][:, 0], df),
+        "Σ_Z": (
+            draws["zone_covariance"][:, 1, 0],
+            (gains * np.linalg.inv(wide.root.T @ wide.root))[1, 0],
+        ),
+        "persistence": (draws["persistence"][:, 0], near.persistence[0]),
+        "zone persistence": (draws["zone_persistence"][:, 1], wide.persistence[1]),
+        "range": (np.log(draws["index_range"][:, 0]), state.matern[0, 0]),
+        "smoothness": (np.log(draws["index_smoothness"][:, 1]), state.matern[1, 1]),
+        "fraction": (logit(draws["index_spatial_fraction"][:, 0]), state.matern[0, 2]),
+    }
+    covariance, own = (
+        np.linalg.inv(near.root.T @ near.root),
+        layered.sizes_of(problem, layout, truth),
+    )
+    variance = covariance[0, 0] * own[0][1] / own[0][0] / (1 - linked * near.persistence[0] ** 2)
+    return rank(rng, pairs | {"Σ_I": (draws["index_covariance"][:, 0, 0], variance)})
+
+
+@pytest.mark.slow
+def test_the_same_for_the_layered_model():
+    problem = layered.Problem(n_cells=6, n_years=21, absent=(5, 6), gaps=0.1, neighbors=3)
+    rng, layout = np.random.default_rng(0), problem.layout()
+    check_uniform([layered_ranks(problem, rng, layout) for _ in range(REPLICATES)])
+
+
+def check_uniform(table):
     counts = {
         name: np.bincount([row[name] for row in table], minlength=KEPT + 1) for name in table[0]
     }

@@ -8,7 +8,7 @@ import xr_mstp
 from tests import yardstick
 from tests.montecarlo import limit, moments, z_scores
 from xr_mstp.model.settings import PRESETS
-from xr_mstp.sampler import chain
+from xr_mstp.sampler import run
 
 NAMES = ("skewness", "index_variance", "df", "range", "smoothness", "spatial_fraction")
 
@@ -81,9 +81,9 @@ def test_the_plain_gibbs_sampler_on_synthetic_data(preset, model, gaps):
     assert scores.max() < limit(scores.size)
 
 
-@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("preset", ["calibrated", "blended", "paper"])
 def test_chains_from_far_apart_and_from_the_mirror_image_agree(ghcndex_folder, preset, monkeypatch):
-    usual, flipped = chain.initial_state, []
+    usual, flipped = run.initial_state, []
 
     def far_start(rng, *arguments):
         state = usual(rng, *arguments)
@@ -100,7 +100,7 @@ def test_chains_from_far_apart_and_from_the_mirror_image_agree(ghcndex_folder, p
         state.spline_root[:] *= rng.lognormal(0, 1)
         return state
 
-    monkeypatch.setattr(chain, "initial_state", far_start)
+    monkeypatch.setattr(run, "initial_state", far_start)
     ds = xr_mstp.open_indexes(ghcndex_folder)
     draws = 2400 if preset == "blended" else 600  # its Σ_B mixes more slowly
     fit = ds.mstp.fit(preset=preset, chains=8, warmup=300, draws=draws, seed=1)

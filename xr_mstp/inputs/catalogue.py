@@ -59,6 +59,11 @@ def known_in(name: str) -> str:
     return known.pop() if len(known) == 1 else ""
 
 
+def units_of_known(index: str) -> str:
+    """Give the usual units of a name from `known_in`, or ""."""
+    return _INDEXES.get(index, ("",))[0]
+
+
 def credit_for(file_name: str) -> str:
     """Give the credit that a GHCNDEX or HadEX2 file is due, and "" for any other."""
     return next((_CREDITS[word] for word in words_in(file_name.lower()) if word in _CREDITS), "")

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.names import pick
 from xr_mstp.inputs.zones import Zoning
-from xr_mstp.plot import canvas, chains, curves, dependence, maps, places, scales
+from xr_mstp.plot import canvas, chains, curves, dependence, levels, maps, places, scales
 from xr_mstp.plot.wording import Wording
 
 if TYPE_CHECKING:
@@ -145,6 +146,38 @@ class FitPlots:
         """Draw the nearest cell's data, curve, band and trend, as `xr_mstp.plot.series` does."""
         fits = {self._fit.settings.model.upper(): self._fit}
         return curves.series(fits, lat, lon, indexes, curve=curve, ax=ax)
+
+    def return_level(
+        self,
+        lat: float,
+        lon: float,
+        indexes: Names = None,
+        *,
+        year: ArrayLike | None = None,
+        at: ArrayLike | None = None,
+        tail: Any = None,
+        margins: str | None = None,
+        bounds: Any = None,
+        response: Any = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw the nearest cell's return levels, their band and its data, a panel for each index.
+
+        Parameters
+        ----------
+        lat, lon : float
+            Degrees.
+        indexes : str or sequence of str, optional
+            By default all.
+        year, at, tail, margins, bounds, response
+            As for `Fit.return_level`. Each year, or value of the covariate, gets a curve.
+        ax : Axes or sequence of Axes, optional
+            One for each index.
+        """
+        names, options = self._check(indexes), (tail, margins, bounds, response)
+        cell = self._computed._cell_levels(lat, lon, levels.PERIODS, year, at, *options)
+        cell = cell.sel(index=names).squeeze(self._layout.extra_dims)
+        return levels.return_level(cell, self._wording, ax)
 
     def traces(self, zone: str, index: str | None = None, *, ax: Any = None) -> "Figure":
         """Draw the kept draws of a zone's chains.

@@ -95,7 +95,8 @@ def _series(part: Part, years: np.ndarray, clock: np.ndarray) -> Arrays | None:
     return {"observed": observed, **curves}
 
 
-def _of_the_cell(name: str, output: Output, context: None, results: list) -> np.ndarray:
+def of_the_cell(name: str, output: Output, context: None, results: list) -> np.ndarray:
+    """Join results of which only the zone that holds a marked cell has one."""
     found = [result[1][name] for result in results if result is not None and result[1]]
     return found[0] if found else np.full(tuple(output.sizes.values()), np.nan)
 
@@ -105,7 +106,7 @@ def series(record: Record, lat: float, lon: float) -> xr.Dataset:
     layout, (point, marker) = record.layout, locate(record, lat, lon)
     outputs = {"observed": record.output("data", layout.units, year=layout.years.size)}
     results = record.each(_series, layout.years, record.clock(layout.years), fields=[marker])
-    variables = record.gather(_of_the_cell, results, outputs | _outputs(record), {})
+    variables = record.gather(of_the_cell, results, outputs | _outputs(record), {})
     result = record.dataset(variables, "Data and fitted curves of one cell", layout.units)
     place = {"cell_lat": layout.lat[point], "cell_lon": layout.lon[point]}
     return result.assign_coords(calendar_year=(layout.time_dim, layout.years), **place)

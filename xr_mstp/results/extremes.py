@@ -1,68 +1,32 @@
-"""Return levels, and how the chance of passing a level has changed."""
+"""Return levels, their change, and the change in the chance of passing a level."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_mstp.model import skewt
 from xr_mstp.results.arguments import read_levels
+from xr_mstp.results.curves import locate, of_the_cell
+from xr_mstp.results.margins import Margin, margin_of
 from xr_mstp.results.periods import Moments, Period
-from xr_mstp.results.record import Arrays, Part, Record
+from xr_mstp.results.record import Arrays, Output, Part, Record
+from xr_mstp.results.rules import Rules, describe, with_tails
+from xr_mstp.results.trends import ratio_scales
 from xr_mstp.sampler.posterior import interval
 
-_DRAWS = 1000
-_VALUES_PER_BATCH = 2_000_000
-_NO_BOUND = "The model knows no lower bound, so low levels of a positive index can be negative."
-
-
-def _locations(part: Part, reading: float) -> np.ndarray:
-    """Draws (draw, n, P) of M_t at one reading of the clock, in the sampler's units."""
-    basis = part.in_record(part.zone.basis(np.array([reading])))[0].astype(np.float32)
-    return part.posterior.pooled("curves", _DRAWS) @ basis
-
-
-def _levels(part: Part, periods: np.ndarray, when: Moments) -> Arrays:
-    """Each (period, year, P, n)."""
-    zone, (scale, skew, df, _) = part.zone, part.posterior.margins(_DRAWS)
-    clock = when.readings(zone)
-    heights = -scale * skewt.ppf(1 / periods[:, None, None], -skew, df)
-    out = np.empty((3, periods.size, clock.size, *zone.scale.shape))
-    for year, reading in enumerate(clock):
-        location = _locations(part, reading)
-        for place, height in enumerate(heights):
-            draws = location + height[:, None]
-            out[:, place, year] = draws.mean(axis=0), *interval(draws)
-    out = (zone.centre + zone.scale * out).swapaxes(-1, -2)
-    return dict(zip(("level", "lower", "upper"), out, strict=True))
-
-
-def return_level(record: Record, return_period: ArrayLike, when: Moments) -> xr.Dataset:
-    """Levels over (period, [year or at,] index, *grid)."""
-    periods = np.atleast_1d(return_period)
-    valid = periods.ndim == 1 and periods.size and periods.dtype.kind in "iuf"
-    if not (valid and np.all((periods > 1) & np.isfinite(periods))):
-        raise ValueError(
-            f"period must be one or more numbers of years above 1, not {return_period!r}."
-        )
-    sizes = {"period": periods.size, "when": when.size}
-    long_names = {
-        "level": "posterior mean of the return level",
-        "lower": "lower end of the 95% credible interval of the return level",
-        "upper": "upper end of the 95% credible interval of the return level",
-    }
-    units = record.layout.units
-    outputs = {name: record.output(text, units, **sizes) for name, text in long_names.items()}
-    results = record.each(_levels, periods, when)
-    result = record.dataset(record.per_cell(results, outputs), "Return levels", units)
-    # Not "years": CF readers would take that for a time span and decode it.
-    attrs = {"long_name": "return period in years", "units": "1"}
-    result = result.assign_coords(period=("period", periods, attrs)).assign_attrs(comment=_NO_BOUND)
-    return when.label(result)
-
-
-_CHANGES = {
+_LEVELS = {
+    "level": "return level",
+    "lower": "lower end of the 95% interval of the return level",
+    "upper": "upper end of the 95% interval of the return level",
+}
+_LEVEL_CHANGES = {
+    "change": "change in the return level",
+    "lower": "lower end of the 95% interval of the change",
+    "upper": "upper end of the 95% interval of the change",
+}
+_CHANCES = {
     "probability_start": "chance of passing the level at the start",
     "probability_end": "chance of passing the level at the end",
     "change": "posterior mean of the difference in that chance",
@@ -72,30 +36,142 @@ _CHANGES = {
     "ratio_lower": "lower end of the 95% credible interval of the ratio",
     "ratio_upper": "upper end of the 95% credible interval of the ratio",
 }
+_ENDLESS = 1e250  # stands in for an infinite ratio while quantiles are interpolated
 
 
-def _changes(part: Part, period: Period) -> Arrays:
+def _margins(part: Part, rules: Rules, readings: np.ndarray) -> Iterator[tuple[int, Margin]]:
+    part.in_record(part.zone.basis(readings))
+    return ((index, margin_of(part, index, rule)) for index, rule in enumerate(rules))
+
+
+def _read_periods(given: ArrayLike) -> xr.Variable:
+    periods = np.atleast_1d(given)
+    valid = periods.ndim == 1 and periods.size and periods.dtype.kind in "iuf"
+    if not (valid and np.all((periods > 1) & np.isfinite(periods))):
+        raise ValueError(f"period must be one or more numbers of years above 1, not {given!r}.")
+    # Not "years": CF readers would take that for a time span and decode it.
+    return xr.Variable("period", periods, {"long_name": "return period in years", "units": "1"})
+
+
+def _outputs(
+    record: Record, names: Mapping[str, str], units: Any, **sizes: int
+) -> dict[str, Output]:
+    return {name: record.output(text, units, **sizes) for name, text in names.items()}
+
+
+def _level_curves(margin: Margin, periods: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """The level and its interval, (3, period, reading, n)."""
+    found = [
+        [(level, *interval(draws)) for level, draws in margin.levels(1 / period, readings)]
+        for period in periods
+    ]
+    return np.moveaxis(found, 2, 0)
+
+
+def _levels(part: Part, periods: np.ndarray, when: Moments, rules: Rules) -> Arrays:
+    """Each (period, when, P, n)."""
+    readings = when.readings(part.zone)
+    each = [_level_curves(m, periods, readings) for _, m in _margins(part, rules, readings)]
+    return dict(zip(_LEVELS, np.stack(each, axis=-2), strict=True))
+
+
+def return_level(record: Record, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
+    """Levels over (period, [year or at,] index, *grid)."""
+    periods, rules, units = _read_periods(period), with_tails(record, rules), record.layout.units
+    outputs = _outputs(record, _LEVELS, units, period=periods.size, when=when.size)
+    variables = record.per_cell(record.each(_levels, periods.values, when, rules), outputs)
+    result = record.dataset(variables, "Return levels", units)
+    return when.label(result.assign_coords(period=periods).assign_attrs(describe(rules)))
+
+
+def _cell_levels(
+    part: Part, periods: np.ndarray, when: Moments, rules: Rules, n_years: int
+) -> Arrays | None:
+    if not (cell := np.flatnonzero(part.fields[0])).size:
+        return None
+    readings, count = when.readings(part.zone), len(part.zone.years)
+    curves = np.empty((3, periods.size, readings.size, len(rules)))
+    ranked = np.full((n_years, readings.size, len(rules)), np.nan)
+    for index, margin in _margins(part, rules, readings):
+        curves[..., index] = _level_curves(margin, periods, readings)[..., cell[0]]
+        moved = np.column_stack([margin.moved(each)[:, cell[0]] for each in readings])
+        ranked[:count, :, index] = -rules[index].sign * np.sort(-rules[index].sign * moved, axis=0)
+    return dict(zip(_LEVELS, curves, strict=True)) | {"ranked": ranked}
+
+
+def cell_levels(
+    record: Record, lat: float, lon: float, period: ArrayLike, when: Moments, rules: Rules
+) -> xr.Dataset:
+    """One cell's levels, and its data moved to each moment and `ranked` from the most extreme."""
+    layout, (point, marker) = record.layout, locate(record, lat, lon)
+    periods, rules, n_years = _read_periods(period), with_tails(record, rules), layout.years.size
+    outputs = _outputs(record, _LEVELS, layout.units, period=periods.size, when=when.size)
+    outputs["ranked"] = record.output("data", layout.units, rank=n_years, when=when.size)
+    results = record.each(_cell_levels, periods.values, when, rules, n_years, fields=[marker])
+    result = record.dataset(record.gather(of_the_cell, results, outputs, {}), "", layout.units)
+    place = {"cell_lat": layout.lat[point], "cell_lon": layout.lon[point]}
+    result = result.assign_coords(period=periods, **place).assign_attrs(describe(rules))
+    return when.label(result)
+
+
+def _level_changes(
+    part: Part, periods: np.ndarray, span: Period, rules: Rules, ratio_scale: np.ndarray | None
+) -> Arrays:
+    """Each (period, P, n); in percent if `ratio_scale` (P,) says which indexes allow it."""
+    ends = span.ends(part.zone)
+    out = np.empty((3, periods.size, *part.zone.scale.T.shape))
+    for index, margin in _margins(part, rules, ends):
+        for place, period in enumerate(periods):
+            pairs = zip(*margin.levels(1 / period, ends), strict=True)
+            change, draws = (
+                after - before
+                if ratio_scale is None
+                else 100 * (after / np.where(ratio_scale[index] & (before > 0), before, np.nan) - 1)
+                for before, after in pairs
+            )
+            unknown = np.isnan(draws).any(axis=0)
+            out[:, place, index] = change, *np.where(unknown, np.nan, interval(draws))
+    return dict(zip(_LEVEL_CHANGES, out, strict=True))
+
+
+def level_change(
+    record: Record, period: ArrayLike, span: Period, percent: bool, rules: Rules
+) -> xr.Dataset:
+    """The change in levels over (period, index, *grid)."""
+    periods, rules = _read_periods(period), with_tails(record, rules)
+    units = ["%"] * len(rules) if percent else record.layout.units
+    arguments = periods.values, span, rules, ratio_scales(record) if percent else None
+    outputs = _outputs(record, _LEVEL_CHANGES, units, period=periods.size)
+    variables = record.per_cell(record.each(_level_changes, *arguments), outputs)
+    result = record.dataset(variables, "Change in return levels", units)
+    return result.assign_coords(period=periods).assign_attrs(
+        describe(rules), span=span.text(record)
+    )
+
+
+def _chance_changes(part: Part, span: Period, rules: Rules, named: np.ndarray) -> Arrays:
     """Each (P, n)."""
-    zone = part.zone
-    scale, skew, df, _ = (array[:, None] for array in part.posterior.margins(_DRAWS))
-    level = (part.fields[0].T - zone.centre) / zone.scale
-    locations = [_locations(part, reading) for reading in period.ends(zone)]
-    out = np.empty((len(_CHANGES), *level.shape))
-    for cells in np.array_split(np.arange(len(level)), 1 + locations[0].size // _VALUES_PER_BATCH):
-        before, after = (
-            skewt.cdf((m[:, cells] - level[cells]) / scale, -skew, df) for m in locations
-        )
-        with np.errstate(divide="ignore", invalid="ignore"):  # both chances can underflow
-            change, ratio = after - before, after / before
-            means = before.mean(axis=0), after.mean(axis=0), change.mean(axis=0)
-            out[:, cells] = *means, *interval(change), np.median(ratio, axis=0), *interval(ratio)
-    return dict(zip(_CHANGES, out.swapaxes(-1, -2), strict=True))
+    ends, levels = span.ends(part.zone), part.fields[0]
+    part.in_record(part.zone.basis(ends))
+    out = np.full((len(_CHANCES), *levels.shape), np.nan)
+    for index in np.flatnonzero(named):
+        margin = margin_of(part, index, rules[index])
+        before, after = (margin.chances(levels[index], reading) for reading in ends)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            ratio = np.where(after == before, 1.0, after / before).clip(0, _ENDLESS)
+        ratios = np.array([np.median(ratio, axis=0), *interval(ratio)])
+        means = before.mean(axis=0), after.mean(axis=0), np.mean(after - before, axis=0)
+        ratios[ratios > _ENDLESS / 1e6] = np.inf
+        ratios[:, (means[0] == 0) & (means[1] == 0)] = np.nan
+        out[:, index] = *means, *interval(after - before), *ratios
+    return dict(zip(_CHANCES, out, strict=True))
 
 
-def probability_change(record: Record, level: Any, period: Period) -> xr.Dataset:
+def probability_change(record: Record, level: Any, span: Period, rules: Rules) -> xr.Dataset:
     """The chance of passing a fixed level at two moments, over (index, *grid)."""
     levels, named = read_levels(record.layout, level)
-    results = record.each(_changes, period, fields=[levels])
-    outputs = {name: record.output(text, "1") for name, text in _CHANGES.items()}
-    result = record.dataset(record.per_cell(results, outputs), "Change in the chance of a level")
-    return result.isel(index=named).assign_attrs(period=period.text(record))
+    rules = with_tails(record, rules, named)
+    results = record.each(_chance_changes, span, rules, named, fields=[levels])
+    variables = record.per_cell(results, _outputs(record, _CHANCES, "1"))
+    result = record.dataset(variables, "Change in the chance of a level")
+    return result.isel(index=named).assign_attrs(describe(rules), period=span.text(record))

@@ -22,6 +22,7 @@ from xr_mstp.results import (
 from xr_mstp.results.dependence import CHI_DRAWS
 from xr_mstp.results.periods import Period, read_moments, read_period
 from xr_mstp.results.record import Record
+from xr_mstp.results.rules import read_rules
 from xr_mstp.running import graph
 
 if TYPE_CHECKING:
@@ -304,7 +305,15 @@ class Fit:
         return dependence.chi_map(self._record, lat, lon, draws)
 
     def return_level(
-        self, period: ArrayLike, year: ArrayLike | None = None, *, at: ArrayLike | None = None
+        self,
+        period: ArrayLike,
+        year: ArrayLike | None = None,
+        *,
+        at: ArrayLike | None = None,
+        tail: Any = None,
+        margins: str | None = None,
+        bounds: Any = None,
+        response: Any = None,
     ) -> xr.Dataset:
         """The level that a year's value passes with a chance of 1 / `period`.
 
@@ -316,14 +325,61 @@ class Fit:
             By default each zone's last. Several years add the dimension ``year``.
         at : float or array_like, optional
             Values of the covariate, in the place of `year`. Several add the dimension ``at``.
+        tail : {"upper", "lower"} or mapping by index, optional
+            By default "upper", with a warning for an index that is known to be a minimum.
+        margins : {"pooled", "process"}, optional
+            The distribution of the zone's pooled residuals, or the skew-t's own, which has light
+            tails and no bounds. By default "process" under the preset "paper", else "pooled".
+        bounds : (float, float) or mapping by index, optional
+            The least and greatest possible values, with None for an open end. By default they
+            follow from the units, or else from a well-known name.
+        response : {"scale", "shift"} or mapping by index, optional
+            How values follow their mean. By default amounts of water scale, and all else shifts.
 
         Returns
         -------
         Dataset
             `level` and its 95% interval, `lower` and `upper`, in the indexes' units, over
-            (period, index, *grid). The model knows no lower bound at zero.
+            (period, index, *grid).
         """
-        return extremes.return_level(self._record, period, read_moments(self._record, year, at))
+        rules = read_rules(self._record, tail, margins, bounds, response)
+        when = read_moments(self._record, year, at)
+        return extremes.return_level(self._record, period, when, rules)
+
+    def level_change(
+        self,
+        period: ArrayLike,
+        start: int | None = None,
+        end: int | None = None,
+        *,
+        between: Between = None,
+        percent: bool = False,
+        tail: Any = None,
+        margins: str | None = None,
+        bounds: Any = None,
+        response: Any = None,
+    ) -> xr.Dataset:
+        """How `return_level` differs between two years, or two values of the covariate.
+
+        Parameters
+        ----------
+        period, tail, margins, bounds, response
+            As for `return_level`.
+        start, end : int, optional
+            By default the ends of each zone's record.
+        between : (float, float), optional
+            Two values of the covariate, in the place of `start` and `end`.
+        percent : bool
+            Give it in percent of the first level; NaN for temperatures and levels of 0 or less.
+
+        Returns
+        -------
+        Dataset
+            `change` and its 95% interval, `lower` and `upper`, over (period, index, *grid).
+        """
+        rules = read_rules(self._record, tail, margins, bounds, response)
+        span = self._period(start, end, between, "ends")
+        return extremes.level_change(self._record, period, span, percent, rules)
 
     def probability_change(
         self,
@@ -332,27 +388,31 @@ class Fit:
         end: int | None = None,
         *,
         between: Between = None,
+        tail: Any = None,
+        margins: str | None = None,
+        bounds: Any = None,
+        response: Any = None,
     ) -> xr.Dataset:
-        """How the yearly chance of passing a fixed level differs between two years.
+        """How the yearly chance of passing a fixed level differs between two moments.
 
         Parameters
         ----------
         level : mapping or DataArray
             For some indexes, a number or an array on the grid, in the index's units; a
             DataArray with the coordinate ``index``; or a `return_level` for one period.
-        start, end : int, optional
-            By default the ends of each zone's record.
-        between : (float, float), optional
-            Two values of the covariate, in the place of `start` and `end`.
+        start, end, between, tail, margins, bounds, response
+            As for `level_change`. In the lower tail, to pass a level is to fall below it.
 
         Returns
         -------
         Dataset
             Over (index, *grid): `probability_start`, `probability_end`, and their difference
-            `change` and `ratio`, each with a 95% interval `…_lower` and `…_upper`.
+            `change` and `ratio`, each with a 95% interval `…_lower` and `…_upper`. The ratio is
+            infinite where the level was out of reach at the start, and NaN if also at the end.
         """
-        period = self._period(start, end, between, "ends")
-        return extremes.probability_change(self._record, level, period)
+        rules = read_rules(self._record, tail, margins, bounds, response)
+        span = self._period(start, end, between, "ends")
+        return extremes.probability_change(self._record, level, span, rules)
 
     def predictive(
         self,
@@ -361,12 +421,15 @@ class Fit:
         at: ArrayLike | None = None,
         samples: int = 100,
         seed: int | None = None,
+        margins: str | None = None,
+        bounds: Any = None,
+        response: Any = None,
     ) -> xr.Dataset:
         """Draw synthetic fields from the posterior predictive distribution.
 
         Parameters
         ----------
-        year, at
+        year, at, margins, bounds, response
             As for `return_level`. Years are drawn independently of each other.
         samples : int
             How many; each rests on one posterior draw. Zones are independent of each other.
@@ -378,9 +441,9 @@ class Fit:
         Dataset
             One variable for each index, in its units, over (sample, *grid).
         """
-        return replicates.predictive(
-            self._record, read_moments(self._record, year, at), samples, seed
-        )
+        rules = read_rules(self._record, "upper", margins, bounds, response)
+        when = read_moments(self._record, year, at)
+        return replicates.predictive(self._record, when, rules, samples, seed)
 
     def compound_probability(
         self,
@@ -391,6 +454,10 @@ class Fit:
         at: ArrayLike | None = None,
         samples: int = 10_000,
         seed: int | None = None,
+        tail: Any = None,
+        margins: str | None = None,
+        bounds: Any = None,
+        response: Any = None,
     ) -> xr.Dataset:
         """The chance that, in one year, some indexes all pass their thresholds in much of a zone.
 
@@ -400,16 +467,21 @@ class Fit:
             The thresholds, as for `probability_change`. Cells with a NaN threshold do not count.
         share : float
             The least share of the zone's fitted area in whose cells every threshold is passed.
-        year, at, samples, seed
+        year, at, samples, seed, margins, bounds, response
             As for `predictive`.
+        tail
+            As for `return_level`; ``{"PRCPTOT": "lower"}`` with a heat index is hot and dry.
 
         Returns
         -------
         Dataset
             `probability` and its Monte Carlo error `mc_error`, over (zone,).
         """
+        rules = read_rules(self._record, tail, margins, bounds, response)
         when = read_moments(self._record, year, at)
-        return replicates.compound_probability(self._record, level, share, when, samples, seed)
+        return replicates.compound_probability(
+            self._record, level, share, when, rules, samples, seed
+        )
 
     def check_dependence(
         self, distance: ArrayLike | None = None, *, samples: int = 100, seed: int | None = None
@@ -472,6 +544,13 @@ class Fit:
             `centre` and `scale` between the two units; `observed_data` the data.
         """
         return inspection.draws(self._record, zone, log_likelihood)
+
+    def _cell_levels(
+        self, lat: float, lon: float, period: ArrayLike, year: Any, at: Any, *options: Any
+    ) -> xr.Dataset:
+        """What `plot.return_level` draws; the `options` are those of `read_rules`."""
+        rules, when = read_rules(self._record, *options), read_moments(self._record, year, at)
+        return extremes.cell_levels(self._record, lat, lon, period, when, rules)
 
     def _period(
         self, start: int | None, end: int | None, between: Between, definition: str | None

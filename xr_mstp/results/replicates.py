@@ -1,7 +1,7 @@
 """Posterior predictive fields, compound events, and the check of extremal dependence."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -14,8 +14,10 @@ from xr_mstp import labelling
 from xr_mstp.model import madogram
 from xr_mstp.model.settings import check_count
 from xr_mstp.results.arguments import read_levels
+from xr_mstp.results.margins import Rule, margin_of
 from xr_mstp.results.periods import Moments
 from xr_mstp.results.record import Arrays, Output, Part, Record
+from xr_mstp.results.rules import Rules, read_rules, with_tails
 from xr_mstp.sampler.chain import stream
 from xr_mstp.sampler.posterior import interval
 from xr_mstp.sampler.predictive import replicate
@@ -31,11 +33,16 @@ _KINDS = {
 }
 
 
-def _fields(part: Part, clock: np.ndarray, samples: int, seed: int) -> Iterator[np.ndarray]:
+def _fields(
+    part: Part, clock: np.ndarray, rules: Mapping[int, Rule], samples: int, seed: int
+) -> Iterator[np.ndarray]:
+    """Fields (clock, n, rules) in the data's units, of the indexes that have `rules`."""
     part.in_record(part.zone.basis(clock))
+    margins = {index: margin_of(part, index, rule) for index, rule in rules.items()}
     # Keyed by the data too, so that the members of an ensemble get independent weather.
     rng = stream(seed, part.label, 0, zlib.crc32(np.nan_to_num(part.zone.values).tobytes()))
-    return replicate(rng, part.zone, part.posterior, part.geometry(), clock, samples)
+    for draw, noise in replicate(rng, part.posterior, part.geometry(), clock.size, samples):
+        yield np.stack([m.values(noise[..., i], draw, clock) for i, m in margins.items()], axis=-1)
 
 
 def _sampling(record: Record, samples: int, seed: int | None) -> tuple[int, int]:
@@ -43,16 +50,18 @@ def _sampling(record: Record, samples: int, seed: int | None) -> tuple[int, int]
     return check_count("samples", samples, 1), seed
 
 
-def _predictive(part: Part, when: Moments, samples: int, seed: int) -> Arrays:
-    fields = _fields(part, when.readings(part.zone), samples, seed)
+def _predictive(part: Part, when: Moments, rules: Rules, samples: int, seed: int) -> Arrays:
+    fields = _fields(part, when.readings(part.zone), dict(enumerate(rules)), samples, seed)
     return {"fields": np.array([field.swapaxes(1, 2).astype(np.float32) for field in fields])}
 
 
-def predictive(record: Record, when: Moments, samples: int, seed: int | None) -> xr.Dataset:
+def predictive(
+    record: Record, when: Moments, rules: Rules, samples: int, seed: int | None
+) -> xr.Dataset:
     """One variable for each index, over (sample, [year or at,] *grid)."""
     layout, (samples, seed) = record.layout, _sampling(record, samples, seed)
     output = record.output("", "", sample=samples, when=when.size)
-    results = record.each(_predictive, when, samples, seed)
+    results = record.each(_predictive, when, rules, samples, seed)
     fields = record.per_cell(results, {"fields": replace(output, dtype=np.float32)})["fields"]
     variables = {}
     for name, units in zip(layout.indexes, layout.units, strict=True):
@@ -65,18 +74,19 @@ def predictive(record: Record, when: Moments, samples: int, seed: int | None) ->
 
 
 def _compound(
-    part: Part, named: np.ndarray, share: float, when: Moments, samples: int, seed: int
+    part: Part, rules: dict[int, Rule], share: float, when: Moments, samples: int, seed: int
 ) -> Arrays:
     levels, area = part.fields
-    levels, clock = levels[named].T, when.readings(part.zone)
+    levels, clock = levels[list(rules)].T, when.readings(part.zone)
     area = np.where(np.isnan(levels).any(axis=1), 0.0, area)  # cells without a level do not count
     reached = ~np.isnan(part.zone.basis(clock)[:, 0]) & area.any()
     draws = max(2, -(-samples // _FIELDS_PER_DRAW))
+    signs = np.array([rule.sign for rule in rules.values()])
     rates = [
-        ((field[..., named] > levels).all(axis=-1) @ area >= (share - 1e-12) * area.sum())
+        ((signs * field > signs * levels).all(axis=-1) @ area >= (share - 1e-12) * area.sum())
         .reshape(clock.size, -1)
         .mean(axis=1)
-        for field in _fields(part, np.repeat(clock, _FIELDS_PER_DRAW), draws, seed)
+        for field in _fields(part, np.repeat(clock, _FIELDS_PER_DRAW), rules, draws, seed)
     ]
     return {
         "probability": np.where(reached, np.mean(rates, axis=0), np.nan),
@@ -85,34 +95,43 @@ def _compound(
 
 
 def compound_probability(
-    record: Record, level: Any, share: float, when: Moments, samples: int, seed: int | None
+    record: Record,
+    level: Any,
+    share: float,
+    when: Moments,
+    rules: Rules,
+    samples: int,
+    seed: int | None,
 ) -> xr.Dataset:
     """The chance of the event, and its Monte Carlo error, over ([year or at,] zone)."""
     if not (isinstance(share, Real) and 0 < share <= 1):
         raise ValueError(f"share must be above 0 and at most 1, such as 0.25, not {share!r}.")
     layout = record.layout
     levels, named = read_levels(layout, level)
-    event = " and ".join(np.array(layout.indexes)[named])
-    event += f" above threshold in at least {share:.0%} of the zone's area"
+    used = {i: rule for i, rule in enumerate(with_tails(record, rules, named)) if named[i]}
+    event = " and ".join(f"{r.name} {'above' if r.sign > 0 else 'below'}" for r in used.values())
+    event += f" threshold in at least {share:.0%} of the zone's area"
     sizes = {"when": when.size}
     outputs = {
         "probability": Output(sizes, {"long_name": f"yearly chance of {event}", "units": "1"}),
         "mc_error": Output(sizes, {"long_name": "Monte Carlo error of that chance", "units": "1"}),
     }
-    arguments = named, share, when, *_sampling(record, samples, seed)
+    arguments = used, share, when, *_sampling(record, samples, seed)
     results = record.each(_compound, *arguments, fields=[levels, layout.area[None]])
     result = record.dataset(record.per_zone(results, outputs), "Chance of a compound event")
     return when.label(result)
 
 
-def _check(part: Part, distances: np.ndarray, tolerance: float, samples: int, seed: int) -> Arrays:
+def _check(
+    part: Part, distances: np.ndarray, tolerance: float, rules: Rules, samples: int, seed: int
+) -> Arrays:
     zone = part.zone
     points, gaps = zone.points(part.settings.preset.metric), np.isnan(zone.values)
     # Pairs grow as n², and a few hundred cells pin their mean down.
     cells = np.unique(np.arange(_CHECKED_CELLS) * len(points) // _CHECKED_CELLS)
     fields = [zone.values[:, cells]] + [
         np.where(gaps, np.nan, field)[:, cells]
-        for field in _fields(part, zone.clock, samples, seed)
+        for field in _fields(part, zone.clock, dict(enumerate(rules)), samples, seed)
     ]
     batches = np.array_split(np.array(fields), 1 + len(fields) // 20)
     cross = [madogram.mean_of_known(madogram.chi_cross(batch)) for batch in batches]
@@ -145,7 +164,8 @@ def check_dependence(
         for name, sizes in axes.items()
         for kind, text in _KINDS.items()
     }
-    arguments = distances.values, usual.values[0] / 2, *_sampling(record, samples, seed)
+    rules = read_rules(record, None, "process", None, None)  # ranks are all that count
+    arguments = distances.values, usual.values[0] / 2, rules, *_sampling(record, samples, seed)
     variables = record.per_zone(record.each(_check, *arguments), outputs)
     title = "Posterior predictive check of extremal dependence"
     return record.dataset(variables, title).assign_coords(distance=distances)

@@ -1,6 +1,5 @@
 """Trends of cells: their moments, the summary, and significance."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
@@ -12,6 +11,7 @@ from scipy.special import ndtr
 from scipy.stats import false_discovery_control
 
 from xr_mstp import labelling
+from xr_mstp.inputs.kinds import TEMPERATURE
 from xr_mstp.inputs.screening import Status
 from xr_mstp.inputs.units import rate_units
 from xr_mstp.inputs.zones import Zoning
@@ -22,9 +22,6 @@ from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.sampler.posterior import interval
 
-_TEMPERATURE = re.compile(
-    r"k|kelvin|℃|℉|(deg(ree)?s?\.?[ _]?|[°º] ?)?(c|f|k|celsius|fahrenheit)", re.IGNORECASE
-)
 _DEFINITIONS = {
     "slope": "least-squares slope of the curve",
     "ends": "change in the curve from end to end, over the span",
@@ -69,7 +66,7 @@ def trend_outputs(
 
 def ratio_scales(record: Record) -> np.ndarray:
     """Which indexes (P,) have a unit in which a percentage can mean something."""
-    return np.array([not _TEMPERATURE.fullmatch(units.strip()) for units in record.layout.units])
+    return np.array([not TEMPERATURE.fullmatch(units.strip()) for units in record.layout.units])
 
 
 def base_of_percent(zone: Zone, ratio_scale: np.ndarray) -> np.ndarray:
@@ -152,11 +149,7 @@ def record_years(part: Part) -> Arrays:
 
 
 def _persistence(part: Part) -> Arrays:
-    """(P, 1): the two layers' lag-1 correlations, each by its share of the variance."""
-    posterior = part.posterior
-    shares = posterior.zone_wide().diagonal(0, 1, 2) / posterior.margins().scale ** 2
-    wide, near = posterior.pooled("zone_persistence"), posterior.pooled("persistence")
-    return {"persistence": np.mean(near + shares * (wide - near), axis=0)[:, None]}
+    return {"persistence": part.posterior.lag_correlation()[:, None]}
 
 
 def _status(outcome: Outcome) -> tuple[slice, Arrays]:

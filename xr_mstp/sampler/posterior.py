@@ -98,11 +98,11 @@ class Posterior:
 
     def pooled(self, name: str, most: int | None = None) -> np.ndarray:
         """A field with chains and draws on one axis, thinned evenly to at `most` draws."""
-        draws = getattr(self, name)
-        draws = draws.reshape(-1, *draws.shape[2:])
-        if most is None or most >= len(draws):
-            return draws
-        return draws[np.arange(most) * len(draws) // most]
+        return _pooled(getattr(self, name), most)
+
+    def of_index(self, index: int, most: int) -> np.ndarray:
+        """One index's `pooled` curves, (draws, n, L)."""
+        return _pooled(self.curves[:, :, :, index], most)
 
     def zone_wide(self, most: int | None = None) -> np.ndarray:
         """The covariance (draws, P, P) of the symmetric errors that all cells share."""
@@ -132,9 +132,24 @@ class Posterior:
         with np.errstate(invalid="ignore"):  # a df of 1 or less has no mean
             return scale * skew * mean_shift(df)
 
+    def lag_correlation(self) -> np.ndarray:
+        """(P,): the two layers' persistence, each by its share of a cell's variance; else 0."""
+        if not self.layered:
+            return np.zeros(self.skewness.shape[-1])
+        shares = self.zone_wide().diagonal(0, 1, 2) / self.margins().scale ** 2
+        wide, near = self.pooled("zone_persistence"), self.pooled("persistence")
+        return np.mean(near + shares * (wide - near), axis=0)
+
     def groups(self) -> list[np.ndarray]:
         """The indexes of each group."""
         return np.array_split(np.arange(self.skewness.shape[-1]), self.df.shape[-1])
+
+
+def _pooled(draws: np.ndarray, most: int | None) -> np.ndarray:
+    draws = draws.reshape(-1, *draws.shape[2:])
+    if most is None or most >= len(draws):
+        return draws
+    return draws[np.arange(most) * len(draws) // most]
 
 
 def merge(chains: Sequence[Chain], zone: Zone, settings: Settings) -> Posterior:

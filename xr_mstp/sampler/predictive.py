@@ -1,10 +1,9 @@
-"""New fields from the posterior predictive distribution."""
+"""New noise from the posterior predictive distribution."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.compiling import entry_point
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.layered.fields import local_fields
@@ -14,33 +13,26 @@ from xr_mstp.sampler.spatial import empty_factor, factorize, unwhiten
 
 
 def replicate(
-    rng: np.random.Generator,
-    zone: Zone,
-    posterior: Posterior,
-    geometry: Geometry,
-    clock: np.ndarray,
-    samples: int,
-) -> Iterator[np.ndarray]:
-    """Yield `samples` fields (k, n, P) in the data's units, at `clock` (k,).
+    rng: np.random.Generator, posterior: Posterior, geometry: Geometry, count: int, samples: int
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield `samples` times the place of a pooled draw, and its Y_t − M_t in the sampler's units.
 
-    Each rests on one posterior draw, and its k fields are independent given that draw.
+    That holds `count` independent years, as (count, n, P).
     """
     chains, draws = posterior.df.shape[:2]
-    basis = zone.basis(clock)
+    errors_of = _layered_errors if posterior.layered else _shared_errors
     for place in rng.permutation(np.arange(samples) * (chains * draws) // samples):
-        draw = divmod(place, draws)
-        field = posterior.curves[draw] @ basis.T
+        draw, noise = divmod(place, draws), np.empty((*posterior.curve_mean.shape[:2], count))
         for number, group in enumerate(posterior.groups()):
             at = (*draw, number)
-            sample = _layered_errors if posterior.layered else _shared_errors
-            errors = sample(rng, posterior, geometry, at, group, len(clock))
-            (half, whole), share = rng.standard_normal((2, len(clock))), posterior.skew_share
+            errors = errors_of(rng, posterior, geometry, at, group, count)
+            (half, whole), share = rng.standard_normal((2, count)), posterior.skew_share
             shift = share * np.abs(half) + np.sqrt(1 - share**2) * whole
             shifts = posterior.skewness[draw][group, None] * shift
             df = posterior.df[at]
-            sigma = 1.0 if np.isinf(df) else np.sqrt(df / rng.chisquare(df, len(clock)))
-            field[:, group] += sigma * (shifts + errors)
-        yield zone.centre + zone.scale * field.transpose(2, 0, 1)
+            sigma = 1.0 if np.isinf(df) else np.sqrt(df / rng.chisquare(df, count))
+            noise[:, group] = sigma * (shifts + errors)
+        yield place, noise.transpose(2, 0, 1)
 
 
 def _shared_errors(

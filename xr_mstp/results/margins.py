@@ -1,0 +1,182 @@
+"""The distribution of one index in each cell of a zone, at any moment: pooled, or the process's."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from xr_mstp.inputs.kinds import Kind
+from xr_mstp.model import skewt
+from xr_mstp.model.pooling import pool
+from xr_mstp.model.tails import Tails
+from xr_mstp.results.record import Part
+from xr_mstp.sampler.chain import stream
+
+_PROCESS_DRAWS, _POOLED_DRAWS = 1000, 400
+# Below this share of its mean, an amount's curve fades toward zero and does not cross it.
+_LEAST_LINEAR = 0.5
+_NODES = np.sinh(np.linspace(-4, 4, 65))
+
+
+class Rule(NamedTuple):
+    """How one index's extremes are read."""
+
+    name: str
+    pooled: bool
+    sign: int  # 1 for the upper tail and −1 for the lower
+    kind: Kind
+    stated: tuple[bool, bool] = (False, False)  # whether the user gave the bounds, and the response
+
+
+class Margin(Protocol):
+    """Draws of each cell's distribution. To pass a value is to go beyond it in the rule's tail."""
+
+    def levels(self, chance: float, readings: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each reading, the level passed with that chance (n,), and its draws (draw, n)."""
+
+    def chances(self, level: np.ndarray, reading: float) -> np.ndarray:
+        """Draws (draw, n) of the chance of passing `level` (n,)."""
+
+    def values(self, noise: np.ndarray, draw: int, readings: np.ndarray) -> np.ndarray:
+        """Turn the process's `noise` (k, n), under one of the kept draws, into values."""
+
+    def moved(self, reading: float) -> np.ndarray:
+        """The data (T, n) as they would have been at one reading."""
+
+
+def margin_of(part: Part, index: int, rule: Rule) -> Margin:
+    """The margin of the index at that place."""
+    return _Pooled(part, index, rule) if rule.pooled else _Process(part, index, rule.sign)
+
+
+class _Process:
+    """The skew-t's own margins, which take each series' mean and SD as known."""
+
+    def __init__(self, part: Part, index: int, sign: int) -> None:
+        self.part, self.index, self.sign = part, index, sign
+        self.centre, self.unit = part.zone.centre[:, index], part.zone.scale[:, index]
+        margins = part.posterior.margins(_PROCESS_DRAWS)
+        self.scale, self.skew, self.df, _ = (each[:, [index]] for each in margins)
+        self.curves = part.posterior.of_index(index, _PROCESS_DRAWS)
+
+    def _locations(self, reading: float) -> np.ndarray:
+        return self.curves @ self.part.zone.basis(np.array([reading]))[0].astype(np.float32)
+
+    def levels(self, chance: float, readings: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        height = -self.sign * self.scale * skewt.ppf(chance, -self.sign * self.skew, self.df)
+        draws = (self.centre + self.unit * (self._locations(each) + height) for each in readings)
+        return [(each.mean(axis=0), each) for each in draws]
+
+    def chances(self, level: np.ndarray, reading: float) -> np.ndarray:
+        apart = self._locations(reading) - (level - self.centre) / self.unit
+        return skewt.cdf(self.sign * apart / self.scale, -self.sign * self.skew, self.df)
+
+    def values(self, noise: np.ndarray, draw: int, readings: np.ndarray) -> np.ndarray:
+        curves = self.part.posterior.pooled("curves")[draw, :, self.index]
+        return self.centre + self.unit * (self.part.zone.basis(readings) @ curves.T + noise)
+
+    def moved(self, reading: float) -> np.ndarray:
+        zone = self.part.zone
+        change = zone.basis(np.array([reading])) - zone.basis(zone.clock)
+        return zone.values[..., self.index] + self.unit * (change @ self.curves.mean(axis=0).T)
+
+
+class _Pooled:
+    """The fit's curves, with the zone's pooled residuals about them.
+
+    With m(t) the curve through a cell's mean m and r a residual, a value is m(t) + r if the index
+    shifts, and (m + r) m(t) / m if it scales.
+    """
+
+    def __init__(self, part: Part, index: int, rule: Rule) -> None:
+        zone, posterior = part.zone, part.posterior
+        self.part, self.sign, self.data = part, rule.sign, zone.values[..., index]
+        self.kind, known = _checked(rule, self.data, part.label), ~np.isnan(self.data)
+        self.mean, basis = np.nanmean(self.data, axis=0), zone.basis(zone.clock)
+        # Splines sum to one, so a curve is centred on its years with data through its coefficients.
+        usual = known.T @ basis / known.sum(axis=0)[:, None]
+        curves = posterior.of_index(index, _POOLED_DRAWS) * zone.scale[:, index, None]
+        curves -= np.sum(curves * usual, axis=-1, keepdims=True)
+        self.curves = np.resize(curves, (_POOLED_DRAWS, *curves.shape[1:]))
+
+        self.typical = curves.mean(axis=0)
+        offsets, factors = self._follow(basis @ self.typical.T)
+        residuals = (self.data - offsets) / factors - self.mean
+        self.base = self.mean + np.nanmean(residuals, axis=0)
+        residuals -= np.nanmean(residuals, axis=0)
+        # Residuals are too small by what the mean and the curve have taken out of them.
+        taken = np.sum(np.square((curves - self.typical) @ np.linalg.qr(basis).R.T), axis=(0, 2))
+        taken = taken / len(curves) / len(basis) / np.nanvar(residuals, axis=0)
+        residuals *= np.sqrt(1 + 1 / known.sum(axis=0) + taken.clip(0, 0.5))
+        luck = stream(part.settings.seed, part.label, 0, 0, 0, 0)
+        weights = luck.standard_exponential((_POOLED_DRAWS, len(basis)))
+        lag = posterior.lag_correlation()[index]
+        self.residuals = pool(residuals, weights, self.mean if self.kind.scales else None, lag)
+        self.beyond = self.residuals if self.sign > 0 else self.residuals.mirrored()
+        self.process = [each[:, index] for each in posterior.margins()[:3]]
+
+    def _follow(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What is added to a value, and the factor on it, for a `change` (..., n) in the curve."""
+        if not self.kind.scales:
+            return change, np.ones(change.shape)
+        ratio = 1 + change / self.mean
+        faded = _LEAST_LINEAR * np.exp(ratio.clip(-5, _LEAST_LINEAR) / _LEAST_LINEAR - 1)
+        return np.zeros(change.shape), np.where(ratio < _LEAST_LINEAR, faded, ratio)
+
+    def _at(self, reading: float) -> tuple[np.ndarray, np.ndarray]:
+        return self._follow(self.curves @ self.part.zone.basis(np.array([reading]))[0])
+
+    def _bounded(self, values: np.ndarray) -> np.ndarray:
+        return values.clip(self.kind.lower, self.kind.upper)
+
+    def levels(self, chance: float, readings: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        level = self.base + self.sign * self.beyond.predictive_level(chance)
+        draws = self.base + self.sign * self.beyond.levels(chance)
+        return [
+            (
+                self._bounded(offsets.mean(axis=0) + factors.mean(axis=0) * level),
+                self._bounded(offsets + factors * draws),
+            )
+            for offsets, factors in map(self._at, readings)
+        ]
+
+    def chances(self, level: np.ndarray, reading: float) -> np.ndarray:
+        offsets, factors = self._at(reading)
+        found = self.beyond.chances(self.sign * ((level - offsets) / factors - self.base))
+        near, far = sorted((self.sign * self.kind.lower, self.sign * self.kind.upper))
+        bounded = np.where(
+            self.sign * level >= far, 0, np.where(self.sign * level < near, 1, found)
+        )
+        return np.where(np.isnan(found), np.nan, bounded)
+
+    def values(self, noise: np.ndarray, draw: int, readings: np.ndarray) -> np.ndarray:
+        """The noise keeps its ranks, and with them the process's dependence."""
+        scale, skew, df = (each[draw] for each in self.process)
+        nodes, row = _NODES * np.hypot(1, skew), draw * _POOLED_DRAWS // len(self.process[0])
+        scores = ndtri(skewt.cdf(nodes, skew, df).clip(1e-15, 1 - 1e-15))
+        chance = ndtr(-np.interp(noise / scale, nodes, scores))
+        centres, spreads, tails = self.residuals
+        residuals = centres[row] + spreads[row] * Tails(*(x[[row]] for x in tails)).level(chance)
+        offsets, factors = self._follow(self.part.zone.basis(readings) @ self.curves[row].T)
+        return self._bounded(offsets + factors * (self.base + residuals))
+
+    def moved(self, reading: float) -> np.ndarray:
+        zone = self.part.zone
+        old, new = (
+            self._follow(zone.basis(each) @ self.typical.T)
+            for each in (zone.clock, np.array([reading]))
+        )
+        return self._bounded(new[0] + new[1] * (self.data - old[0]) / old[1])
+
+
+def _checked(rule: Rule, data: np.ndarray, label: str) -> Kind:
+    """The rule's kind, less what the zone's `data` refute. The user's word is refused instead."""
+    least, most, (lower, upper, scales) = np.nanmin(data), np.nanmax(data), rule.kind
+    found = f"{rule.name} runs from {least:g} to {most:g} in zone {label}"
+    if rule.stated[0] and (least < lower or most > upper):
+        raise ValueError(f"{found}, beyond the bounds {lower:g} to {upper:g}. Give wider bounds.")
+    if rule.stated[1] and scales and least < 0:
+        raise ValueError(f"{found}, and only an amount of 0 or more can scale. Let it 'shift'.")
+    if least < lower:  # anomalies, whose units say nothing of their bounds
+        return Kind()
+    return Kind(lower, upper if most <= upper else np.inf, scales and least >= 0)
