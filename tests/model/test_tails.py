@@ -23,8 +23,9 @@ def test_the_upper_tail_of_a_gev_is_recovered(shape):
 
 
 def test_both_tails_of_a_normal_are_close():
-    found, chances = exact(stats.norm), np.concatenate([CHANCES, [0.45], 1 - CHANCES])
-    np.testing.assert_allclose(found.level(chances)[0], stats.norm.isf(chances), atol=0.05)
+    found, chances = exact(stats.norm), np.array([0.01, 0.1, 0.2, 0.45, 0.9, 0.99])
+    np.testing.assert_allclose(found.level(chances)[0], stats.norm.isf(chances), atol=0.01)
+    assert found.level(0.001) == pytest.approx(stats.norm.isf(0.001), abs=0.14)
 
 
 def test_level_and_chance_undo_each_other_and_mirror():

@@ -37,11 +37,11 @@ def test_least_squares_scores_what_theory_says_and_the_model_does_better(white):
 
 
 def test_it_sees_a_fit_that_misses_a_knee(white):
-    def late(preset):
-        found = white.mstp.validate(3, case="knee", size=5, preset=preset, **SHORT)
-        return found.zone_early_rmse.sel({"method": "model"}).mean()
+    def bias(preset):
+        found = white.mstp.validate(6, case="knee", preset=preset, **SHORT)
+        return found.zone_early_bias.sel({"method": "model"}).mean()
 
-    assert late("calibrated") > 2 * late("robust")
+    assert bias("calibrated") > 2 * abs(bias("robust"))
 
 
 def test_it_is_seeded_and_takes_gaps_and_unsorted_years(white):

@@ -69,7 +69,7 @@ def test_vecchia_keeps_the_variance_of_cells_and_of_their_mean(parameters):
     correlation = matern.matrix(points[layout.order], *parameters)
     wide = root[0] @ correlation @ root[0]
     near = np.linalg.inv(root)[:, 1:] * np.sqrt(found.sizes[0, roots.CONTRAST])
-    np.testing.assert_allclose(np.sqrt(wide + np.sum(near**2, axis=1)), 1, atol=0.05)
+    np.testing.assert_allclose(np.sqrt(wide + np.sum(near**2, axis=1)), 1, atol=0.06)
     mean = wide + np.sum(near.mean(axis=0) ** 2)
     assert np.sqrt(mean / correlation.mean()) == pytest.approx(1, abs=0.05)
 

@@ -31,24 +31,24 @@ def sen_slopes(values: np.ndarray, years: ArrayLike, corrected: bool = False) ->
         per decade; the Mann-Kendall z, corrected for ties and continuity; its two-sided p-value.
         They are NaN for a series of under three years.
     """
-    decades = np.asarray(years, dtype=float) / 10
-    order = np.argsort(decades)
-    series = values.reshape(-1, len(decades))
+    order = np.argsort(years)
+    steps = np.asarray(years, dtype=float)[order] - np.min(years)
+    series = values.reshape(-1, len(steps))
     result = np.full((len(series), len(STATISTICS)), np.nan)
     rows = np.flatnonzero(np.sum(~np.isnan(series), axis=1) >= MIN_YEARS)
 
-    early, late = np.triu_indices(len(decades), 1)
-    spans = decades[order][late] - decades[order][early]
+    early, late = np.triu_indices(len(steps), 1)
+    spans = steps[late] - steps[early]
     size = max(1, _PAIRS_PER_BLOCK // max(len(spans), 1))
     for start in range(0, len(rows), size):
         block = series[rows[start : start + size]][:, order].astype(float)
         slopes = (block.take(late, axis=1) - block.take(early, axis=1)) / spans
-        found = _statistics(block, slopes, np.asarray(years)[order] if corrected else None)
+        found = _statistics(block, slopes, steps.astype(int) if corrected else None)
         result[rows[start : start + size]] = found
     return result.reshape(*values.shape[:-1], len(STATISTICS))
 
 
-def _statistics(series: np.ndarray, slopes: np.ndarray, years: np.ndarray | None) -> np.ndarray:
+def _statistics(series: np.ndarray, slopes: np.ndarray, steps: np.ndarray | None) -> np.ndarray:
     count = np.sum(~np.isnan(series), axis=1)
     pairs = count * (count - 1) // 2
     score = np.sum(slopes > 0, axis=1) - np.sum(slopes < 0, axis=1)
@@ -59,14 +59,14 @@ def _statistics(series: np.ndarray, slopes: np.ndarray, years: np.ndarray | None
 
     trend = ranked((pairs - 1) // 2, pairs // 2).mean(axis=0)
     variance = (count * (count - 1) * (2 * count + 5) - _tie_correction(series)) / 18
-    if years is not None:
-        variance = variance * _inflation(series, trend / 10, years.astype(int) - int(years[0]))
+    if steps is not None:
+        variance = variance * _inflation(series, trend, steps)
     sd = np.sqrt(variance.clip(0))
     z = (score - np.sign(score)) / np.where(sd > 0, sd, 1)
     reach = ndtri(0.975) * sd
     bounds = ranked(np.rint((pairs - reach) / 2) - 1, np.rint((pairs + reach) / 2))
-    tested = np.where(variance < 0, np.nan, [*bounds, z, 2 * ndtr(-np.abs(z))])
-    return np.column_stack([trend, *tested])
+    tested = np.where(variance < 0, np.nan, [*(10 * bounds), z, 2 * ndtr(-np.abs(z))])
+    return np.column_stack([10 * trend, *tested])
 
 
 def _inflation(series: np.ndarray, slope: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -74,10 +74,8 @@ def _inflation(series: np.ndarray, slope: np.ndarray, steps: np.ndarray) -> np.n
 
     `steps` are the years since the first. Lags are in years, so a gap is no neighbour.
     """
-    residuals = series - slope[:, None] * steps
-    # The two years that set the slope tie, and rounding must not decide between them.
-    spread = np.nanstd(series, axis=1, keepdims=True).clip(np.finfo(float).tiny)
-    residuals = ((residuals - np.nanmedian(residuals, axis=1, keepdims=True)) / spread).round(9)
+    # The two years that set the slope tie but for rounding. Counting from 1 rounds as others do.
+    residuals = series - (steps + 1) * slope[:, None]
     n = np.sum(~np.isnan(series), axis=1, keepdims=True)
     ranks = np.zeros((len(series), steps[-1] + 1))
     ranks[:, steps] = np.nan_to_num(rankdata(residuals, axis=1, nan_policy="omit") - (n + 1) / 2)

@@ -1,7 +1,8 @@
 """A distribution with a free body and two extreme-value tails, fitted to weighted samples.
 
 Beyond the outer knots, the value passed with chance p lies σ ((y / y₀)^(−ξ) − 1) / ξ further out,
-for y = −log(1 − p). That is exact for a GEV, and within 0.05 SD of a normal out to 1 in 1,000.
+for y = −log(1 − p). That is exact for a GEV. A normal's level is within 0.01 SD at 1 in 100, and
+0.14 SD short at 1 in 1,000.
 """
 
 from functools import cache
