@@ -24,12 +24,12 @@ def trends(ds, **options):
 
 @pytest.fixture(scope="module")
 def expected():
-    found = {preset: trends(clean(), preset=preset) for preset in ("calibrated", "paper")}
+    found = {preset: trends(clean(), preset=preset) for preset in ("robust", "calibrated", "paper")}
     assert all(np.isfinite(trend).sum() == 2 * (12 + 12) for trend in found.values())
     return found
 
 
-@pytest.mark.parametrize("preset", ["calibrated", "paper"])
+@pytest.mark.parametrize("preset", ["robust", "calibrated", "paper"])
 @settings(max_examples=12)
 @given(rewrite=rewritings())
 def test_rewriting_the_input_leaves_the_trends(expected, preset, rewrite):
@@ -39,7 +39,7 @@ def test_rewriting_the_input_leaves_the_trends(expected, preset, rewrite):
 
 @pytest.mark.parametrize("form", ["repeated column", "rotated", "years since", "timedelta"])
 def test_other_forms_leave_the_trends(expected, form):
-    np.testing.assert_allclose(trends(FORMS[form](clean())), expected["calibrated"], rtol=1e-9)
+    np.testing.assert_allclose(trends(FORMS[form](clean())), expected["robust"], rtol=1e-9)
 
 
 def test_an_absent_year_equals_a_year_of_gaps():
@@ -50,7 +50,7 @@ def test_an_absent_year_equals_a_year_of_gaps():
 
 def test_other_units_only_rescale_the_trend(expected):
     found = trends(clean().assign(rain=clean().rain / 2**16))  # a power of two rounds nothing
-    np.testing.assert_allclose(found * [[2**16], [1]], expected["calibrated"], rtol=1e-9)
+    np.testing.assert_allclose(found * [[2**16], [1]], expected["robust"], rtol=1e-9)
 
 
 def test_a_rise_of_one_a_year_is_ten_a_decade_on_a_model_calendar():

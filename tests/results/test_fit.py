@@ -44,7 +44,8 @@ def test_every_method_works_with_gaps_on_thinned_draws(ds, model, factor):
     assert 8 <= diagnostics.kept_draws.item() < whole.diagnostics().kept_draws.item() == 80
     assert diagnostics.kept_draws * diagnostics.n_cells * 3 * diagnostics.n_splines * 4 <= 0.02e6
     xr.testing.assert_identical(thinned.trend_sd(1980, 2000), whole.trend_sd(1980, 2000))
-    xr.testing.assert_identical(thinned.summary(), whole.summary())
+    # The persistence, like all parameters, is from the kept draws.
+    xr.testing.assert_identical(*(f.summary().drop_vars("persistence") for f in (thinned, whole)))
     for name, result in every_result(thinned, ds).items():
         result = result.to_dataset() if isinstance(result, xr.DataArray) else result
         assert all(variable.count() for variable in result.values()), name

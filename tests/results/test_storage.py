@@ -51,7 +51,7 @@ def test_every_released_format_opens_whole(version):
             for variable in saved.data_vars:
                 np.testing.assert_allclose(found[variable], saved[variable], rtol=1e-4, atol=1e-5)
     assert fit.sel(member="b").draws("W").log_likelihood["values"].notnull().all()
-    assert (fit.return_level(50).level > fit.return_level(5).level).any()
+    assert fit.level_change(50).change.count() == fit.trend().count()
 
 
 def test_every_field_has_a_name_in_the_file():

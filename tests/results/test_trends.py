@@ -40,7 +40,7 @@ def test_the_summary_is_that_of_the_draws(fit):
 def test_a_period_is_the_change_in_the_fitted_curve(fit):
     curve = fit.fitted().fitted_location
     change = (curve.sel(time="2001-01-01") - curve.sel(time="1976-01-01")) / 2.5
-    np.testing.assert_allclose(fit.trend(1976, 2001), change, atol=1e-4)
+    np.testing.assert_allclose(fit.trend(1976, 2001, definition="ends"), change, atol=1e-4)
     xr.testing.assert_allclose(fit.summary(1971, 2010), fit.summary())
     part = fit.summary(1976, 2001)
     # Close to normal, so the interval is near ±1.96 SD; far from it if the period were ignored.
@@ -62,6 +62,19 @@ def test_the_expected_curve_runs_through_the_data(fit, ds):
 def test_a_rise_of_one_a_year_is_ten_a_decade(ds):
     fit = quick(ds[["CWD"]] / 1000 + ds.time.dt.year, draws=200, warmup=200, model="mgp")
     np.testing.assert_allclose(fit.zone_trend().trend, 10, rtol=1e-3)
+
+
+@pytest.mark.parametrize("rise", [1, 5, 100])
+def test_a_steep_trend_is_not_taken_for_persistence(ds, rise):
+    """As in projections, where the trend can be several SDs a decade."""
+    steep = ds + rise * ds.std("time") * (ds.time.dt.year - 1990) / 10
+    plain, found = (quick(each, draws=200, warmup=80).zone_trend() for each in (ds, steep))
+    added = steep.mstp.sen().trend - ds.mstp.sen().trend
+    west = ds.mstp.zones(zones="W").notnull()
+    added = added.where(west).weighted(np.cos(np.deg2rad(ds.lat))).mean(["lat", "lon"])
+    plain, found = plain.sel(zone="W"), found.sel(zone="W")
+    assert (abs(found.trend - plain.trend - added) < plain.trend_sd).all()
+    assert (found.trend_sd < 1.5 * plain.trend_sd).all()
 
 
 @pytest.mark.parametrize(

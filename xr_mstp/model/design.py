@@ -30,21 +30,25 @@ def make_design(zone: Zone, observed: np.ndarray, bent: bool) -> Design:
     terms = np.array([np.ones(zone.n_splines), zone.line()])
     rows = np.array([np.ones(len(basis)), basis @ terms[LINE]])
     if bent and zone.n_splines > splines.STRAIGHT:
-        bends = _bends(zone.basis(zone.readings()), terms)
+        bends = _bends(zone, terms)
         terms, rows = np.vstack([terms, bends]), np.vstack([rows, bends @ basis.T])
     follows = np.diff(zone.years[observed], prepend=-np.inf) == 1
     return Design(terms, rows, follows.astype(float))
 
 
-def _bends(basis: np.ndarray, straight: np.ndarray) -> np.ndarray:
-    """The splines (L − 2, L) that are orthogonal to each other and to lines, over `basis` (T, L).
+def _bends(zone: Zone, straight: np.ndarray) -> np.ndarray:
+    """The splines (L − 2, L) that are orthogonal to each other and to lines, over the record.
 
     With independent coefficients of one SD they sum to an integrated random walk. The smoothest
     comes first, and has a root mean square of 1.
     """
+    readings = zone.readings()
+    basis = zone.basis(readings)
     free = null_space(straight @ basis.T @ basis)
     precision = free.T @ splines.roughness(basis.shape[1]) @ free
     standard = np.linalg.solve(np.linalg.cholesky(precision), free.T)
-    turn, sizes, _ = np.linalg.svd(standard @ basis.T, full_matrices=False)
-    bends = turn.T @ standard * np.sqrt(len(basis)) / sizes[0]
+    turn = np.linalg.svd(standard @ basis.T, full_matrices=False).U
+    # Sized over the whole range, since a covariate that takes few values may show no bend at all.
+    evenly = zone.basis(np.linspace(readings.min(), readings.max(), readings.size))
+    bends = turn.T @ standard * np.sqrt(readings.size) / np.linalg.norm(standard @ evenly.T, 2)
     return bends * np.copysign(1.0, bends[:, :1])

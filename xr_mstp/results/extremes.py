@@ -65,7 +65,7 @@ def _level_curves(margin: Margin, periods: np.ndarray, readings: np.ndarray) -> 
         [(level, *interval(draws)) for level, draws in margin.levels(1 / period, readings)]
         for period in periods
     ]
-    return np.moveaxis(found, 2, 0)
+    return np.moveaxis(np.array(found), 2, 0)
 
 
 def _levels(part: Part, periods: np.ndarray, when: Moments, rules: Rules) -> Arrays:
@@ -154,7 +154,7 @@ def _chance_changes(part: Part, span: Period, rules: Rules, named: np.ndarray) -
     ends, levels = span.ends(part.zone), part.fields[0]
     part.in_record(part.zone.basis(ends))
     out = np.full((len(_CHANCES), *levels.shape), np.nan)
-    for index in np.flatnonzero(named):
+    for index in np.flatnonzero(named).tolist():
         margin = margin_of(part, index, rules[index])
         before, after = (margin.chances(levels[index], reading) for reading in ends)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

@@ -23,7 +23,7 @@ from xr_mstp.running import graph, monitor
 from xr_mstp.sampler.chain import stream
 
 # A round's own Monte Carlo error averages out over the rounds, so its chains can be short.
-SAMPLING = {"chains": 2, "draws": 250, "warmup": 80}
+SAMPLING: dict[str, Any] = {"chains": 2, "draws": 250, "warmup": 80}
 _LONG_NAMES = {
     "coverage": "share of 95% intervals that hold the true trend",
     "rmse": "root mean square error of the trend",
@@ -81,9 +81,11 @@ def _make_round(
 
 def _check(plan: Plan, case: str, size: Any, persistence: Any) -> None:
     check_choice("case", case, trials.CASES)
-    if not (isinstance(size, Real) and np.isfinite(size)):
+    if not (isinstance(size, Real) and np.isfinite(float(size))):
         raise ValueError(f"size must be a finite multiple of the case's trends, not {size!r}.")
-    if persistence is not None and not (isinstance(persistence, Real) and abs(persistence) < 1):
+    if persistence is not None and not (
+        isinstance(persistence, Real) and abs(float(persistence)) < 1
+    ):
         raise ValueError(
             f"persistence must be a correlation between -1 and 1, or None to keep the data's own, "
             f"not {persistence!r}."

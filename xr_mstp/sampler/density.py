@@ -96,7 +96,7 @@ def _shared_forms(
         draws["index_covariance"][:, group[:, None], group],
         np.column_stack(matern),
     )
-    _forms(geometry, gaps, *arrays, out)
+    _forms(geometry, gaps, *[*arrays, out])
 
 
 def _layered_forms(
@@ -117,7 +117,7 @@ def _layered_forms(
         to_coordinates(*(draws[name][:, group] for name in MATERN)),
     )
     gaps = find_gaps(np.isnan(values), geometry, most=np.inf)
-    find_forms(geometry, gaps, empty_roots(geometry, group.size), *arrays, out)
+    find_forms(geometry, gaps, empty_roots(geometry, group.size), *[*arrays, out])
 
 
 def _fresh(*arrays: np.ndarray) -> list[np.ndarray]:

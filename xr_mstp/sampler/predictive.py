@@ -24,7 +24,7 @@ def replicate(
     for place in rng.permutation(np.arange(samples) * (chains * draws) // samples):
         draw, noise = divmod(place, draws), np.empty((*posterior.curve_mean.shape[:2], count))
         for number, group in enumerate(posterior.groups()):
-            at = (*draw, number)
+            at = (draw[0], draw[1], number)
             errors = errors_of(rng, posterior, geometry, at, group, count)
             (half, whole), share = rng.standard_normal((2, count)), posterior.skew_share
             shift = share * np.abs(half) + np.sqrt(1 - share**2) * whole

@@ -36,6 +36,9 @@ def blocks(
     prior = make_prior(preset, settings.parts, n, size)
     point = empty_point(preset, settings.parts, design, geometry, size)
     scatter_point(rng, point, values, geometry, prior)
+    if preset.standardize:  # a trend far beyond the prior would be left to the noise
+        point.zone.sds[LINE] = max(preset.slope_sd, np.abs(point.zone.coefficients[LINE]).max())
+        point.zone.variances[LINE] = point.zone.sds[LINE] ** 2
     gaps, trial = find_gaps(np.isnan(values), geometry), empty_roots(geometry, size)
     thinning = max(1, _CELL_SWEEPS // max(n, 4))
     windows, seen = warmup.windows(settings.warmup, settings.draws), np.empty((0, size, 3))

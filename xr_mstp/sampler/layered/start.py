@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mstp.model.design import LEVEL, Design
+from xr_mstp.model.design import LEVEL, LINE, Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.bessel import MAX_SMOOTHNESS
 from xr_mstp.sampler.geometry import Geometry
@@ -76,7 +76,8 @@ def empty_point(
     # λ is shrunk more where it has more directions, so that the skewness does not grow with P.
     skewness_sd = model.skewed * preset.skewness_sd / np.sqrt(n_indexes)
     zone = _empty_layer(
-        *(np.vstack([rows, np.zeros(n_years)]) for rows in (design.rows, lagged)),
+        np.vstack([design.rows, np.zeros(n_years)]),
+        np.vstack([lagged, np.zeros(n_years)]),
         design.follows,
         np.append(design.per_term(RELATIVE, FIXED, RELATIVE), RELATIVE),
         np.append(design.per_term(preset.mean_sd, preset.slope_sd, preset.bend_sd), skewness_sd),
@@ -116,7 +117,6 @@ def _empty_layer(
     while 2 * bands[-1] <= count:
         bands.append(_BAND_GROWTH * bands[-1])
     bands[-1] = count
-    own_roots = np.eye(size) / np.where(sds > 0, sds, 1)[:, None, None, None]
     return Layer(
         design,
         lagged,
@@ -131,7 +131,7 @@ def _empty_layer(
         spare=np.zeros((3, size, count, n_years)),
         coefficients=np.zeros((k, size, count)),
         variances=np.repeat(sds[:, None] ** 2, len(bands) - 1, axis=1),
-        own_roots=np.repeat(own_roots, len(bands) - 1, axis=1),
+        own_roots=np.tile(np.eye(size), (k, len(bands) - 1, 1, 1)),
         persistence=np.zeros(size),
         root=np.eye(size),
     )
@@ -152,11 +152,25 @@ def scatter_point(
     state.matern[:] = np.minimum(start, prior.matern_limits - 0.5)
     point.split(geometry)
     for layer in (zone, local) if local.series.size else (zone,):
-        flat = layer.series.reshape(len(layer.root), -1)
-        covariance = np.atleast_2d(np.cov(flat)) * rng.lognormal(0, 0.5)
-        covariance += 0.05 * np.diag(covariance.diagonal()) + 1e-6 * np.diag(layer.units)
-        layer.root[:] = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
-    # Among many series Σ_Γ shrinks only slowly, so it starts lower there.
-    local.own_roots[:] *= (np.diff(local.bands).clip(1)[:, None, None] / local.units**2) ** 0.25
+        _start_layer(rng, layer)
     if zone.sds[SKEW] > 0:
         zone.design[SKEW] = np.abs(rng.standard_normal(len(values)))
+
+
+def _start_layer(rng: np.random.Generator, layer: Layer) -> None:
+    """Start at the least-squares slopes, lest a steep trend be taken for persistence."""
+    size, units, line = len(layer.root), layer.units, layer.design[LINE]
+    centred = line - line.mean()
+    slopes = layer.series @ centred / (centred @ centred) * (layer.sds[LINE] > 0)
+    layer.coefficients[LINE] = slopes
+    flat = (layer.series - slopes[..., None] * line).reshape(size, -1)
+    covariance = np.atleast_2d(np.cov(flat)) * rng.lognormal(0, 0.5)
+    covariance += np.diag(0.05 * covariance.diagonal() + 1e-6 * units)
+    layer.root[:] = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
+    # Among many series Σ_Γ shrinks only slowly, so it starts at what chance leaves unexplained.
+    chance = covariance.diagonal() / (centred @ centred)
+    for root, band in zip(
+        layer.own_roots[LINE], np.split(slopes, layer.bands[1:-1], 1), strict=True
+    ):
+        least = (layer.sds[LINE] or 1) ** 2 * units / np.sqrt(band.shape[1])
+        root[:] = np.diag(np.maximum(np.mean(band**2, axis=1) - 2 * chance, least) ** -0.5)

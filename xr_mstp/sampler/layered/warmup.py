@@ -59,7 +59,8 @@ def shape_at(matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior)
     """The target at `matern` (P, 3), by finite differences; only its own prior counts."""
     state, *layers, _ = point
     size, _, n_years = state.values.shape
-    roots, diagonals, innovations = empty_roots(geometry, size), [], ([], [])
+    roots, diagonals = empty_roots(geometry, size), []
+    innovations: list[list[np.ndarray]] = [[], []]
     for step in np.vstack([np.zeros(3), _DIFFERENCE * np.eye(3)]):
         series = [layer.spare[0] for layer in layers]
         split_all(geometry, matern + step, roots, state.values, *series)
