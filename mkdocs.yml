@@ -7,12 +7,14 @@ nav:
   - tutorial.md
   - inputs.md
   - model.md
+  - extremes.md
   - validation.md
   - performance.md
   - exploring.md
   - figures.md
   - paper.md
   - saving.md
+  - upgrading.md
   - api.md
   - contributing.md
 validation:

@@ -68,18 +68,18 @@ def houston(ds: xr.Dataset, fit: xr_mstp.Fit, settings: dict[str, Any]) -> Resul
     yield "houston", tables.houston(fits, shown)
 
 
-def trends(ds: xr.Dataset, fit: xr_mstp.Fit, default: xr_mstp.Fit) -> Results:
-    """Section 5: the maps, and what the default preset finds instead."""
+def trends(ds: xr.Dataset, fit: xr_mstp.Fit, calibrated: xr_mstp.Fit) -> Results:
+    """Section 5: the maps, and what the preset "calibrated" finds instead."""
     yield "figure5_trends", fit.plot.trend()
     yield "figure6_t_values", fit.plot.t_value()
-    yield "t_values_default", default.plot.t_value()
+    yield "t_values_calibrated", calibrated.plot.t_value()
     yield "significant_cells", tables.significant_cells(fit)
-    yield "significant_cells_default", tables.significant_cells(default)
-    yield "places", tables.places(ds, fit, default)
-    yield "convergence", tables.convergence({"paper": fit, "calibrated": default})
+    yield "significant_cells_calibrated", tables.significant_cells(calibrated)
+    yield "places", tables.places(ds, fit, calibrated)
+    yield "convergence", tables.convergence({"paper": fit, "calibrated": calibrated})
 
     figure, axes = plt.subplots(1, 2, figsize=(7.2, 2.7), layout="compressed")
-    for ax, each in zip(axes, (fit, default), strict=True):
+    for ax, each in zip(axes, (fit, calibrated), strict=True):
         each.plot.trend("PRCPTOT", limit=40, ax=ax)
         ax.set_title(f"PRCPTOT, preset {each.settings.preset.name}", loc="left", fontsize="small")
         ax.tick_params(labelsize="x-small")
@@ -87,7 +87,7 @@ def trends(ds: xr.Dataset, fit: xr_mstp.Fit, default: xr_mstp.Fit) -> Results:
 
 
 def north_east(
-    ds: xr.Dataset, fit: xr_mstp.Fit, default: xr_mstp.Fit, settings: dict[str, Any]
+    ds: xr.Dataset, fit: xr_mstp.Fit, calibrated: xr_mstp.Fit, settings: dict[str, Any]
 ) -> Results:
     """Why the presets differ: change parts of the paper's model."""
     alone, paper = settings | {"zones": "NE"}, fit.settings.preset
@@ -100,7 +100,7 @@ def north_east(
     fits = {"paper": fit, "paper, no skewness": ds.mstp.fit(model="mtp", **alone)}
     for name, change in changes.items():
         fits[f"paper, {name}"] = ds.mstp.fit(**alone | {"preset": replace(paper, **change)})
-    fits["calibrated"] = default
+    fits["calibrated"] = calibrated
     yield "north_east", tables.zone_trends(ds, fits, "NE")
 
 
@@ -109,11 +109,11 @@ def analysis(ds: xr.Dataset, quick: bool) -> Results:
     settings = SETTINGS | (QUICK if quick else {})
     fit = ds.mstp.fit(min_coverage=1, **settings)  # complete series only: the paper's 138 cells
     ds = ds.where(fit.trend().notnull().any("index"))
-    default = ds.mstp.fit(**settings | {"preset": "calibrated"})
+    calibrated = ds.mstp.fit(**settings | {"preset": "calibrated"})
     yield from explore(ds, fit, quick)
     yield from houston(ds, fit, settings)
-    yield from trends(ds, fit, default)
-    yield from north_east(ds, fit, default, settings)
+    yield from trends(ds, fit, calibrated)
+    yield from north_east(ds, fit, calibrated, settings)
     yield from compare(ds, settings)
 
 
