@@ -1,4 +1,4 @@
-"""Large zones: `python -m tests.benchmarks.fine_grids [crossover accuracy us interpolated]`."""
+"""Large zones: `python -m tests.benchmarks.fine_grids [crossover accuracy us …]`."""
 
 import resource
 import sys
@@ -56,10 +56,10 @@ def accuracy():
         )
 
 
-def us():
+def us(**options):
     """The synthetic US at 0.25°, with ten indexes and 67 years."""
     ds = xr_mstp.simulate(0, resolution=0.25)
-    time, fit = seconds(lambda: ds.mstp.fit(seed=1))
+    time, fit = seconds(lambda: ds.mstp.fit(seed=1, **options))
     summary, truth = fit.summary(), xr_mstp.true_trend(ds)
     covered = ((summary.trend_lower < truth) & (truth < summary.trend_upper)).sum() / truth.count()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
@@ -69,8 +69,13 @@ def us():
         flush=True,
     )
     del fit
-    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1))
+    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1, **options))
     print(f"That is {time / older:.2f} times the {older / 60:.1f} minutes of calibrated")
+
+
+def us_two_chains():
+    """The same in half of the time."""
+    us(chains=2)
 
 
 def interpolated():

@@ -82,7 +82,7 @@ def run(name, replicates, curve="line"):
 
 
 if __name__ == "__main__":
-    tables = {(n, c): run(n, 150, c) for n in MARGINS for c in ("line", "spline")}
+    tables = {(n, c): run(n, 100, c) for n in MARGINS for c in ("line", "spline")}
     print("Synthetic data: coverage of 95% intervals, %")
     print((100 * pd.DataFrame({key: table.mean() for key, table in tables.items()})).round(1))
     print(

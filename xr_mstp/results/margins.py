@@ -1,5 +1,6 @@
 """The distribution of one index in each cell of a zone, at any moment: pooled, or the process's."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +17,8 @@ _PROCESS_DRAWS, _POOLED_DRAWS = 1000, 400
 # Below this share of its mean, an amount's curve fades toward zero and does not cross it.
 _LEAST_LINEAR = 0.5
 _NODES = np.sinh(np.linspace(-4, 4, 65))
+
+Transform = Callable[[np.ndarray, int], np.ndarray]
 
 
 class Rule(NamedTuple):
@@ -37,8 +40,8 @@ class Margin(Protocol):
     def chances(self, level: np.ndarray, reading: float) -> np.ndarray:
         """Draws (draw, n) of the chance of passing `level` (n,)."""
 
-    def values(self, noise: np.ndarray, draw: int, readings: np.ndarray) -> np.ndarray:
-        """Turn the process's `noise` (k, n), under one of the kept draws, into values."""
+    def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
+        """What turns the process's noise (readings, n), under one of the `draws`, into values."""
 
     def moved(self, reading: float) -> np.ndarray:
         """The data (T, n) as they would have been at one reading."""
@@ -71,9 +74,10 @@ class _Process:
         apart = self._locations(reading) - (level - self.centre) / self.unit
         return skewt.cdf(self.sign * apart / self.scale, -self.sign * self.skew, self.df)
 
-    def values(self, noise: np.ndarray, draw: int, readings: np.ndarray) -> np.ndarray:
-        curves = self.part.posterior.pooled("curves")[draw, :, self.index]
-        return self.centre + self.unit * (self.part.zone.basis(readings) @ curves.T + noise)
+    def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
+        curves = self.part.posterior.pooled("curves")[:, :, self.index]
+        basis = self.part.zone.basis(readings)
+        return lambda noise, draw: self.centre + self.unit * (basis @ curves[draw].T + noise)
 
     def moved(self, reading: float) -> np.ndarray:
         zone = self.part.zone
@@ -90,7 +94,8 @@ class _Pooled:
 
     def __init__(self, part: Part, index: int, rule: Rule) -> None:
         zone, posterior = part.zone, part.posterior
-        self.part, self.sign, self.data = part, rule.sign, zone.values[..., index]
+        self.part, self.index, self.sign = part, index, rule.sign
+        self.data = zone.values[..., index]
         self.kind, known = _checked(rule, self.data, part.label), ~np.isnan(self.data)
         self.mean, basis = np.nanmean(self.data, axis=0), zone.basis(zone.clock)
         # Splines sum to one, so a curve is centred on its years with data through its coefficients.
@@ -113,7 +118,6 @@ class _Pooled:
         lag = posterior.lag_correlation()[index]
         self.residuals = pool(residuals, weights, self.mean if self.kind.scales else None, lag)
         self.beyond = self.residuals if self.sign > 0 else self.residuals.mirrored()
-        self.process = [each[:, index] for each in posterior.margins()[:3]]
 
     def _follow(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What is added to a value, and the factor on it, for a `change` (..., n) in the curve."""
@@ -149,16 +153,25 @@ class _Pooled:
         )
         return np.where(np.isnan(found), np.nan, bounded)
 
-    def values(self, noise: np.ndarray, draw: int, readings: np.ndarray) -> np.ndarray:
+    def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
         """The noise keeps its ranks, and with them the process's dependence."""
-        scale, skew, df = (each[draw] for each in self.process)
-        nodes, row = _NODES * np.hypot(1, skew), draw * _POOLED_DRAWS // len(self.process[0])
+        draws, basis = np.unique(draws), self.part.zone.basis(readings)
+        scale, skew, df, _ = self.part.posterior.margins()
+        rows = draws * _POOLED_DRAWS // len(scale)
+        scale, skew, df = (each[draws, self.index, None] for each in (scale, skew, df))
+        nodes = _NODES * np.hypot(1, skew)
         scores = ndtri(skewt.cdf(nodes, skew, df).clip(1e-15, 1 - 1e-15))
-        chance = ndtr(-np.interp(noise / scale, nodes, scores))
         centres, spreads, tails = self.residuals
-        residuals = centres[row] + spreads[row] * Tails(*(x[[row]] for x in tails)).level(chance)
-        offsets, factors = self._follow(self.part.zone.basis(readings) @ self.curves[row].T)
-        return self._bounded(offsets + factors * (self.base + residuals))
+
+        def values(noise: np.ndarray, draw: int) -> np.ndarray:
+            row = rows[k := np.searchsorted(draws, draw)]
+            chance = ndtr(-np.interp(noise / scale[k], nodes[k], scores[k]))
+            standard = Tails(*(each[row : row + 1] for each in tails)).level(chance)
+            offsets, factors = self._follow(basis @ self.curves[row].T)
+            residuals = centres[row] + spreads[row] * standard
+            return self._bounded(offsets + factors * (self.base + residuals))
+
+        return values
 
     def moved(self, reading: float) -> np.ndarray:
         zone = self.part.zone

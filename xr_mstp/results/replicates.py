@@ -38,11 +38,14 @@ def _fields(
 ) -> Iterator[np.ndarray]:
     """Fields (clock, n, rules) in the data's units, of the indexes that have `rules`."""
     part.in_record(part.zone.basis(clock))
-    margins = {index: margin_of(part, index, rule) for index, rule in rules.items()}
     # Keyed by the data too, so that the members of an ensemble get independent weather.
     rng = stream(seed, part.label, 0, zlib.crc32(np.nan_to_num(part.zone.values).tobytes()))
-    for draw, noise in replicate(rng, part.posterior, part.geometry(), clock.size, samples):
-        yield np.stack([m.values(noise[..., i], draw, clock) for i, m in margins.items()], axis=-1)
+    draws = rng.permutation(np.arange(samples) * part.posterior.df[..., 0].size // samples)
+    to_values = {i: margin_of(part, i, rule).transform(draws, clock) for i, rule in rules.items()}
+    for draw, noise in zip(
+        draws, replicate(rng, part.posterior, part.geometry(), clock.size, draws), strict=True
+    ):
+        yield np.stack([each(noise[..., i], draw) for i, each in to_values.items()], axis=-1)
 
 
 def _sampling(record: Record, samples: int, seed: int | None) -> tuple[int, int]:

@@ -13,15 +13,19 @@ from xr_mstp.sampler.spatial import empty_factor, factorize, unwhiten
 
 
 def replicate(
-    rng: np.random.Generator, posterior: Posterior, geometry: Geometry, count: int, samples: int
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield `samples` times the place of a pooled draw, and its Y_t − M_t in the sampler's units.
+    rng: np.random.Generator,
+    posterior: Posterior,
+    geometry: Geometry,
+    count: int,
+    places: np.ndarray,
+) -> Iterator[np.ndarray]:
+    """For each of the pooled draws at `places`, yield Y_t − M_t in the sampler's units.
 
     That holds `count` independent years, as (count, n, P).
     """
-    chains, draws = posterior.df.shape[:2]
+    draws = posterior.df.shape[1]
     errors_of = _layered_errors if posterior.layered else _shared_errors
-    for place in rng.permutation(np.arange(samples) * (chains * draws) // samples):
+    for place in places:
         draw, noise = divmod(place, draws), np.empty((*posterior.curve_mean.shape[:2], count))
         for number, group in enumerate(posterior.groups()):
             at = (draw[0], draw[1], number)
@@ -32,7 +36,7 @@ def replicate(
             df = posterior.df[at]
             sigma = 1.0 if np.isinf(df) else np.sqrt(df / rng.chisquare(df, count))
             noise[:, group] = sigma * (shifts + errors)
-        yield place, noise.transpose(2, 0, 1)
+        yield noise.transpose(2, 0, 1)
 
 
 def _shared_errors(
