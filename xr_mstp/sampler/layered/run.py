@@ -36,8 +36,10 @@ def blocks(
     prior = make_prior(preset, settings.parts, n, size)
     point = empty_point(preset, settings.parts, design, geometry, size)
     scatter_point(rng, point, values, geometry, prior)
-    if preset.standardize:  # a trend far beyond the prior would be left to the noise
-        point.zone.sds[LINE] = max(preset.slope_sd, np.abs(point.zone.coefficients[LINE]).max())
+    # A trend far beyond the prior would be left to the noise.
+    if preset.standardize and preset.slope_sd:
+        slopes = np.polyfit(design.rows[LINE], point.state.values.mean(axis=1).T, 1)[0]
+        point.zone.sds[LINE] = max(preset.slope_sd, *np.abs(slopes))
         point.zone.variances[LINE] = point.zone.sds[LINE] ** 2
     gaps, trial = find_gaps(np.isnan(values), geometry), empty_roots(geometry, size)
     thinning = max(1, _CELL_SWEEPS // max(n, 4))
