@@ -18,7 +18,7 @@ from xr_mstp.sampler import compiling, linalg
 ROOT = Path(__file__).parents[2]
 FIT = """
 from tests.fits import quick, small
-from xr_mstp.sampler.sweep import run_sweeps
+from xr_mstp.sampler.layered.sweep import run_sweeps
 total = quick(small(zones="W")).trend().sum().item()
 print(total.hex(), sum(run_sweeps.stats.cache_hits.values()))
 """

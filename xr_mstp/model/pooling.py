@@ -92,9 +92,9 @@ def pool(
     centres = reweighted(standard)
     lag = np.clip(persistence, 0, 0.9)
     centres = np.sqrt((1 + lag) / (1 - lag)) * centres - centres.mean(axis=1, keepdims=True)
-    return Residuals(
-        centres * spread,
-        spread * np.exp(np.sqrt(kept) * (wobble - wobble.mean(axis=0))),
+    return Residuals(  # reflected, as the tails are
+        -centres * spread,
+        spread * np.exp(np.sqrt(kept) * (wobble.mean(axis=0) - wobble)),
         fit_tails(pooled[order], weights[:, years[order]]),
     )
 

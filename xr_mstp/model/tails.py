@@ -15,8 +15,11 @@ from scipy.special import exprel
 SHARE, _N_KNOTS = 0.3, 5
 _STEP, _EDGE = (1 - 2 * SHARE) / (_N_KNOTS - 1), -np.log1p(-SHARE)
 _SHAPES = np.linspace(-1.0, 0.5, 151)
-# A weak prior, which matters where a zone is worth only a few independent series.
-_SHAPE_MEAN, _SHAPE_SD = -0.05, 0.2
+# Of a weak prior about zero, which matters where a zone is worth only a few independent series.
+_SHAPE_SD = 0.25
+# Reweighting cannot bring a year worse than the worst, so it makes a tail look too sure.
+_CAUTION = 1.6
+_MOST_GROWTH = 2.0  # of a mean excess, which in a tail of ties can be next to nothing
 _TINY = 1e-9
 
 
@@ -80,23 +83,27 @@ def _moments() -> tuple[np.ndarray, np.ndarray]:
 def fit_tails(ordered: np.ndarray, weights: np.ndarray) -> Tails:
     """Fit the values `ordered` (N,), ascending, under each row of `weights` (B, N).
 
-    Tails are fitted by probability-weighted moments. The rows are replicates, whose spread is the
-    uncertainty, and by that the shapes are shrunk toward their prior.
+    Tails are fitted by probability-weighted moments. Each row of weights gives a replicate, which
+    errs from the plain estimate as that errs from the truth. So each is reflected about the
+    estimate, which also undoes its bias, and the shapes are shrunk toward their prior.
     """
-    weights = weights / weights.sum(axis=1, keepdims=True)
+    weights = np.vstack([np.ones(ordered.size), weights])
+    weights /= weights.sum(axis=1, keepdims=True)
     below = weights.cumsum(axis=1) - weights / 2
     places = SHARE + _STEP * np.arange(_N_KNOTS)
     knots = np.array([np.interp(places, row, ordered) for row in below])
     means, mean_places = _moments()
-    scales, shapes = np.empty((2, len(weights), 2))
+    scales, shapes = np.empty((2, len(weights) - 1, 2))
     for side, (apart, place) in enumerate(
         ((knots[:, :1] - ordered, SHARE - below), (ordered - knots[:, -1:], below - 1 + SHARE))
     ):
         parts = weights * apart.clip(0) / SHARE
         mean = parts.sum(axis=1).clip(_TINY)
         found = np.interp(np.sum(parts * place, axis=1) / (SHARE * mean), mean_places, _SHAPES)
-        kept = _SHAPE_SD**2 / (_SHAPE_SD**2 + found.var())
-        centre = _SHAPE_MEAN + kept * (found.mean() - _SHAPE_MEAN)
-        shapes[:, side] = (centre + np.sqrt(kept) * (found - found.mean())).clip(*_SHAPES[[0, -1]])
-        scales[:, side] = mean / np.interp(shapes[:, side], _SHAPES, means)
-    return Tails(knots, scales, shapes)
+        found = 2 * found[0] - found[1:]
+        errors = _CAUTION * (found - found.mean())
+        kept = _SHAPE_SD**2 / (_SHAPE_SD**2 + errors.var())
+        shapes[:, side] = np.clip(kept * found.mean() + np.sqrt(kept) * errors, *_SHAPES[[0, -1]])
+        excess = mean[0] * (mean[0] / mean[1:]).clip(1 / _MOST_GROWTH, _MOST_GROWTH) ** _CAUTION
+        scales[:, side] = excess / np.interp(shapes[:, side], _SHAPES, means)
+    return Tails(np.sort(2 * knots[0] - knots[1:], axis=1), scales, shapes)
