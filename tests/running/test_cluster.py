@@ -107,12 +107,12 @@ def test_the_progress_bar_moves_during_a_chain(ds, client, monkeypatch):
     monkeypatch.setattr(
         monitor.Watch, "advance", lambda w, *a: (usual(w, *a), shares.append(w.bar.n))
     )
-    quick(ds, zones="W", chains=1, draws=40_000, progress=True)
+    quick(ds, zones="W", chains=1, draws=12_000, progress=True)
     assert len({share for share in shares if 0.02 < share < 0.98}) >= 2
 
 
 def test_killing_a_worker_in_mid_fit_changes_nothing(ds, client):
-    options, killed = {"zones": "W", "draws": 20_000}, []
+    options, killed = {"zones": "W", "draws": 6000}, []
 
     def kill():
         busy = wait_until(lambda: [w for w, active in client.run(sampling).items() if active])

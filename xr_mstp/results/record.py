@@ -46,7 +46,7 @@ class Part:
         """Pass on spline `rows`, warning of any outside the record; a lazy fit could not yet."""
         if self.lazy and np.isnan(rows).any():
             alerts.tell(
-                f"What was asked for is not within the record of zone {self.label} "
+                f"The years asked for are not within the record of zone {self.label} "
                 f"({self.zone.years[0]}-{self.zone.years[-1]}), so the result there is NaN."
             )
         return rows
