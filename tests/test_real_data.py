@@ -48,7 +48,9 @@ def test_the_default_fit_converges_without_a_warning(fit, ds):
 
 @pytest.mark.parametrize("pattern", gaps.PATTERNS)
 def test_trends_survive_the_loss_of_a_tenth_of_the_values(fit, ds, pattern):
-    gappy = gaps.knock_out(ds, pattern, 0).mstp.fit(seed=1, draws=800)
+    gappy = gaps.knock_out(ds, pattern, 0).mstp.fit(
+        seed=1, draws=1600 if pattern == "at the ends" else 800
+    )
     assert gappy.diagnostics().converged.all()
     moved = abs(gappy.trend() - fit.trend()) / gappy.trend_sd()
     assert moved.count() == 139 * 8 and moved.max() < limit(139 * 8)

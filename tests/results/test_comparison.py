@@ -8,15 +8,22 @@ from tests.fits import quick, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
 SHORT = {"zones": "W", "chains": 2, "draws": 150, "warmup": 100, "seed": 1}
-CONTAINING = {"mstp": {"mstp"}, "mtp": {"mstp", "mtp"}, "mgp": {"mstp", "mtp", "mgp"}}
 
 
-@pytest.mark.parametrize("truth", CONTAINING)
-def test_the_true_model_or_one_that_contains_it_wins(truth):
+@pytest.mark.parametrize(
+    ("preset", "truth", "winners"),
+    [
+        ("calibrated", "mstp", {"mstp"}),
+        ("robust", "mstp", {"mstp", "mtp"}),  # it keeps λ too small to tell these two apart
+        ("robust", "mtp", {"mstp", "mtp"}),
+        ("robust", "mgp", {"mstp", "mtp", "mgp"}),
+    ],
+)
+def test_the_true_model_or_one_that_contains_it_wins(preset, truth, winners):
     ds = xr_mstp.simulate(0, zones="W", indexes=4, model=truth, df=5)
-    table = ds.mstp.compare(folds=3, **SHORT).squeeze()
+    table = ds.mstp.compare(folds=3, preset=preset, **SHORT).squeeze()
     for score in (table.dic, table.waic, -table.log_score):
-        assert score.idxmin("model").item() in CONTAINING[truth]
+        assert score.idxmin("model").item() in winners
 
 
 def test_waic_and_the_trends_sd_are_those_of_the_fit(ds):
