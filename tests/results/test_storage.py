@@ -45,7 +45,7 @@ def test_every_released_format_opens_whole(version):
     fit = xr_mstp.load(FORMATS / f"synthetic_fit_{version}.nc")
     with xr.open_datatree(FORMATS / f"synthetic_results_{version}.nc") as expected:
         for name, saved in expected.children.items():
-            old = {"period": 10, "margins": "process" if version == 1 else "pooled"}
+            old = {"period": 10, "margins": "process"}
             found = getattr(fit, name)(**old if name == "return_level" else {})
             found = found.to_dataset() if isinstance(found, xr.DataArray) else found
             for variable in saved.data_vars:
