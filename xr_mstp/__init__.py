@@ -13,7 +13,7 @@ from xr_mstp.version import __version__
 
 if TYPE_CHECKING:
     from xr_mstp.inputs.files import open_indexes
-    from xr_mstp.inputs.regions import karl_koss
+    from xr_mstp.inputs.regions import ar6, karl_koss, us_states
     from xr_mstp.model.settings import PRESETS, Preset
     from xr_mstp.results.fit import Fit, load
     from xr_mstp.synthetic import simulate, true_trend
@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 # Loaded on first use, since numba, scipy and regionmask take seconds to import.
 _HOMES = {
     "open_indexes": "inputs.files",
+    "ar6": "inputs.regions",
     "karl_koss": "inputs.regions",
+    "us_states": "inputs.regions",
     "PRESETS": "model.settings",
     "Preset": "model.settings",
     "Fit": "results.fit",
@@ -37,11 +39,13 @@ __all__ = [
     "MSTPAccessor",
     "Preset",
     "__version__",
+    "ar6",
     "karl_koss",
     "load",
     "open_indexes",
     "simulate",
     "true_trend",
+    "us_states",
 ]
 
 

@@ -1,4 +1,4 @@
-"""Regions as labelled polygons: the nine built in, or the user's own."""
+"""Regions as labelled polygons: those that ship with the package, or the user's own."""
 
 import functools
 import json
@@ -36,24 +36,55 @@ def karl_koss() -> "regionmask.Regions":
     regionmask.Regions
         Abbreviated C, ENC, NE, NW, S, SE, SW, W and WNC. The outlines ship with the package.
     """
-    import regionmask  # slow to import, and fitting does not need it
+    source = "Karl and Koss (1984); U.S. Census Bureau boundaries from us-atlas 3.0.1"
+    return _as_regions("karl_koss", "US climate regions", source)
 
-    numbers, labels, names, polygons = map(list, zip(*_built_in(), strict=True))
+
+def ar6() -> "regionmask.Regions":
+    """Give the 46 land regions of the IPCC's Sixth Assessment Report (Iturbide et al. 2020).
+
+    Returns
+    -------
+    regionmask.Regions
+        With the IPCC's abbreviations and numbers, from GIC (0) to WAN (45). The outlines ship with
+        the package, under CC BY 4.0. They take in the sea near the coasts.
+    """
+    return _as_regions("ar6", "IPCC AR6 land regions", "Iturbide et al. (2020, 2021), CC BY 4.0")
+
+
+def us_states() -> "regionmask.Regions":
+    """Give the 48 contiguous states and the District of Columbia.
+
+    Returns
+    -------
+    regionmask.Regions
+        Abbreviated by their postal codes; ``us_states()[["TX", "Ohio"]]`` picks some. The outlines
+        ship with the package.
+    """
+    return _as_regions("us_states", "US states", "U.S. Census Bureau, from us-atlas 3.0.1")
+
+
+def _as_regions(stem: str, name: str, source: str) -> "regionmask.Regions":
+    import regionmask  # slow to import
+
+    numbers, labels, names, polygons = map(list, zip(*shipped(stem), strict=True))
     return regionmask.Regions(
         polygons,
         numbers=numbers,
         names=names,
         abbrevs=labels,
-        name="US climate regions",
-        source="Karl and Koss (1984); U.S. Census Bureau boundaries from us-atlas 3.0.1",
+        name=name,
+        source=source,
         overlap=False,
     )
 
 
 def read_regions(regions: Any) -> tuple[Region, ...]:
-    """Read `regionmask.Regions` or a GeoDataFrame; None stands for the built-in regions."""
+    """Read `regionmask.Regions` or a GeoDataFrame; None is `karl_koss`, and "ar6" is `ar6`."""
     if regions is None:
-        return _built_in()
+        return shipped("karl_koss")
+    if isinstance(regions, str) and regions == "ar6":
+        return shipped("ar6")
     import geopandas
     import regionmask
 
@@ -67,8 +98,8 @@ def read_regions(regions: Any) -> tuple[Region, ...]:
         columns, crs = _columns(regions), regions.crs
     else:
         raise TypeError(
-            "regions must be regionmask.Regions, a GeoDataFrame, a DataArray of labels or "
-            f"'all', not {type(regions).__name__}. To pick built-in regions, use zones=."
+            "regions must be regionmask.Regions, a GeoDataFrame, a DataArray of labels, 'ar6' "
+            f"or 'all', not {type(regions).__name__}. To pick built-in regions, use zones=."
         )
     rows: dict[str, list[Region]] = {}
     for number, label, name, polygon in zip(*columns, strict=True):
@@ -101,8 +132,9 @@ def rings(polygon: Any) -> list[np.ndarray]:
 
 
 @functools.cache
-def _built_in() -> tuple[Region, ...]:
-    text = (resources.files("xr_mstp.inputs") / "polygons" / "karl_koss.json").read_text()
+def shipped(stem: str) -> tuple[Region, ...]:
+    """Read the regions "karl_koss", "ar6" or "us_states"."""
+    text = (resources.files("xr_mstp.inputs") / "polygons" / f"{stem}.json").read_text()
     return tuple(
         Region(
             number,

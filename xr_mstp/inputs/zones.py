@@ -99,9 +99,9 @@ def assign_zones(
     ----------
     layout : Layout
         The input.
-    regions : regionmask.Regions, GeoDataFrame, DataArray or "all", optional
-        Polygons, labels or a stack of masks on the grid, or one zone for everything. By
-        default `karl_koss`.
+    regions : regionmask.Regions, GeoDataFrame, DataArray, "ar6" or "all", optional
+        Polygons, labels or a stack of masks on the grid, the IPCC's land regions, or one zone
+        for everything. By default `karl_koss`.
     min_overlap : float or None
         A cell whose centre is in no polygon joins the region with its largest share if at
         least this much of it lies in the regions. None goes by centres alone.
@@ -141,11 +141,11 @@ def _membership(
         if (dim := layer_dim(layout, regions)) is not None:
             return by_layers(layout, regions, dim, min_overlap)
         return by_labels(layout, regions)
-    if isinstance(regions, str):
+    if isinstance(regions, str) and regions != "ar6":
         if regions != "all":
             raise ValueError(
-                f"regions={regions!r} is not known; the only word it takes is 'all'. Pick "
-                "built-in regions with zones=, and read a file with geopandas.read_file."
+                f"regions={regions!r} is not known; the words it takes are 'ar6' and 'all'. "
+                "Pick built-in regions with zones=, and read a file with geopandas.read_file."
             )
         return (Region(0, "all", "All cells"),), np.zeros(layout.lat.size, dtype=int)
     polygons = read_regions(regions)
@@ -178,7 +178,8 @@ def _no_cell_error(layout: Layout, regions: list[Region]) -> ValueError:
         )
     return ValueError(
         f"No cell is in any region: the data have {layout.grid.describe()}, and {where}. "
-        "Give regions= that cover the data, or regions='all' for one zone."
+        "Give regions= that cover the data: regions='ar6' for the IPCC's regions of the world's "
+        "land, your own polygons, or regions='all' for one zone."
     )
 
 
