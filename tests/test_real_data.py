@@ -33,7 +33,7 @@ def ds(ghcndex_folder):
 @pytest.fixture(scope="module")
 def fit(ds):
     with warnings.catch_warnings(action="error", category=UserWarning):
-        return ds.mstp.fit(seed=1)
+        return ds.mstp.fit(regions=xr_mstp.karl_koss(), seed=1)
 
 
 def test_the_default_fit_converges_without_a_warning(fit, ds):

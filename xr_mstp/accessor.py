@@ -68,8 +68,9 @@ class MSTPAccessor:
         ----------
         indexes : str or sequence of str, optional
             The variables to fit; by default all that vary over time and the grid.
-        regions : regionmask.Regions, GeoDataFrame, DataArray or "all", optional
-            Polygons, labels on the grid, or one zone for everything. By default `karl_koss`.
+        regions : regionmask.Regions, GeoDataFrame, DataArray, "ar6" or "all", optional
+            Polygons, labels on the grid, the IPCC's land regions, or one zone for everything. By
+            default `karl_koss`, which covers only the contiguous US.
         zones : str or sequence of str, optional
             The labels of the regions to fit; by default all.
         preset : {"robust", "paper", "calibrated", "blended"} or Preset
@@ -215,7 +216,7 @@ class MSTPAccessor:
 
         Parameters
         ----------
-        regions : regionmask.Regions, GeoDataFrame, DataArray or "all", optional
+        regions : regionmask.Regions, GeoDataFrame, DataArray, "ar6" or "all", optional
             As for `fit`.
         min_overlap : float or None
             A cell whose centre is in no region joins the one with its largest share, if at least

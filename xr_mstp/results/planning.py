@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs.covariate import Covariate, clock, read_covariate
+from xr_mstp.inputs.coverage import warn_if_abroad
 from xr_mstp.inputs.cube import Cube, read_cube
 from xr_mstp.inputs.repeats import merge_repeats
 from xr_mstp.inputs.zones import Zoning, assign_zones
@@ -96,4 +97,6 @@ def plan(
     settings = Settings(seed=seed, preset=find_preset(preset), **options)
     cube = read_cube(ds, indexes, lat=lat, lon=lon, time=time)
     zoning = merge_repeats(cube, assign_zones(cube.layout, regions, min_overlap, zones))
+    if regions is None and zones is None:
+        warn_if_abroad(cube, zoning, read=compute)
     return Plan(cube, zoning, read_covariate(covariate), settings, not compute, memory_limit)
