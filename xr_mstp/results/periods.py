@@ -96,8 +96,11 @@ def _zones(record: Record) -> dict[str, Zone]:
     return {record.where(*key): each.zone for key, each in outcomes if each.zone is not None}
 
 
-def _check_reach(record: Record, readings: np.ndarray, subject: str) -> None:
-    """Refuse `readings` that no zone's curves reach, and warn if only some zones' do."""
+def _check_reach(record: Record, readings: np.ndarray, subject: str, apart: bool) -> None:
+    """Refuse `readings` that no zone's curves reach, and warn if only some zones' do.
+
+    Readings that give results `apart` from each other may each lie in another zone's record.
+    """
     if record.covariate and record.settings.curve == "line":
         return
     axis = record.layout.years
@@ -111,7 +114,9 @@ def _check_reach(record: Record, readings: np.ndarray, subject: str) -> None:
     ]
     if short:
         finding = f"{subject} goes beyond the record of {', '.join(short)}"
-        if len(short) == len(records):
+        clocks = [clock for _, clock in records.values()]
+        held = np.array([(readings >= np.nanmin(c)) & (readings <= np.nanmax(c)) for c in clocks])
+        if not (held.any(axis=0).all() if apart else held.all(axis=1).any()):
             remedy = "stay within it, or fit with curve='line'"
             remedy = remedy if record.covariate else "choose years within it"
             raise ValueError(f"{finding}. Curves are not extrapolated: {remedy}.")
@@ -132,7 +137,7 @@ def _check_years(record: Record, years: Any, what: str) -> np.ndarray:
     subject = f"The {what} {years.tolist()}"
     if record.covariate:
         subject = f"The covariate in {years.tolist()}, at {readings.round(3).tolist()},"
-    _check_reach(record, readings, subject)
+    _check_reach(record, readings, subject, apart=what == "year")
     return years
 
 
@@ -146,7 +151,7 @@ def _check_values(record: Record, given: Any, what: str, instead: str) -> np.nda
     valid = values.ndim == 1 and values.size and values.dtype.kind in "iuf"
     if not (valid and np.isfinite(values).all()):
         raise ValueError(f"{what} must be finite values of {record.covariate.name}, not {given!r}.")
-    _check_reach(record, values, f"{what}={values.tolist()}")
+    _check_reach(record, values, f"{what}={values.tolist()}", apart=what == "at")
     return values.astype(float)
 
 
