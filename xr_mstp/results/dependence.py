@@ -89,6 +89,7 @@ def _from_cell(part: Part, most: int) -> Arrays:
         return {"chi_map": np.array(np.nan)}
     points = part.zone.points(part.settings.preset.metric)
     apart = np.linalg.norm(points - points[part.fields[0]], axis=1).round(9)
+    apart[(apart == 0) & ~part.fields[0]] = 1e-9  # a twin station still differs by the nugget
     distances, place = np.unique(apart, return_inverse=True)
     return {"chi_map": _at_distances(part, distances, most)[:, place]}
 
