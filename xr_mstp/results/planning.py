@@ -17,7 +17,7 @@ from xr_mstp.model.settings import Settings, find_preset
 from xr_mstp.results import alerts
 from xr_mstp.results.record import Record
 from xr_mstp.running import graph, limits
-from xr_mstp.running.tasks import Job
+from xr_mstp.running.tasks import Job, prepare
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,13 @@ class Plan:
     def blocks(self) -> dict[str, Any]:
         """Each zone's values (member, year, cell, index)."""
         return {z: self.cube.take(cells, lazy=self.lazy) for z, cells in self.zoning.cells.items()}
+
+    @cached_property
+    def empty(self) -> set[str]:
+        """The zones of a lazy fit that are seen to have no data, without reading any."""
+        held = {z: b for z, b in self.blocks.items() if self.lazy and isinstance(b, np.ndarray)}
+        empty = {label for label, block in held.items() if np.isnan(block).all()}
+        return empty if len(empty) < len(self.blocks) else set()  # then computing says why
 
     def record(
         self,
@@ -69,7 +76,11 @@ class Plan:
                     settings,
                     held_out,
                 )
-                outcome, weights = graph.fit_zone((blocks or self.blocks)[label][member], job)
+                values = (blocks or self.blocks)[label][member]
+                if label in self.empty:  # so that lazy results list the zones that computed ones do
+                    outcomes.append(prepare(values, job)[0])
+                    continue
+                outcome, weights = graph.fit_zone(values, job)
                 outcomes.append(outcome)
                 chains |= weights
         return Record(layout, zoning, settings, self.covariate, tuple(outcomes), chains)
