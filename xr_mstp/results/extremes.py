@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from xr_mstp.results.arguments import read_levels
 from xr_mstp.results.curves import locate, of_the_cell
+from xr_mstp.results.intervals import central
 from xr_mstp.results.margins import Margin, margin_of
 from xr_mstp.results.periods import Moments, Period
 from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.results.rules import Rules, describe, with_tails
 from xr_mstp.results.trends import ratio_scales
-from xr_mstp.sampler.posterior import interval
 
 _LEVELS = {
     "level": "return level",
@@ -59,10 +59,12 @@ def _outputs(
     return {name: record.output(text, units, **sizes) for name, text in names.items()}
 
 
-def _level_curves(margin: Margin, periods: np.ndarray, readings: np.ndarray) -> np.ndarray:
+def _level_curves(
+    margin: Margin, periods: np.ndarray, readings: np.ndarray, mass: float
+) -> np.ndarray:
     """The level and its interval, (3, period, reading, n)."""
     found = [
-        [(level, *interval(draws)) for level, draws in margin.levels(1 / period, readings)]
+        [(level, *central(draws, mass)) for level, draws in margin.levels(1 / period, readings)]
         for period in periods
     ]
     return np.moveaxis(np.array(found), 2, 0)
@@ -71,7 +73,9 @@ def _level_curves(margin: Margin, periods: np.ndarray, readings: np.ndarray) -> 
 def _levels(part: Part, periods: np.ndarray, when: Moments, rules: Rules) -> Arrays:
     """Each (period, when, P, n)."""
     readings = when.readings(part.zone)
-    each = [_level_curves(m, periods, readings) for _, m in _margins(part, rules, readings)]
+    each = [
+        _level_curves(m, periods, readings, part.mass) for _, m in _margins(part, rules, readings)
+    ]
     return dict(zip(_LEVELS, np.stack(each, axis=-2), strict=True))
 
 
@@ -93,7 +97,7 @@ def _cell_levels(
     curves = np.empty((3, periods.size, readings.size, len(rules)))
     ranked = np.full((n_years, readings.size, len(rules)), np.nan)
     for index, margin in _margins(part, rules, readings):
-        curves[..., index] = _level_curves(margin, periods, readings)[..., cell[0]]
+        curves[..., index] = _level_curves(margin, periods, readings, part.mass)[..., cell[0]]
         moved = np.column_stack([margin.moved(each)[:, cell[0]] for each in readings])
         ranked[:count, :, index] = -rules[index].sign * np.sort(-rules[index].sign * moved, axis=0)
     return dict(zip(_LEVELS, curves, strict=True)) | {"ranked": ranked}
@@ -130,7 +134,7 @@ def _level_changes(
                 for before, after in pairs
             )
             unknown = np.isnan(draws).any(axis=0)
-            out[:, place, index] = change, *np.where(unknown, np.nan, interval(draws))
+            out[:, place, index] = change, *np.where(unknown, np.nan, central(draws, part.mass))
     return dict(zip(_LEVEL_CHANGES, out, strict=True))
 
 
@@ -159,11 +163,11 @@ def _chance_changes(part: Part, span: Period, rules: Rules, named: np.ndarray) -
         before, after = (margin.chances(levels[index], reading) for reading in ends)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             ratio = np.where(after == before, 1.0, after / before).clip(0, _ENDLESS)
-        ratios = np.array([np.median(ratio, axis=0), *interval(ratio)])
+        ratios = np.array([np.median(ratio, axis=0), *central(ratio, part.mass)])
         means = before.mean(axis=0), after.mean(axis=0), np.mean(after - before, axis=0)
         ratios[ratios > _ENDLESS / 1e6] = np.inf
         ratios[:, (means[0] == 0) & (means[1] == 0)] = np.nan
-        out[:, index] = *means, *interval(after - before), *ratios
+        out[:, index] = *means, *central(after - before, part.mass), *ratios
     return dict(zip(_CHANCES, out, strict=True))
 
 

@@ -20,6 +20,7 @@ from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.results import alerts
+from xr_mstp.results.intervals import USUAL
 from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome, build_geometry
 from xr_mstp.sampler.geometry import Geometry
@@ -41,6 +42,7 @@ class Part:
     settings: Settings
     fields: tuple[np.ndarray, ...] = ()
     lazy: bool = False
+    mass: float = USUAL  # of the intervals asked for
 
     def in_record(self, rows: np.ndarray) -> np.ndarray:
         """Pass on spline `rows`, warning of any outside the record; a lazy fit could not yet."""
@@ -87,6 +89,7 @@ class Record:
     outcomes: tuple[Any, ...]
     chains: Mapping[str, float] = field(default_factory=dict)  # tasks yet to run, with weights
     version: str = __version__
+    mass: float = USUAL  # of the intervals in the result being made; not saved
 
     @cached_property
     def lazy(self) -> bool:
@@ -137,7 +140,7 @@ class Record:
         """
         for (member, label), outcome in zip(self.keys, self.outcomes, strict=True):
             local = tuple(f[member % len(f)][..., self.zoning.cells[label]] for f in fields)
-            constants = function, arguments, label, self.settings, local, self.lazy
+            constants = function, arguments, label, self.settings, local, self.lazy, self.mass
             yield graph.apply(_on_part, [outcome], *constants, name=function.__name__)
 
     def per_cell(
@@ -211,6 +214,7 @@ class Record:
 
     def output(self, long_name: str, units: str | Sequence[str], **sizes: int) -> Output:
         """Describe a variable over `sizes` and then `index`, in one unit or one for each index."""
+        long_name = long_name.replace(f"{USUAL:.0%}", f"{100 * self.mass:g}%")
         attrs = {"units": units} if isinstance(units, str) else labelling.units_attrs(units)
         return Output(
             sizes | {"index": len(self.layout.indexes)}, {"long_name": long_name, **attrs}
@@ -224,12 +228,13 @@ def _on_part(
     settings: Settings,
     fields: tuple[np.ndarray, ...],
     lazy: bool,
+    mass: float,
     outcome: Outcome,
 ) -> tuple[np.ndarray, Any] | None:
     if outcome.zone is None or outcome.posterior is None:
         return None
     local = tuple(array[..., outcome.fitted] for array in fields)
-    part = Part(label, outcome.zone, outcome.posterior, settings, local, lazy)
+    part = Part(label, outcome.zone, outcome.posterior, settings, local, lazy, mass)
     return outcome.fitted, function(part, *arguments)
 
 

@@ -16,11 +16,11 @@ from xr_mstp.inputs.screening import Status
 from xr_mstp.inputs.units import rate_units
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model.zone import Zone
+from xr_mstp.results.intervals import USUAL, central
 from xr_mstp.results.periods import Period
 from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome
-from xr_mstp.sampler.posterior import interval
 
 _DEFINITIONS = {
     "slope": "least-squares slope of the curve",
@@ -88,10 +88,11 @@ def _statistics(part: Part, period: Period, ratio_scale: np.ndarray | None, full
     result = {"trend": mean * scale, "trend_sd": sd * scale, "t_value": mean / sd}
     if full:
         bounds, increase = posterior.trend_interval, posterior.prob_increase
-        if not np.array_equal(weights, zone.contrast(part.settings.preset.definition)):
+        stored = np.array_equal(weights, zone.contrast(part.settings.preset.definition))
+        if not stored or part.mass != USUAL:
             draws = posterior.pooled("curves") @ weights.astype(np.float32)
             bounds, increase = (
-                interval(draws),
+                central(draws, part.mass),
                 np.where(np.isnan(mean), np.nan, (draws > 0).mean(0)),
             )
         result |= {"trend_lower": bounds[0] * scale, "trend_upper": bounds[1] * scale}
