@@ -26,9 +26,13 @@ def onto_points(by_zone: Sequence[np.ndarray], zoning: Zoning, fill: Any = np.na
 
 def units_attrs(units: Iterable[str]) -> dict[str, str]:
     """A `units` attribute if all indexes agree, and otherwise a pointer to the coordinate."""
-    distinct = set(units)
+    units = list(units)
+    distinct = set(map(for_machines, units))
     if len(distinct) == 1:
-        return {"units": for_machines(unit)} if (unit := distinct.pop()) else {}
+        attrs = {"units": unit} if (unit := distinct.pop()) else {}
+        if any(each.startswith("% of ") for each in units):
+            attrs["comment"] = "A relative change, not one in percentage points."
+        return attrs
     return {"comment": "Units differ between indexes: see the coordinate 'units'."}
 
 

@@ -29,6 +29,16 @@ def rate_units(units: str, per: str = "decade") -> str:
     return " ".join(name if power == 1 else f"{name}{power}" for name, power in factors) or "1"
 
 
+def percent_units(units: str, of: str) -> str:
+    """Spell a percentage `of` something in `units`, so that one of a percentage stands apart."""
+    return f"% of {of}" if is_percent(units) else "%"
+
+
+def is_percent(units: str) -> bool:
+    """Tell whether values in these `units` are percentages."""
+    return units.strip().lower() in ("%", "percent", "per cent", "pct")
+
+
 def same_units(first: str, second: str) -> bool:
     """Tell whether two spellings, such as "mm/day" and "mm d-1", are plainly one unit."""
 
@@ -40,8 +50,11 @@ def same_units(first: str, second: str) -> bool:
 
 
 def for_machines(units: str) -> str:
-    """Respell the decade, which UDUNITS does not know and pint takes for a logarithmic unit."""
-    return re.sub(r"\bdecade\b", "dekayear", units)
+    """Respell the decade, which UDUNITS does not know and pint takes for a logarithmic unit.
+
+    Neither could read what a percentage is of.
+    """
+    return re.sub(r"\bdecade\b", "dekayear", re.sub(r"^% of \w+", "%", units))
 
 
 def _factors(units: str) -> list[tuple[str, int]] | None:

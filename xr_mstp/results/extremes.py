@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xr_mstp.inputs.units import percent_units
 from xr_mstp.results.arguments import read_levels
 from xr_mstp.results.curves import locate, of_the_cell
 from xr_mstp.results.intervals import central
@@ -143,7 +144,7 @@ def level_change(
 ) -> xr.Dataset:
     """The change in levels over (period, index, *grid)."""
     periods, rules = _read_periods(period), with_tails(record, rules)
-    units = ["%"] * len(rules) if percent else record.layout.units
+    units = [percent_units(u, "level") if percent else u for u in record.layout.units]
     arguments = periods.values, span, rules, ratio_scales(record) if percent else None
     outputs = _outputs(record, _LEVEL_CHANGES, units, period=periods.size)
     variables = record.per_cell(record.each(_level_changes, *arguments), outputs)

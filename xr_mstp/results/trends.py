@@ -13,7 +13,7 @@ from scipy.stats import false_discovery_control
 from xr_mstp import labelling
 from xr_mstp.inputs.kinds import TEMPERATURE
 from xr_mstp.inputs.screening import Status
-from xr_mstp.inputs.units import rate_units
+from xr_mstp.inputs.units import percent_units, rate_units
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.intervals import USUAL, central
@@ -39,7 +39,9 @@ _LONG_NAMES = {
 def trend_units(record: Record, percent: bool = False) -> list[str]:
     """Each index's units per decade, or per unit of the covariate."""
     per = record.covariate.units if record.covariate else "decade"
-    return [rate_units("%" if percent else units, per) for units in record.layout.units]
+    return [
+        rate_units(percent_units(u, "mean") if percent else u, per) for u in record.layout.units
+    ]
 
 
 def _about(record: Record, period: Period) -> dict[str, str]:
