@@ -155,7 +155,9 @@ class MSTPAccessor:
         Dataset
             Over (model, n_splines, zone): `dic` and `waic` per cell and year (lower is better),
             `mean_trend_sd`, `p_dic`, `p_waic`, `waic_unreliable` (the share of years that make it
-            so), `rhat_max` and `ess_min`; with `folds`, `log_score` (higher is better).
+            so), `rhat_max`, `ess_min` and `converged` (1 if the fit and all its refits have). With
+            `folds`: `log_score` (higher is better), `refits_failed`, `refit_rhat_max` and
+            `refit_ess_min`. A warning names each refit that failed or has not converged.
         """
         from xr_mstp.results.comparison import compare
         from xr_mstp.results.planning import plan
