@@ -1,10 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
 from scipy.special import logsumexp
 
 import xr_mstp
-from tests.fits import quick, small
+from tests.fits import cell_of, quick, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
 SHORT = {"zones": "W", "chains": 2, "draws": 150, "warmup": 100, "seed": 1}
@@ -65,3 +67,19 @@ def test_the_default_number_of_splines_is_the_fits():
     ds = small(zones="W", years=range(1951, 2018))
     table = ds.where(ds.time.dt.year > 1975).mstp.compare("mgp", **SHORT)
     assert table.n_splines.item() == table.splines.item() == 4
+
+
+def test_a_refit_that_fails_is_counted_and_explained(ds):
+    ds = ds.copy(deep=True)
+    ds.CWD.loc[cell_of(ds)] = 5.0 * (ds.time.dt.year == 1978)
+    with pytest.warns(xr_mstp.FitWarning, match=r"without fold 2 .*\['CWD'\] is constant"):
+        table = ds.mstp.compare("mgp", folds=3, **SHORT).squeeze()
+    assert table.refits_failed == 1 and table.log_score.isnull() and np.isfinite(table.dic)
+
+
+def test_a_refit_that_has_not_converged_is_named(ds):
+    with pytest.warns(xr_mstp.ConvergenceWarning, match="refitted without fold 2 .R-hat") as caught:
+        table = ds.mstp.compare("mgp", folds=2, **SHORT | {"draws": 20}).squeeze()
+    sizes = re.findall(r"without fold \d \(R-hat.*?ESS (\d+)", str(caught[0].message))
+    assert min(map(int, sizes)) == round(table.refit_ess_min.item())
+    assert table.converged == 0 and table.refits_failed == 0

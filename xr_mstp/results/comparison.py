@@ -1,9 +1,10 @@
 """Several models and numbers of splines, scored zone by zone in one dask graph."""
 
 import itertools
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -29,8 +30,25 @@ _SCORES = {
     "splines": "splines in each curve",
     "rhat_max": "largest rank-normalised split R-hat",
     "ess_min": "smallest bulk effective sample size",
-    "log_score": "log predictive density of held-out years per cell and year; higher is better",
+    "converged": "1 if the fit and all its refits have converged, else 0",
 }
+_FOLD_SCORES = {
+    "log_score": "log predictive density of held-out years per cell and year; higher is better",
+    "refits_failed": "refits that gave no score, which leaves the log score NaN",
+    "refit_rhat_max": "largest rank-normalised split R-hat of the refits",
+    "refit_ess_min": "smallest bulk effective sample size of the refits",
+}
+_COLUMNS = [*_SCORES, *_FOLD_SCORES]
+
+
+class _Fold(NamedTuple):
+    """What a refit without some years gave."""
+
+    score: float = np.nan
+    rhat: float = np.nan
+    ess: float = np.nan
+    converged: bool = False
+    error: str = ""
 
 
 def compare(
@@ -55,26 +73,28 @@ def compare(
             chains |= record.chains
         for place, (member, label) in enumerate(whole.keys):
             outcome = whole.outcomes[place]
-            held = [
-                graph.apply(_held_out, [outcome, refit.outcomes[place]], label, settings, years)
-                for refit, years in zip(refits, parts, strict=True)
-            ]
-            scores.append(graph.apply(_score, [outcome, *held], label, settings))
             where = f"{whole.where(member, label)} under {model}" + (
                 f" with {count} splines" if count else ""
             )
             notes.append(graph.apply(alerts.note, [outcome], where))
+            held = []
+            for number, (refit, years) in enumerate(zip(refits, parts, strict=True), 1):
+                pair = [outcome, refit.outcomes[place]]
+                held.append(graph.apply(_held_out, pair, label, settings, layout.indexes, years))
+                without = f"{where}, refitted without fold {number}"
+                notes.append(graph.apply(_refit_note, [pair[1], held[-1]], without))
+            scores.append(graph.apply(_score, [outcome, *held], label, settings))
 
     if not plan.lazy:
         results = graph.run([*notes, *scores], chains, progress)
         notes, scores = list(results[: len(notes)]), list(results[len(notes) :])
     alert = graph.apply(alerts.warn, notes, plan.settings, len(models) * len(counts))
     table = graph.apply(_tabulate_and_warn, [alert, *scores], bool(parts))
-    shape = (len(models), len(counts), layout.n_members, len(labels), len(_SCORES))
-    array = graph.stack([table], (len(scores), len(_SCORES)), float).reshape(shape)
+    shape = (len(models), len(counts), layout.n_members, len(labels), len(_COLUMNS))
+    array = graph.stack([table], (len(scores), len(_COLUMNS)), float).reshape(shape)
     if n_splines is None:  # zones may differ, and a lazy comparison knows only the time axis
         usual = plan.settings.splines_for(int(np.ptp(layout.years)) + 1)
-        counts = [usual if plan.lazy else int(np.nanmax(table[:, list(_SCORES).index("splines")]))]
+        counts = [usual if plan.lazy else int(np.nanmax(table[:, _COLUMNS.index("splines")]))]
     dims = ("member", *_DIMS)
     coords = {
         "model": np.array(models, object),
@@ -85,8 +105,7 @@ def compare(
         name: layout.label(
             array[..., i].transpose(2, 0, 1, 3), dims, attrs={"long_name": text}, coords=coords
         )
-        for i, (name, text) in enumerate(_SCORES.items())
-        if parts or name != "log_score"
+        for i, (name, text) in enumerate((_SCORES | (_FOLD_SCORES if parts else {})).items())
     }
     how = f"comparison with preset={plan.settings.preset.name}, seed={plan.settings.seed}"
     return labelling.dataset(variables, layout, "Comparison of models", how=how)
@@ -111,20 +130,40 @@ def _folds(years: np.ndarray, folds: int | None) -> list[tuple[int, ...]]:
 
 
 def _held_out(
-    label: str, settings: Settings, years: tuple[int, ...], whole: Outcome, refit: Outcome
-) -> float:
-    if whole.zone is None or refit.zone is None or refit.posterior is None:
-        return np.nan
-    part = Part(label, refit.zone, refit.posterior, settings)
+    label: str,
+    settings: Settings,
+    indexes: tuple[str, ...],
+    years: tuple[int, ...],
+    whole: Outcome,
+    refit: Outcome,
+) -> _Fold:
+    if whole.zone is None:
+        return _Fold()
     held = np.isin(whole.zone.years, years)
-    values = np.where(held[:, None, None], whole.zone.values, np.nan)
-    return likelihood.log_mean_density(likelihood.log_likelihood(part, values)[:, held])
+    rest = whole.zone.values[~held]
+    flat = (np.fmax.reduce(rest) == np.fmin.reduce(rest)).any(axis=0)
+    cause = f"; without those years a series of {np.compress(flat, indexes).tolist()} is constant, "
+    cause = cause + "so leave out that index or cell" if flat.any() else ""
+    if refit.zone is None or refit.posterior is None:
+        return _Fold(error=(refit.error or "no cell could be fitted") + cause)
+    posterior, values = refit.posterior, np.where(held[:, None, None], whole.zone.values, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):  # told below, with its cause
+        pointwise = likelihood.log_likelihood(Part(label, refit.zone, posterior, settings), values)
+    chains = np.nanmax(posterior.rhat), np.nanmin(posterior.ess), posterior.converged
+    if np.isfinite(score := likelihood.log_mean_density(pointwise[:, held])):
+        return _Fold(score, *chains)
+    return _Fold(np.nan, *chains, f"the held-out years have no density{cause}")
 
 
-def _score(label: str, settings: Settings, outcome: Outcome, *held_out: float) -> list[float]:
+def _refit_note(where: str, refit: Outcome, fold: _Fold) -> alerts.Note:
+    """As for a fit, but its cells are counted there already."""
+    return alerts.note(where, refit)._replace(counts=Counter(), error=fold.error)
+
+
+def _score(label: str, settings: Settings, outcome: Outcome, *folds: _Fold) -> list[float]:
     zone, posterior = outcome.zone, outcome.posterior
     if zone is None or posterior is None:
-        return [np.nan] * len(_SCORES)
+        return [np.nan] * len(_COLUMNS)
     contrast = zone.contrast(settings.preset.definition)
     variances = posterior.curve_covariance @ contrast @ contrast
     scores = likelihood.criteria(Part(label, zone, posterior, settings)) | {
@@ -132,14 +171,18 @@ def _score(label: str, settings: Settings, outcome: Outcome, *held_out: float) -
         "splines": zone.n_splines,
         "rhat_max": np.nanmax(posterior.rhat),
         "ess_min": np.nanmin(posterior.ess),
-        "log_score": sum(held_out) / zone.values[..., 0].size,
+        "converged": posterior.converged and all(fold.converged for fold in folds),
+        "log_score": sum(fold.score for fold in folds) / zone.values[..., 0].size,
+        "refits_failed": sum(bool(fold.error) for fold in folds),
+        "refit_rhat_max": np.fmax.reduce([fold.rhat for fold in folds], initial=np.nan),
+        "refit_ess_min": np.fmin.reduce([fold.ess for fold in folds], initial=np.nan),
     }
-    return [scores[name] for name in _SCORES]
+    return [scores[name] for name in _COLUMNS]
 
 
 def _tabulate_and_warn(cross_validated: bool, _: None, *scores: Sequence[float]) -> np.ndarray:
     table = np.array(scores)
-    unreliable = table[:, list(_SCORES).index("waic_unreliable")]
+    unreliable = table[:, _COLUMNS.index("waic_unreliable")]
     if not cross_validated and (count := np.sum(unreliable > 0)):
         alerts.tell(
             f"WAIC is unreliable in {count} of {len(table)} fits: in up to "
