@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.mapping import with_mapping
 from xr_mstp.inputs.units import for_machines
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model.distance import coordinates, default_distances
@@ -61,6 +62,9 @@ def dataset(
     variables = {
         name: v.drop_vars(list(variables), errors="ignore") for name, v in variables.items()
     }
+    for name, array in variables.items():  # some have had their attributes written anew
+        if "grid_mapping" not in array.attrs and set(layout.grid_dims) <= set(array.dims):
+            variables[name] = with_mapping(array, layout.grid)
     result = xr.Dataset(variables, attrs=attrs)
     return result if units is None else result.assign_coords(units_coordinate(units))
 

@@ -159,9 +159,11 @@ def simulate(
     for i, name in enumerate(names):
         attrs: dict[str, object] = {"units": str(units[i]), "long_name": f"Synthetic {name}"}
         attrs |= {"true_skewness": skewness[i], "true_scale": float(scale[i])}
-        ds[name] = layout.label(values[i], ("time", "point"), attrs=attrs)
+        ds[name] = layout.label(values[i], ("time", "point"), attrs=attrs, mapped=False)
         attrs = {"units": rate_units(str(units[i])), "long_name": f"True trend of synthetic {name}"}
-        ds.coords[f"true_trend_{name}"] = layout.label(slopes[i], ("point",), attrs=attrs)
+        ds.coords[f"true_trend_{name}"] = layout.label(
+            slopes[i], ("point",), attrs=attrs, mapped=False
+        )
     return ds.assign_attrs(
         title="Synthetic precipitation indexes, drawn from the model; these are not observations",
         synthetic="true",

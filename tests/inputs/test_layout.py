@@ -136,15 +136,6 @@ def test_flatten_refuses_another_grid(change, message):
         layout_of(clean()).flatten(change(clean().rain))
 
 
-def test_nearest_wraps_longitude_and_refuses_far_places():
-    layout = layout_of(clean())
-    assert layout.nearest(22, 175) == layout.nearest(18, -181) == 6 * 18
-    with pytest.raises(ValueError, match="degrees from the nearest"):
-        layout.nearest(-80, 0)
-    with pytest.raises(ValueError, match="latitude first"):
-        layout.nearest(-95, 30)
-
-
 def test_areas_follow_the_cosine_of_latitude_and_are_equal_for_stations():
     weights = np.cos(np.deg2rad(layout_of(clean()).lat))
     for form in (FORMS["clean"], curvilinear):

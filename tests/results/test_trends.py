@@ -86,7 +86,7 @@ def test_a_steep_trend_is_not_taken_for_persistence(ds, rise):
         (lambda f: f.trend(end=1971), "no trend from"),
         (lambda f: f.trend("1990"), "whole years"),
         (lambda f: f.significant(5), "between 0 and 1"),
-        (lambda f: f.series(30, -95), "was not fitted"),
+        (lambda f: f.series(30, -95), "km away, beyond the reach of 393 km"),
         (lambda f: f.draws("S"), "Choose from: NE, W"),
         (lambda f: f.chi_cross("region"), "cell, zone"),
         (lambda f: f.chi_spatial(-1), "0 or more"),

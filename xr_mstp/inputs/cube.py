@@ -14,6 +14,7 @@ from xr_mstp.inputs.dates import calendar_of
 from xr_mstp.inputs.grid import Grid, find_grid, static, with_places
 from xr_mstp.inputs.integrity import check_whole
 from xr_mstp.inputs.layout import Layout
+from xr_mstp.inputs.mapping import own_mapping
 from xr_mstp.inputs.packing import Packing, unpack
 from xr_mstp.inputs.tables import find_stations
 from xr_mstp.inputs.variables import REFERENCE_ATTRS, find_indexes, units_of
@@ -149,7 +150,9 @@ def read_cube(
         grid=find_stations(grid, variables, extra_sizes),
         time_dim=time_dim,
         extra_sizes=extra_sizes,
-        coords=own_coordinates(ds, grid, time, tuple(extra_sizes)),
+        coords=own_coordinates(ds, grid, time, tuple(extra_sizes)).assign_coords(
+            own_mapping(ds, grid)
+        ),
         attrs={str(key): str(value) for key, value in ds.attrs.items() if isinstance(value, str)},
     )
     if "index" in (time_dim, *grid.dims, *extra_sizes):

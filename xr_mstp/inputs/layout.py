@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mstp.inputs.footprint import cell_areas, footprints
+from xr_mstp.inputs.footprint import cell_areas
 from xr_mstp.inputs.grid import Grid, NoCoordinatesError, find_grid
+from xr_mstp.inputs.mapping import with_mapping
 from xr_mstp.inputs.matching import conform
 from xr_mstp.inputs.storage import restore_coordinates, store_coordinates
-
-_NEAR = 1.0  # degrees from a point within which a place is never called far
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +97,7 @@ class Layout:
         name: str | None = None,
         attrs: Mapping[str, Any] | None = None,
         coords: Mapping[str, Any] | None = None,
+        mapped: bool = True,
     ) -> xr.DataArray:
         """Give a NumPy or dask array the input's dimensions and coordinates.
 
@@ -110,6 +110,8 @@ class Layout:
             the time dimension. "index" and "other_index" get the index names. Others stay.
         name, attrs, coords : optional
             Passed on to the DataArray.
+        mapped : bool
+            Give an array on the grid its grid mapping.
         """
         unfolded = {
             "member": self.extra_sizes,
@@ -144,6 +146,8 @@ class Layout:
         data = array.reshape(tuple(sizes.values()))
         result = xr.DataArray(data, own.coords, tuple(sizes), attrs=dict(attrs or {}))
         result.name = name  # in the constructor, None would take a dask array's name
+        if mapped and "point" in dims:
+            result = with_mapping(result, self.grid)
         return result.assign_coords(coords) if coords else result
 
     def flatten(self, field: xr.DataArray) -> np.ndarray:
@@ -167,30 +171,6 @@ class Layout:
                 "It needs one value for each cell: select or reduce along them."
             )
         return self.grid.flat(variable.squeeze(others))
-
-    def nearest(self, lat: float, lon: float) -> int:
-        """Find the flat position of the point nearest to a place given in degrees."""
-        if not (abs(lat) <= 90 and np.isfinite(lon)):
-            raise ValueError(
-                f"lat={lat}, lon={lon} is no place. Give degrees, latitude first, within ±90."
-            )
-        here, there, apart = np.deg2rad(lat), np.deg2rad(self.lat), np.deg2rad(self.lon - lon)
-        haversine = np.sin((there - here) / 2) ** 2
-        haversine += np.cos(here) * np.cos(there) * np.sin(apart / 2) ** 2
-        # Ties go by coordinates, so that the input's order does not matter.
-        ties = np.flatnonzero(haversine <= np.nanmin(haversine) * (1 + 1e-9))
-        point = int(ties[np.lexsort((self.lon[ties], self.lat[ties]))[0]])
-        distance = np.rad2deg(2 * np.arcsin(np.sqrt(min(haversine[point], 1))))
-        limit = _NEAR
-        if (cells := footprints(self.grid)) is not None:
-            corners = cells.corners(self.grid.shape, np.array([point]))
-            limit = max(limit, 2 * float(np.linalg.norm(corners, axis=-1).max()))
-        if distance > limit:
-            raise ValueError(
-                f"lat={lat:g}, lon={lon:g} is {distance:.1f} degrees from the nearest of the "
-                f"data's {self.grid.describe()}. Check the order and signs: west is negative."
-            )
-        return point
 
     def to_dataset(self) -> xr.Dataset:
         """Pack into a Dataset that survives netCDF and zarr unchanged."""

@@ -8,7 +8,7 @@ import regionmask
 import shapely
 import xarray as xr
 
-from xr_mstp.inputs.footprint import footprints
+from xr_mstp.inputs.footprint import Footprints, footprints
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.packing import Packing, unpack
 from xr_mstp.inputs.regions import Region, finest_labels, overlap_error
@@ -31,6 +31,19 @@ def by_polygons(
         total, largest = _shares(layout, regions, np.flatnonzero(owner == NOWHERE))
         owner = np.where((owner == NOWHERE) & (total >= min_overlap - 1e-9), largest, owner)
     return owner
+
+
+def covered_shares(layout: Layout, region: Region, points: np.ndarray) -> np.ndarray:
+    """Give the share of each cell that a region covers, as (points,); 0 but for these `points`.
+
+    A station is wholly in or out.
+    """
+    shares = np.zeros(layout.lat.size)
+    if (cells := footprints(layout.grid)) is None:
+        shares[points] = _by_centre(layout, (region,))[points] != NOWHERE
+    else:
+        shares[points] = _covered(layout, cells, region, points)
+    return np.where(shares > 1e-9, shares.clip(max=1), 0)
 
 
 def by_labels(layout: Layout, labels: xr.DataArray) -> tuple[tuple[Region, ...], np.ndarray]:
@@ -155,22 +168,28 @@ def _shares(
     largest = np.full(layout.lat.size, NOWHERE)
     if (cells := footprints(layout.grid)) is None:
         return total, largest
-    lon, lat, reach = layout.lon[points], layout.lat[points], cells.reach()
     for position, region in enumerate(regions):
-        shapely.prepare(region.polygon)
-        share = np.zeros(points.size)
-        for near, turn in _near(region, lon, lat, reach):
-            centres = np.stack([lon[near] + turn, lat[near]], axis=-1)[:, None]
-            outlines = shapely.polygons(centres + cells.corners(layout.grid.shape, points[near]))
-            touched = shapely.intersects(region.polygon, outlines) & (shapely.area(outlines) > 0)
-            outlines = outlines[touched]
-            common = shapely.area(shapely.intersection(region.polygon, outlines))
-            share[near[touched]] += common / shapely.area(outlines)
+        share = _covered(layout, cells, region, points)
         hit, share = points[share > 0], share[share > 0]
         total[hit] += share
         wins = share > best[hit] + 1e-9
         best[hit[wins]], largest[hit[wins]] = share[wins], position
     return total, largest
+
+
+def _covered(layout: Layout, cells: Footprints, region: Region, points: np.ndarray) -> np.ndarray:
+    """Give the share of each of the cells `points` that lies in a region."""
+    lon, lat, share = layout.lon[points], layout.lat[points], np.zeros(points.size)
+    shapely.prepare(region.polygon)
+    for near, turn in _near(region, lon, lat, cells.reach()):
+        centres = np.stack([lon[near] + turn, lat[near]], axis=-1)[:, None]
+        outlines = shapely.polygons(centres + cells.corners(layout.grid.shape, points[near]))
+        touched = shapely.intersects(region.polygon, outlines) & (shapely.area(outlines) > 0)
+        cut = touched & ~shapely.contains(region.polygon, outlines)
+        share[near[touched & ~cut]] += 1
+        common = shapely.area(shapely.intersection(region.polygon, outlines[cut]))
+        share[near[cut]] += common / shapely.area(outlines[cut])
+    return share
 
 
 def _near(

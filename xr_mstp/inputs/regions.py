@@ -83,12 +83,24 @@ def read_regions(regions: Any) -> tuple[Region, ...]:
     """Read `regionmask.Regions` or a GeoDataFrame; None is `karl_koss`, and "ar6" is `ar6`."""
     if regions is None:
         return shipped("karl_koss")
+    found = read_polygons(regions)
+    _check_apart(found)
+    return found
+
+
+def read_polygons(regions: Any) -> tuple[Region, ...]:
+    """Read "ar6", a GeoDataFrame, or one or more of regionmask's or shapely's; they may overlap."""
     if isinstance(regions, str) and regions == "ar6":
         return shipped("ar6")
     import geopandas
     import regionmask
 
     crs = None
+    if isinstance(regions, shapely.Geometry):
+        regions = regionmask.Regions([regions], names=["polygon"], abbrevs=["polygon"])
+    elif hasattr(regions, "abbrev") and hasattr(regions, "polygon"):  # one item of a Regions
+        one = {"numbers": [regions.number], "names": [regions.name], "abbrevs": [regions.abbrev]}
+        regions = regionmask.Regions([regions.polygon], **one)
     if isinstance(regions, geopandas.GeoSeries):
         regions = geopandas.GeoDataFrame(geometry=regions)
     if isinstance(regions, regionmask.Regions):
@@ -107,7 +119,6 @@ def read_regions(regions: Any) -> tuple[Region, ...]:
     found = tuple(_joined(parts, crs) for parts in rows.values())
     if not found:
         raise ValueError("regions is empty. Give at least one polygon.")
-    _check_apart(found)
     return found
 
 

@@ -16,6 +16,7 @@ from xr_mstp.plot.wording import east_name, north_name
 
 _LAND = "0.8"  # darker than the middle of any palette, while the sea is white
 _LAND_OF_STATIONS = "0.9"  # which fills most of the map
+_DOUBT = "#E0009A"  # magenta, which no palette has
 _DETAIL = 1 / 2000  # of the map's width: a quarter of a point on a full page
 _STATES_WITHIN = 130  # degrees; on a wider map they are only clutter
 _CIRCLE = 359.9  # degrees, allowing for rounding
@@ -61,12 +62,16 @@ def coordinates(ax: Any, places: Places) -> tuple[np.ndarray, dict[str, Any]]:
 
 
 def zone_borders(ax: Any, places: Places) -> None:
-    """Outline the zones."""
+    """Outline the zones, and mark those that have not converged."""
     detail = _DETAIL * places.span
     # Islets would only be blots.
     kept = (line for line in places.borders if np.ptp(line, axis=0).max() > 8 * detail)
     lines = [shapely.LineString(line).simplify(detail) for line in kept]
     _lines(ax, places, lines, 0.55, gid="borders", colors="0.1", zorder=3)
+    if rims := [shapely.LineString(rim) for rim in places.doubted]:
+        _lines(ax, places, rims, 1.7, colors="white", zorder=4.4)  # so that it shows on red
+        style = {"colors": _DOUBT, "linestyles": [(0, (2.5, 1.2))], "zorder": 4.5}
+        _lines(ax, places, rims, 1.2, gid="unconverged", **style)
 
 
 def geography(axes: list[Any], places: Places) -> None:

@@ -43,7 +43,7 @@ class Panels:
 
         A title wraps at the panel's width and so many `spare` inches.
         """
-        self._arrange()
+        self.arrange()
         lettered = self.ours and 1 < len(self.axes) <= len(string.ascii_lowercase)
         for place, (ax, text) in enumerate(zip(self.axes, texts, strict=True)):
             letter = f"({string.ascii_lowercase[place]}) " if lettered else ""
@@ -51,7 +51,7 @@ class Panels:
             title = textwrap.fill(letter + text, width, max_lines=2, placeholder=" …")
             ax.set_title(title, loc="left", fontsize="small", pad=4, **PLAIN)
 
-    def _arrange(self) -> None:
+    def arrange(self) -> None:
         """Lay out our own figure now, so that the panels have about their final size."""
         if self.ours and (engine := self.figure.get_layout_engine()):
             engine.execute(self.figure)

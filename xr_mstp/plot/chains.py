@@ -17,7 +17,7 @@ def traces(posterior: xr.Dataset, index: str, model: Model, words: Wording, ax: 
     """Draw the trend of `index` and the parameters that `model` samples, chain by chain."""
     posterior = posterior.sel(index=index)
     trend = posterior["trend"].mean("cell")
-    units = words.rate(posterior["units"].item())
+    units = words.rate(posterior["units"].item(), index)
     shown = {f"Trend of {index}{words.against}, mean of cells": (trend, units)}
     if model.skewed:
         shown[f"Skewness λ of {index}"] = posterior["skewness"], ""
@@ -34,6 +34,7 @@ def traces(posterior: xr.Dataset, index: str, model: Model, words: Wording, ax: 
             style = {"color": canvas.color(chain), "linewidth": 0.5, "alpha": 0.8}
             (lines[f"Chain {chain}"],) = each.plot(values, **style)
         each.margins(x=0)
+        each.ticklabel_format(axis="y", useOffset=False)  # γ can lie within 1e-4 of 1
         canvas.label(each, "Kept draw", textwrap.fill(units, 20))
     sheet.titles(shown)
     sheet.legend(lines)

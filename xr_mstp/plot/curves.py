@@ -1,4 +1,4 @@
-"""One cell's data, with the curves of one or more fits."""
+"""The data of one cell or one region, with the curves of one or more fits."""
 
 import math
 import textwrap
@@ -11,7 +11,7 @@ import xarray as xr
 from xr_mstp.inputs.names import pick
 from xr_mstp.model.settings import check_choice
 from xr_mstp.plot import canvas
-from xr_mstp.plot.wording import Wording, place_name
+from xr_mstp.plot.wording import UNCONVERGED, Wording, cell_name, percentage, place_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _CURVES = {"expected": "expected value", "fitted_location": "location"}
 _TREND = ("trend", "trend_lower", "trend_upper")
+_THIN = "Data from under half the region"
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -30,20 +31,24 @@ def series(
     indexes: str | Sequence[str] | None = None,
     *,
     curve: str = "expected",
+    reach: float | None = None,
+    interval: float = 0.95,
     ax: Any = None,
 ) -> "Figure":
-    """Draw one cell's data with each fit's curve, 95% band and trend, a panel for each index.
+    """Draw one cell's data with each fit's curve, band and trend, a panel for each index.
 
     Parameters
     ----------
     fits : mapping of str to Fit
         The fits, by their names in the legend. They must share the cell and the units.
     lat, lon : float
-        Degrees; the nearest cell is shown.
+        Degrees; the nearest fitted cell is shown.
     indexes : str or sequence of str, optional
         By default those that all the fits have.
     curve : {"expected", "fitted_location"}
         As in `Fit.fitted`. A skewed model's location does not run through the data.
+    reach, interval
+        As for `Fit.at`.
     ax : Axes or sequence of Axes, optional
         One for each index; by default a new figure is made.
 
@@ -55,45 +60,65 @@ def series(
     check_choice("curve", curve, _CURVES)
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError("Give one or more fits by name, as in {'MSTP': fit, 'GP': other_fit}.")
-    fits = {str(name): fit for name, fit in fits.items()}
-    cells = {name: _by_year(fit.series(lat, lon)) for name, fit in fits.items()}
-    names = _shared_indexes(list(cells.values()), indexes)
-    cells = {name: cell.sel(index=names) for name, cell in cells.items()}
-    first = _check_alike(cells)
-    cells = {name: _with_trend(cell, fits[name]).compute() for name, cell in cells.items()}
-    words = {name: Wording.of(fit) for name, fit in fits.items()}
+    words = {str(name): Wording.of(fit) for name, fit in fits.items()}
+    for each in words.values():
+        canvas.refuse_members(each.layout.extra_sizes, "fit")
+    names = _shared_indexes([each.layout.indexes for each in words.values()], indexes)
+    place: dict[str, Any] = {"lat": lat, "lon": lon, "reach": reach, "interval": interval}
+    cells = {
+        name: _with_trend(fit.series(**place), fit.at(**place)).sel(index=names).compute()
+        for name, fit in zip(words, fits.values(), strict=True)
+    }
+    return _draw(cells, words, curve, interval, ax, f"At {cell_name(_check_alike(cells))}.")
 
+
+def zone_series(
+    found: xr.Dataset, trends: xr.Dataset, words: Wording, interval: float, ax: Any
+) -> "Figure":
+    """Draw one region's `Fit.zone_series`, with the `trends` of `Fit.zone_trend`."""
+    region, count = _with_trend(found, trends), int(found["n_cells"].sum())
+    names = (str(region[key].item()) for key in ("zone_name", "names") if key in region.coords)
+    name, stations = next(names, "Region"), words.layout.grid.stations
+    mean = f"mean of {count:,} station" if stations else f"area-weighted mean of {count:,} cell"
+    where = f"{name}: {mean}{'s' * (count > 1)}."
+    return _draw({name: region}, {name: words}, "expected", interval, ax, where)
+
+
+def _draw(
+    cells: Mapping[str, xr.Dataset],
+    words: Mapping[str, Wording],
+    curve: str,
+    interval: float,
+    ax: Any,
+    where: str,
+) -> "Figure":
+    first = next(iter(cells.values()))
+    names = list(first["index"].values)
     width = canvas.PAGE_WIDTH / (2 if len(names) > 1 else 1.5)
     sheet = canvas.panels(len(names), ax, 2, (width, 2.0 if len(names) > 2 else 2.6), margin=0.7)
+    entries: dict[str, Any] = {}
     for each, index, units in zip(sheet.axes, names, first["units"].values, strict=True):
         shown = {name: cell.sel(index=index) for name, cell in cells.items()}
-        entries = _panel(each, shown, curve)
+        entries |= _panel(each, shown, curve)
         _write_trends(each, shown, words)
         canvas.label(each, "Year", canvas.units_text(units))
     sheet.titles(map(next(iter(words.values())).title, names))
     sheet.legend(entries)
-    note = f"At {_place(first)}. Posterior mean of the {_CURVES[curve]}, with its 95% band."
-    note += " In brackets: the trend's 95% interval."
-    return sheet.finish([cell.attrs for cell in cells.values()], note)
+    share = percentage(interval)
+    note = f"Posterior mean of the {_CURVES[curve]}, with its {share} band."
+    note += f" In brackets: the trend's {share} interval."
+    slow = [name for name, cell in cells.items() if cell["converged"] == 0]
+    warning = f"{', '.join(slow)}: {UNCONVERGED.lower()}" if len(cells) > 1 else UNCONVERGED
+    return sheet.finish([cell.attrs for cell in cells.values()], where, note, warning * bool(slow))
 
 
-def _by_year(cell: xr.Dataset) -> xr.Dataset:
-    """One member's series along `calendar_year`, in rising order."""
-    (time,) = cell["calendar_year"].dims
-    extra = {dim: size for dim, size in cell.sizes.items() if dim not in (time, "index")}
-    canvas.refuse_members(extra, "fit")
-    return cell.squeeze(list(extra)).swap_dims({time: "calendar_year"}).sortby("calendar_year")
-
-
-def _with_trend(cell: xr.Dataset, fit: "Fit") -> xr.Dataset:
-    """Add the cell's trend with its interval and units, lazily if the fit is lazy."""
-    layout, summary = Wording.of(fit).layout, fit.summary().sel(index=cell["index"].values)
-    here = (layout.lat == cell["cell_lat"].item()) & (layout.lon == cell["cell_lon"].item())
-    at = dict(
-        zip(layout.grid_dims, np.unravel_index(here.argmax(), layout.grid.shape), strict=True)
-    )
-    trends = {name: summary[name].variable.isel(at).squeeze(layout.extra_dims) for name in _TREND}
-    return cell.assign(trends | {"trend_units": summary["units"].variable})
+def _with_trend(found: xr.Dataset, trends: xr.Dataset) -> xr.Dataset:
+    """One member's series along a rising `calendar_year`, with its trend and that one's units."""
+    (time,) = found["calendar_year"].dims
+    added = {name: trends[name].variable for name in (*_TREND, "converged")}
+    found = found.assign(added | {"trend_units": trends["units"].variable})
+    found = found.squeeze([dim for dim in found.dims if dim not in (time, "index")])
+    return found.swap_dims({time: "calendar_year"}).sortby("calendar_year")
 
 
 def _write_trends(ax: Any, cells: Mapping[str, xr.Dataset], words: Mapping[str, Wording]) -> None:
@@ -105,7 +130,8 @@ def _write_trends(ax: Any, cells: Mapping[str, xr.Dataset], words: Mapping[str, 
         digits = max(0, 1 - math.floor(math.log10(upper - lower))) if upper > lower else 2
         numbers = f"{mean:+z.{digits}f} ({lower:z.{digits}f} to {upper:z.{digits}f})"
         text = f"{name if len(cells) > 1 else 'Trend'}: {numbers.replace('-', '−')} "
-        text = textwrap.fill(text + words[name].rate(cell["trend_units"].item()), letters)
+        text += words[name].rate(cell["trend_units"].item(), cell["index"].item())
+        text = textwrap.fill("No estimate" if math.isnan(mean) else text, letters)
         style = {"color": canvas.color(place), "fontsize": "x-small", "va": "top", "gid": "trend"}
         where = {"xycoords": "axes fraction", "textcoords": "offset fontsize"}
         ax.annotate(text, (0, 1), (0.6, -0.6 - 1.3 * lines), **where, **style, **canvas.PLAIN)
@@ -115,8 +141,7 @@ def _write_trends(ax: Any, cells: Mapping[str, xr.Dataset], words: Mapping[str, 
     ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share), auto=None)
 
 
-def _shared_indexes(cells: list[xr.Dataset], wanted: Any) -> list[str]:
-    each = [list(cell["index"].values) for cell in cells]
+def _shared_indexes(each: list[tuple[str, ...]], wanted: Any) -> list[str]:
     shared = [name for name in each[0] if all(name in names for names in each)]
     if not shared:
         raise ValueError(f"The fits share no index: they have {each}. Draw them one at a time.")
@@ -148,9 +173,18 @@ def _panel(ax: Any, cells: Mapping[str, xr.Dataset], curve: str) -> dict[str, An
     for place, (name, cell) in enumerate(cells.items()):
         years, color = cell["calendar_year"].values, canvas.color(place)
         if place == 0 or not same:
-            style = {"color": "0.25" if same else color, "markersize": 2.2, "zorder": 3}
-            (dots,) = ax.plot(years, cell["observed"].values, "o", gid="observed", **style)
+            style: dict[str, Any] = {
+                "color": "0.25" if same else color,
+                "markersize": 2.2,
+                "zorder": 3,
+            }
+            values = cell["observed"].values
+            thin = (cell["coverage"].values < 0.5) if "coverage" in cell else False
+            (dots,) = ax.plot(years, np.where(thin, np.nan, values), "o", gid="observed", **style)
             entries["Data" if same else f"Data of {name}"] = dots
+            if np.any(thin & ~np.isnan(values)):
+                style |= {"markerfacecolor": "none", "markeredgewidth": 0.5, "markersize": 2.8}
+                (entries[_THIN],) = ax.plot(years[thin], values[thin], "o", gid="thin", **style)
         bounds = cell[f"{curve}_lower"].values, cell[f"{curve}_upper"].values
         band = ax.fill_between(years, *bounds, color=color, alpha=0.2, linewidth=0)
         dashes = _DASHES[place % len(_DASHES)]

@@ -145,6 +145,7 @@ def _line(ax: Any, row: xr.DataArray, **style: Any) -> Any:
 def _frame(ax: Any, chi: xr.DataArray) -> None:
     """Show 0 to 1, and below if an estimate is negative."""
     units = chi["distance"].attrs.get("units")
+    ax.locator_params(axis="x", nbins=4)
     canvas.label(ax, f"Distance ({units})" if units else "Distance", "χ")
     ax.set_xlim(left=0)
     ax.set_ylim(min(0, float(chi.min()) - 0.02), 1)

@@ -141,11 +141,47 @@ class FitPlots:
         indexes: Names = None,
         *,
         curve: str = "expected",
+        reach: float | None = None,
+        interval: float = 0.95,
         ax: Any = None,
     ) -> "Figure":
-        """Draw the nearest cell's data, curve, band and trend, as `xr_mstp.plot.series` does."""
+        """Draw the nearest fitted cell's data, curve and trend, as `xr_mstp.plot.series` does."""
         fits = {self._fit.settings.model.upper(): self._fit}
-        return curves.series(fits, lat, lon, indexes, curve=curve, ax=ax)
+        return curves.series(
+            fits, lat, lon, indexes, curve=curve, reach=reach, interval=interval, ax=ax
+        )
+
+    def zone_series(
+        self, zone: Any, indexes: Names = None, *, interval: float = 0.95, ax: Any = None
+    ) -> "Figure":
+        """Draw a region's yearly mean with its curve, band and trend, a panel for each index.
+
+        Parameters
+        ----------
+        zone : str, polygon or DataArray
+            A fitted zone's label, or one region as `Fit.zone_trend` takes it, such as
+            ``xr_mstp.us_states()["TX"]``.
+        indexes : str or sequence of str, optional
+            By default all.
+        interval : float
+            The probability within the band, and within the trend's interval.
+        ax : Axes or sequence of Axes, optional
+            One for each index.
+        """
+        names, weights = self._check(indexes), zone
+        chosen: dict[str, Any] = {"index": names}
+        if isinstance(zone, str):
+            weights, chosen["zone"] = None, pick(zone, self._fit.zones, "fitted zone")
+        found = self._computed.zone_series(weights, interval=interval).sel(chosen)
+        if (count := found["n_cells"].size) > 1:
+            raise ValueError(
+                f"A figure shows one region, and these are {count}. Pick one, as in "
+                "xr_mstp.us_states()['TX'] or masks.isel(region=0)."
+            )
+        if not found["n_cells"].all():
+            raise ValueError("No fitted cell lies in this region. fit.plot.zones() shows them.")
+        trends = self._computed.zone_trend(weights, interval=interval).sel(chosen)
+        return curves.zone_series(found, trends, self._wording, interval, ax)
 
     def return_level(
         self,
@@ -159,9 +195,11 @@ class FitPlots:
         margins: str | None = None,
         bounds: Any = None,
         response: Any = None,
+        reach: float | None = None,
+        interval: float = 0.95,
         ax: Any = None,
     ) -> "Figure":
-        """Draw the nearest cell's return levels, their band and its data, a panel for each index.
+        """Draw the nearest fitted cell's return levels, band and data, a panel for each index.
 
         Parameters
         ----------
@@ -171,13 +209,18 @@ class FitPlots:
             By default all.
         year, at, tail, margins, bounds, response
             As for `Fit.return_level`. Each year, or value of the covariate, gets a curve.
+        reach, interval
+            As for `Fit.at`.
         ax : Axes or sequence of Axes, optional
             One for each index.
         """
         names, options = self._check(indexes), (tail, margins, bounds, response)
-        cell = self._computed._cell_levels(lat, lon, levels.PERIODS, year, at, *options)
+        cell = self._computed._cell_levels(
+            (lat, lon, reach), levels.PERIODS, (year, at), interval, *options
+        )
+        cell["converged"] = self._computed.at(lat, lon, reach=reach)["converged"].variable
         cell = cell.sel(index=names).squeeze(self._layout.extra_dims)
-        return levels.return_level(cell, self._wording, ax)
+        return levels.return_level(cell, self._wording, interval, ax)
 
     def traces(self, zone: str, index: str | None = None, *, ax: Any = None) -> "Figure":
         """Draw the kept draws of a zone's chains.
@@ -203,7 +246,9 @@ class FitPlots:
     @cached_property
     def _places(self) -> places.Places:
         fitted = self._computed.trend().notnull().any("index")
-        return places.locate(self._layout, self._zoning, self._flat(fitted))
+        chains = self._computed.diagnostics().squeeze(self._layout.extra_dims)
+        slow = chains["zone"].values[~chains["converged"].values]
+        return places.locate(self._layout, self._zoning, self._flat(fitted), tuple(slow))
 
     def _check(self, indexes: Names = None, limit: float | None = None) -> list[str]:
         """Refuse what cannot be drawn before anything is sampled; give the indexes to draw."""
@@ -243,7 +288,7 @@ class FitPlots:
                 words.title(name),
                 self._mapped(field, name),
                 None if signs is None else abs(self._mapped(signs, name)) == 1,
-                words.rate(unit) if is_trend else f"t-value{words.against}",
+                words.rate(unit, name) if is_trend else f"t-value{words.against}",
                 scales.palette(*words.about(name)) if cmap is None else cmap,
             )
             for name, unit in zip(names, field["units"].values, strict=True)
@@ -255,7 +300,9 @@ class FitPlots:
         notes = f"{what}{words.against}, {field.attrs['period']}.", _rule(marks, signs, fdr)
         empty = [name for name in names if field.sel(index=name).isnull().all()]
         blank = f"No values for {', '.join(empty)}." if empty else ""
-        return sheet.finish([field.attrs], *notes, "Grey: land, no estimate.", blank)
+        return sheet.finish(
+            [field.attrs], *notes, "Grey: land, no estimate.", blank, maps.doubts(self._places)
+        )
 
     def _mapped(self, field: xr.DataArray, index: str) -> np.ndarray:
         """An index's values in the mapped cells."""

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.plot import canvas
-from xr_mstp.plot.wording import Wording, place_name
+from xr_mstp.plot.wording import UNCONVERGED, Wording, cell_name, percentage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,7 +16,7 @@ _TICKS = (2, 5, 10, 25, 100, 500)
 _DASHES = ("-", "--", "-.", ":")
 
 
-def return_level(cell: xr.Dataset, words: Wording, ax: Any) -> "Figure":
+def return_level(cell: xr.Dataset, words: Wording, interval: float, ax: Any) -> "Figure":
     """Draw a cell's levels in a panel for each index, and a curve for each moment."""
     names, units = list(cell["index"].values), cell["units"].values
     width = canvas.PAGE_WIDTH / (2 if len(names) > 1 else 1.5)
@@ -32,9 +32,9 @@ def return_level(cell: xr.Dataset, words: Wording, ax: Any) -> "Figure":
         canvas.label(each, "Return period (years)", canvas.units_text(unit))
     sheet.titles(map(words.title, names))
     sheet.legend(entries)
-    note = f"At {place_name(float(cell['cell_lat']), float(cell['cell_lon']))}. Return levels with "
-    note += "95% bands. Dots: the data, moved along the fitted curve to each moment."
-    return sheet.finish([cell.attrs], note)
+    note = f"At {cell_name(cell)}. Return levels with {percentage(interval)} bands."
+    note += " Dots: the data, moved along the fitted curve to each moment."
+    return sheet.finish([cell.attrs], note, "" if cell["converged"] else UNCONVERGED)
 
 
 def _moments(cell: xr.Dataset, words: Wording) -> dict[str, xr.Dataset]:

@@ -43,13 +43,44 @@ def zones(places: Places, ax: Any, origin: Mapping[str, str]) -> "Figure":
     box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "linewidth": 0, "alpha": 0.85}
     shift, transform = basemap.coordinates(ax, places)
     size = "small" if labels.size <= _MANY_ZONES else "xx-small"
-    style = {"ha": "center", "va": "center", "fontsize": size, "bbox": box, "zorder": 5}
-    for label in labels:
-        ax.text(*places.label_position(label) - shift, label, **style, **transform, **canvas.PLAIN)
+    style: dict[str, Any] = {
+        "ha": "center",
+        "va": "center",
+        "fontsize": size,
+        "bbox": box,
+        "zorder": 5,
+    }
+    style |= transform | canvas.PLAIN
+    texts = [ax.text(*places.label_position(label) - shift, label, **style) for label in labels]
     if places.corners is None:
         cells.set_sizes([_spacing(cells, places) ** 2])
     kind = "stations" if places.corners is None else "cells"
-    return sheet.finish([origin], f"Fitted {kind}: {places.points.size:,}.")
+    figure = sheet.finish([origin], f"Fitted {kind}: {places.points.size:,}.", doubts(places))
+    sheet.arrange()
+    _move_apart(ax, texts)
+    return figure
+
+
+def _move_apart(ax: Any, texts: list[Any]) -> None:
+    """Move each label up or down, as little as it takes to clear those before it."""
+    from matplotlib.transforms import offset_copy
+
+    ax.apply_aspect()
+    taken: list[Any] = []
+    for text in texts:
+        box = text.get_window_extent().expanded(1.1, 1.3)
+        steps = box.height * np.array([0, -0.5, 0.5, -1, 1, -1.5, 1.5])
+        step = next((up for up in steps if not box.translated(0, up).count_overlaps(taken)), 0)
+        taken.append(box.translated(0, step))
+        if step:
+            inches = step / ax.figure.dpi
+            text.set_transform(offset_copy(text.get_transform(), ax.figure, y=inches))
+
+
+def doubts(places: Places) -> str:
+    """Name the zones that are marked as not converged."""
+    labels = ", ".join(places.unconverged)
+    return labels and f"Dashed magenta: not converged, so not reliable ({labels})."
 
 
 def fields(

@@ -32,6 +32,10 @@ class Places:
         Lines of shape (k, 2).
     extent : tuple of float
         West, east, south and north.
+    unconverged : tuple of str
+        The zones whose chains have not converged.
+    doubted : list of ndarray
+        Lines of shape (k, 2) around their cells.
     """
 
     points: np.ndarray
@@ -40,6 +44,8 @@ class Places:
     corners: np.ndarray | None
     borders: list[np.ndarray]
     extent: tuple[float, float, float, float]
+    unconverged: tuple[str, ...]
+    doubted: list[np.ndarray]
 
     @property
     def span(self) -> float:
@@ -55,7 +61,9 @@ class Places:
         return middle if own[apart.argmin()] else self.centres[own][apart[own].argmin()]
 
 
-def locate(layout: Layout, zoning: Zoning, fitted: np.ndarray) -> Places:
+def locate(
+    layout: Layout, zoning: Zoning, fitted: np.ndarray, unconverged: tuple[str, ...] = ()
+) -> Places:
     """Lay out the cells that are `fitted`, a mask (points,), and the borders of their zones."""
     cells = {label: each[fitted[each]] for label, each in zoning.cells.items()}
     cells = {label: each for label, each in cells.items() if each.size}
@@ -73,7 +81,19 @@ def locate(layout: Layout, zoning: Zoning, fitted: np.ndarray) -> Places:
             borders += _in_view(_without_seam(zoning.outlines[label]), *extent[:2])
         elif corners is not None and len(cells) > 1:
             borders += _rim(corners[zones == label])
-    return Places(points, zones, centres, corners, borders, extent)
+    unconverged = tuple(label for label in cells if label in unconverged)
+    if corners is None:
+        doubted = [_hull(centres[zones == label], extent) for label in unconverged]
+    else:
+        doubted = _rim(corners[np.isin(zones, unconverged)]) if unconverged else []
+    return Places(points, zones, centres, corners, borders, extent, unconverged, doubted)
+
+
+def _hull(stations: np.ndarray, extent: tuple[float, float, float, float]) -> np.ndarray:
+    """A line around some stations, within the map's margin."""
+    clearance = 0.6 * _MARGIN * max(extent[1] - extent[0], extent[3] - extent[2])
+    hull = shapely.MultiPoint(stations).convex_hull.buffer(min(clearance, _LONE_MARGIN))
+    return shapely.get_coordinates(hull.exterior)
 
 
 def _unbroken(lon: np.ndarray) -> np.ndarray:

@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import xarray as xr
+
 from xr_mstp.inputs.covariate import Covariate
 from xr_mstp.inputs.layout import Layout
-from xr_mstp.inputs.units import rate_units
+from xr_mstp.inputs.units import is_percent, rate_units
 from xr_mstp.plot.canvas import units_text
 
 if TYPE_CHECKING:
     from xr_mstp.results.fit import Fit
+
+UNCONVERGED = "Not converged: these numbers are not reliable."
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,11 @@ class Wording:
         long_name = self.about(index)[1]
         return long_name if index in long_name.split() else f"{index}: {long_name}".strip(": ")
 
-    def rate(self, units: str) -> str:
-        """Spell a trend's `units`, as in "mm decade⁻¹" or "mm per K of warming"."""
+    def rate(self, units: str, index: str) -> str:
+        """Spell the `units` of a trend in `index`, as in "mm decade⁻¹" or "mm per K of warming"."""
+        own = self.about(index)[2].strip()
+        if is_percent(own) and " of " not in units:
+            units = units.replace(own, "percentage points", 1)
         if self.covariate is None:
             return units_text(units)
         per = rate_units("", self.covariate.units)
@@ -50,6 +57,20 @@ class Wording:
             return units_text(units) + self.against
         above, below = units_text(units.removesuffix(per).strip()), units_text(self.covariate.units)
         return f"{above} per {below} of {self.covariate.name}".strip()
+
+
+def cell_name(cell: xr.Dataset) -> str:
+    """Say where the nearest fitted cell is, and how far if that is not the place asked for."""
+    place, km = (
+        place_name(float(cell["cell_lat"]), float(cell["cell_lon"])),
+        float(cell["distance"]),
+    )
+    return place + (f", {km:,.0f} km from the place asked for" if km >= 0.5 else "")
+
+
+def percentage(interval: float) -> str:
+    """Spell an interval's probability, as in "90%"."""
+    return f"{100 * interval:g}%"
 
 
 def east_name(lon: float, _: int = 0) -> str:
@@ -66,4 +87,4 @@ def north_name(lat: float, _: int = 0) -> str:
 
 def place_name(lat: float, lon: float) -> str:
     """Spell a place, as in "30°N, 95°W"."""
-    return f"{north_name(lat)}, {east_name(lon)}"
+    return f"{north_name(round(lat, 3))}, {east_name(round(lon, 3))}"

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xr_mstp.results.intervals import central
+from xr_mstp.results.nearest import locate
 from xr_mstp.results.record import Arrays, Output, Part, Record
-from xr_mstp.sampler.posterior import interval
 
 _BAND_DRAWS = 1000
 _VALUES_PER_BATCH = 4_000_000
@@ -51,8 +52,9 @@ def _curves(part: Part, clock: np.ndarray, cells: slice | np.ndarray = slice(Non
     batch = max(1, _VALUES_PER_BATCH // (len(curves) * location[0].size))
     for start in range(0, len(location), batch):
         draws = np.tensordot(curves[:, start : start + batch], basis.astype("f4"), (-1, -1))
-        bands[0, :, start : start + batch] = interval(draws)
-        bands[1, :, start : start + batch] = interval(draws + shifts.astype("f4")[:, None, :, None])
+        bands[0, :, start : start + batch] = central(draws, part.mass)
+        draws += shifts.astype("f4")[:, None, :, None]
+        bands[1, :, start : start + batch] = central(draws, part.mass)
     bands[1] += offsets[cells, :, None]
     means = location, location + (posterior.shifts().mean(axis=0) + offsets[cells])[..., None]
     return {
@@ -67,22 +69,6 @@ def fitted(record: Record) -> xr.Dataset:
     results = record.each(_curves, record.clock(record.layout.years))
     variables = record.per_cell(results, _outputs(record))
     return record.dataset(variables, "Fitted curves", record.layout.units)
-
-
-def locate(record: Record, lat: float, lon: float) -> tuple[int, np.ndarray]:
-    """The point nearest to a place, and a field (1, point) that marks it; it must be fitted."""
-    layout, zoning = record.layout, record.zoning
-    point = int(zoning.source[layout.nearest(lat, lon)])
-    held = any(
-        point in (zoning.cells[label] if record.lazy else zoning.cells[label][outcome.fitted])
-        for (_, label), outcome in zip(record.keys, record.outcomes, strict=True)
-    )
-    if not held:
-        raise ValueError(
-            f"The cell nearest to lat={lat:g}, lon={lon:g}, at lat={layout.lat[point]:g}, "
-            f"lon={layout.lon[point]:g}, was not fitted. fit.summary().status shows which were."
-        )
-    return point, (np.arange(layout.lat.size) == point)[None]
 
 
 def _series(part: Part, years: np.ndarray, clock: np.ndarray) -> Arrays | None:
@@ -101,12 +87,11 @@ def of_the_cell(name: str, output: Output, context: None, results: list) -> np.n
     return found[0] if found else np.full(tuple(output.sizes.values()), np.nan)
 
 
-def series(record: Record, lat: float, lon: float) -> xr.Dataset:
-    """One cell's data and curves over (time, index)."""
-    layout, (point, marker) = record.layout, locate(record, lat, lon)
+def series(record: Record, lat: float, lon: float, reach: float | None) -> xr.Dataset:
+    """The nearest fitted cell's data and curves over (time, index)."""
+    layout, cell = record.layout, locate(record, lat, lon, reach)
     outputs = {"observed": record.output("data", layout.units, year=layout.years.size)}
-    results = record.each(_series, layout.years, record.clock(layout.years), fields=[marker])
+    results = cell.each(_series, layout.years, record.clock(layout.years))
     variables = record.gather(of_the_cell, results, outputs | _outputs(record), {})
     result = record.dataset(variables, "Data and fitted curves of one cell", layout.units)
-    place = {"cell_lat": layout.lat[point], "cell_lon": layout.lon[point]}
-    return result.assign_coords(calendar_year=(layout.time_dim, layout.years), **place)
+    return result.assign_coords({"calendar_year": (layout.time_dim, layout.years), **cell.coords()})

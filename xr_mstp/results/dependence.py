@@ -9,7 +9,7 @@ from xr_mstp.model import matern
 from xr_mstp.model.chi import chi
 from xr_mstp.model.distance import width
 from xr_mstp.model.settings import check_choice, check_count
-from xr_mstp.results.curves import locate
+from xr_mstp.results.nearest import locate
 from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.sampler.chain import stream
 from xr_mstp.sampler.layered.fields import overlaps
@@ -130,9 +130,11 @@ def chi_spatial(record: Record, distance: ArrayLike | None, by: str, draws: int)
     return result["chi_spatial"].assign_coords(distance=distances)
 
 
-def chi_map(record: Record, lat: float, lon: float, draws: int) -> xr.DataArray:
-    """Chi over (index, *grid) between the cell nearest to a place and the others of its zone."""
-    layout, (point, marker) = record.layout, locate(record, lat, lon)
-    output = _output(record, f"each cell and lat={layout.lat[point]:g}, lon={layout.lon[point]:g}")
-    results = record.each(_from_cell, check_count("draws", draws, 1), fields=[marker])
-    return record.per_cell(results, {"chi_map": output})["chi_map"]
+def chi_map(
+    record: Record, lat: float, lon: float, reach: float | None, draws: int
+) -> xr.DataArray:
+    """Chi over (index, *grid) between the nearest fitted cell and the others of its zone."""
+    cell = locate(record, lat, lon, reach)
+    output = _output(record, f"each cell and the fitted one nearest to lat={lat:g}, lon={lon:g}")
+    results = cell.each(_from_cell, check_count("draws", draws, 1))
+    return record.per_cell(results, {"chi_map": output})["chi_map"].assign_coords(cell.coords())

@@ -1,31 +1,89 @@
 """How a fit shows itself, as text and in a notebook."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from html import escape
 
 import numpy as np
+import xarray as xr
 
+from xr_mstp.results import regional
+from xr_mstp.results.periods import read_period
 from xr_mstp.results.record import Record
 from xr_mstp.running.tasks import Outcome
 
 _HEADER = ("zone", "cells", "years", "factor", "R-hat", "ESS", "state")
-_MOST_ROWS = 30
+_MOST_ROWS = 50
+_WIDTH = 100
+
+Table = list[tuple[str, ...]]
 
 
-def _facts(record: Record) -> dict[str, str]:
-    layout, s = record.layout, record.settings
-    facts = {
-        "model": f"{s.model}, preset {s.preset.name}",
-        "indexes": ", ".join(layout.indexes),
-        "sampling": f"{s.chains} chains of {s.draws} draws after {s.warmup}, seed {s.seed}",
-    }
+def _about(record: Record) -> dict[str, str]:
+    facts = {"indexes": ", ".join(record.layout.indexes)}
     if record.covariate:
         facts["covariate"] = record.covariate.name
-    if "synthetic" in layout.attrs:
+    if "synthetic" in record.layout.attrs:
         facts["data"] = "synthetic"
     if record.lazy:
         facts["zones"] = ", ".join(record.zones)
         facts["state"] = "lazy: results are dask-backed, and fit.compute() brings it here"
     return facts
+
+
+def _sampler(record: Record) -> dict[str, str]:
+    s = record.settings
+    return {
+        "model": f"{s.model}, preset {s.preset.name}",
+        "sampling": f"{s.chains} chains of {s.draws} draws after {s.warmup}, seed {s.seed}",
+    }
+
+
+def _trends(record: Record) -> tuple[str, Table, str]:
+    """A heading, the zones' trends in as many indexes as a line holds, and a footnote."""
+    if record.lazy:
+        return "", [], ""
+    member, count = record.layout.member_label(0), len(record.zoning.labels)
+    record = replace(
+        record, layout=replace(record.layout, extra_sizes={}), outcomes=record.outcomes[:count]
+    )
+    if all(outcome.posterior is None for outcome in record.outcomes):
+        return "", [], ""
+    found = regional.zone_trend(record, None, read_period(record, None, None, None, None), False)
+    found = found.isel(zone=found["n_cells"].values > 0)
+    shown = found.isel(zone=slice(_MOST_ROWS))
+    marks = np.where(shown["converged"], "", " (!)")
+    columns = [("zone", "", *map(str.__add__, shown["zone"].values, marks))]
+    for name, units in zip(record.layout.indexes, record.layout.units, strict=True):
+        column = (name, units, *_numbers(shown.sel(index=name)))
+        if len(columns) > 1 and sum(max(map(len, c)) + 2 for c in [*columns, column]) > _WIDTH:
+            break
+        columns.append(column)
+
+    per = "decade"
+    if covariate := record.covariate:
+        per = (
+            f"{covariate.units if covariate.units not in ('', '1') else 'unit'} of {covariate.name}"
+        )
+    heading = f"Zone trends per {per}, {found['trend'].attrs['period']}" + (
+        member and f" ({member})"
+    )
+    note = "* The 95% interval excludes 0." + " (!) Not converged." * bool(any(marks))
+    cut = len(columns) <= found.sizes["index"] or found.sizes["zone"] > _MOST_ROWS or member
+    note += f" fit.zone_trend() has {'the rest, and ' * bool(cut)}the intervals."
+    return heading, list(zip(*columns, strict=True)), note
+
+
+def _numbers(found: xr.Dataset) -> list[str]:
+    """One index's trends, to two digits of their typical SD."""
+    trends, sds = found["trend"].values, found["trend_sd"].values
+    sds = sds[sds > 0]
+    digits = max(0, 1 - int(np.floor(np.log10(np.median(sds))))) if sds.size else 2
+    stars = np.where(found["trend_lower"] * found["trend_upper"] > 0, "*", " ")
+    return [
+        "" if np.isnan(trend) else f"{trend:+z.{digits}f}{star}"
+        for trend, star in zip(trends, stars, strict=True)
+    ]
 
 
 def _row(name: str, outcome: Outcome) -> tuple[str, ...]:
@@ -43,7 +101,7 @@ def _row(name: str, outcome: Outcome) -> tuple[str, ...]:
     )
 
 
-def _table(record: Record) -> list[tuple[str, ...]]:
+def _chains(record: Record) -> Table:
     if record.lazy:
         return []
     rows = [
@@ -58,20 +116,39 @@ def _table(record: Record) -> list[tuple[str, ...]]:
 
 
 def text(record: Record) -> str:
-    """The settings, and a line for each zone."""
-    lines = ["<xr_mstp.Fit>", *(f"{key + ':':11}{value}" for key, value in _facts(record).items())]
-    table = _table(record)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-    return "\n".join(lines)
+    """The zones' trends, and then the settings and a line for each zone's chains."""
+
+    def facts(pairs: dict[str, str]) -> list[str]:
+        return [f"{key + ':':11}{value}" for key, value in pairs.items()]
+
+    def lines(table: Table, justify: Callable[[str, int], str]) -> list[str]:
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        return [
+            "  ".join([first.ljust(widths[0]), *map(justify, rest, widths[1:])]).rstrip()
+            for first, *rest in table
+        ]
+
+    heading, table, note = _trends(record)
+    trends = ["", heading, *lines(table, str.rjust), note, ""] if table else []
+    details = [*facts(_sampler(record)), *lines(_chains(record), str.ljust)]
+    return "\n".join(["<xr_mstp.Fit>", *facts(_about(record)), *trends, *details])
 
 
 def html(record: Record) -> str:
     """The same as HTML; names from files stay plain text."""
-    facts = "".join(f"<b>{key}</b>: {escape(value)}<br>" for key, value in _facts(record).items())
-    rows = "".join(
-        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
-        for number, row in enumerate(_table(record))
-        for tag in ["td" if number else "th"]
-    )
-    return f"<div><code>xr_mstp.Fit</code><p>{facts}</p><table>{rows}</table></div>"
+
+    def facts(pairs: dict[str, str]) -> str:
+        return "<p>" + "<br>".join(f"<b>{k}</b>: {escape(v)}" for k, v in pairs.items()) + "</p>"
+
+    def rows(table: Table) -> str:
+        cells = (
+            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            for number, row in enumerate(table)
+            for tag in ["td" if number else "th"]
+        )
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
+
+    heading, table, note = _trends(record)
+    trends = f"<p>{escape(heading)}</p>{rows(table)}<p>{escape(note)}</p>" if table else ""
+    details = facts(_sampler(record)) + rows(_chains(record))
+    return f"<div><code>xr_mstp.Fit</code>{facts(_about(record))}{trends}{details}</div>"

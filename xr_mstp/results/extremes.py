@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.units import percent_units
 from xr_mstp.results.arguments import read_levels
-from xr_mstp.results.curves import locate, of_the_cell
+from xr_mstp.results.curves import of_the_cell
 from xr_mstp.results.intervals import central
 from xr_mstp.results.margins import Margin, margin_of
+from xr_mstp.results.nearest import Nearest
 from xr_mstp.results.periods import Moments, Period
 from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.results.rules import Rules, describe, with_tails
@@ -104,18 +105,17 @@ def _cell_levels(
     return dict(zip(_LEVELS, curves, strict=True)) | {"ranked": ranked}
 
 
-def cell_levels(
-    record: Record, lat: float, lon: float, period: ArrayLike, when: Moments, rules: Rules
-) -> xr.Dataset:
+def cell_levels(cell: Nearest, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
     """One cell's levels, and its data moved to each moment and `ranked` from the most extreme."""
-    layout, (point, marker) = record.layout, locate(record, lat, lon)
+    record, layout = cell.record, cell.record.layout
     periods, rules, n_years = _read_periods(period), with_tails(record, rules), layout.years.size
     outputs = _outputs(record, _LEVELS, layout.units, period=periods.size, when=when.size)
     outputs["ranked"] = record.output("data", layout.units, rank=n_years, when=when.size)
-    results = record.each(_cell_levels, periods.values, when, rules, n_years, fields=[marker])
+    results = cell.each(_cell_levels, periods.values, when, rules, n_years)
     result = record.dataset(record.gather(of_the_cell, results, outputs, {}), "", layout.units)
-    place = {"cell_lat": layout.lat[point], "cell_lon": layout.lon[point]}
-    result = result.assign_coords(period=periods, **place).assign_attrs(describe(rules))
+    result = result.assign_coords({"period": periods, **cell.coords()}).assign_attrs(
+        describe(rules)
+    )
     return when.label(result)
 
 

@@ -1,6 +1,7 @@
 """`Fit`: the signatures and documentation of every result. The work is in the modules beside it."""
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -14,12 +15,16 @@ from xr_mstp.results import (
     display,
     extremes,
     inspection,
+    methods,
     regional,
     replicates,
     storage,
+    summaries,
     trends,
 )
 from xr_mstp.results.dependence import CHI_DRAWS
+from xr_mstp.results.intervals import read_interval
+from xr_mstp.results.nearest import locate
 from xr_mstp.results.periods import Period, read_moments, read_period
 from xr_mstp.results.record import Record
 from xr_mstp.results.rules import read_rules
@@ -37,7 +42,8 @@ class Fit:
     In the shapes below, ``*grid`` stands for the input's own horizontal dimensions, and cells that
     were not fitted are NaN. Any extra dimension of the input, such as ``member``, comes first.
     Trends are in the index's units per decade, or per unit of the covariate; the coordinate
-    ``units`` along ``index`` spells them out.
+    ``units`` along ``index`` spells them out. Intervals and bands are central, and hold the share
+    `interval` of the posterior: 95% by default, and ``interval=0.9`` for the IPCC's 90%.
     """
 
     def __init__(self, record: Record, progress: bool | None = None) -> None:
@@ -167,6 +173,7 @@ class Fit:
         flat: bool = False,
         between: Between = None,
         definition: str | None = None,
+        interval: float = 0.95,
     ) -> xr.Dataset:
         """Everything about the trends, as a CF Dataset.
 
@@ -177,18 +184,56 @@ class Fit:
         flat : bool
             Give each index its own variables with their own units, such as ``R95p_trend``, in
             place of the dimension ``index``. CDO and most viewers prefer that.
+        interval : float
+            The probability between `trend_lower` and `trend_upper`.
 
         Returns
         -------
         Dataset
-            `trend`, `trend_sd`, `t_value`, the 95% interval `trend_lower` and `trend_upper`, and
+            `trend`, `trend_sd`, `t_value`, the interval `trend_lower` and `trend_upper`, and
             `prob_increase`, over (index, *grid); under "robust" also `persistence`, the lag-1
             correlation about the curve. Over (*grid): `zone`, `status` (why a cell was left out),
-            and the zone's `first_year` and `last_year` with data.
+            the zone's `first_year` and `last_year` with data, and `converged` (1, or 0 where the
+            zone's chains have not).
         """
-        return trends.summary(
-            self._record, self._period(start, end, between, definition), percent, flat
-        )
+        period = self._period(start, end, between, definition)
+        return summaries.summary(self._holding(interval), period, percent, flat)
+
+    def at(
+        self,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        *,
+        reach: float | None = None,
+        start: int | None = None,
+        end: int | None = None,
+        percent: bool = False,
+        between: Between = None,
+        definition: str | None = None,
+        interval: float = 0.95,
+    ) -> xr.Dataset:
+        """`summary` at the fitted cell nearest to a place, or to each of several.
+
+        Parameters
+        ----------
+        lat, lon : float or array_like
+            Degrees, with longitudes in either convention. Sequences give the dimension ``place``;
+            a DataArray or a pandas Series keeps its labels.
+        reach : float, optional
+            Refuse a place with no fitted centre within this many km. By default 111 km for each
+            degree of a cell's diagonal (393 km on a 2.5° grid), and at least 111 km.
+        start, end, percent, between, definition, interval
+            As for `summary`.
+
+        Returns
+        -------
+        Dataset
+            `summary`'s variables, with the places instead of the grid. The coordinates are the
+            cell's own, its `cell_lat`, `cell_lon` (from −180) and `zone_name`, and its `distance`
+            from the place in km.
+        """
+        period = self._period(start, end, between, definition)
+        return summaries.at(self._holding(interval), lat, lon, reach, period, percent)
 
     def significant(
         self,
@@ -219,36 +264,64 @@ class Fit:
 
     def zone_trend(
         self,
-        weights: xr.DataArray | None = None,
+        weights: Any = None,
         *,
         start: int | None = None,
         end: int | None = None,
         percent: bool = False,
         between: Between = None,
         definition: str | None = None,
+        interval: float = 0.95,
     ) -> xr.Dataset:
         """Area-weighted mean trends, taken draw by draw. Stations weigh the same.
 
         Parameters
         ----------
-        weights : DataArray, optional
-            A mask or weights on the grid, such as a state or a basin, which multiply the cells'
-            areas. A further dimension, as from regionmask's ``mask_3D``, is kept. Zones are fitted
-            apart, so over several zones the interval ignores their correlation and is too narrow.
-        start, end, percent, between, definition
-            As for `trend`; a percentage is of the region's mean.
+        weights : polygons or DataArray, optional
+            By default the fitted zones. Polygons are `regionmask.Regions` such as `us_states`, a
+            GeoDataFrame, a shapely polygon or "ar6"; they may overlap, and a cell counts by the
+            share of it that is covered. A DataArray is a mask or weights on the grid, which
+            multiply the cells' areas; a further dimension, as from ``mask_3D``, is kept.
+        start, end, percent, between, definition, interval
+            As for `summary`; a percentage is of the region's mean.
 
         Returns
         -------
         Dataset
             `trend`, `trend_sd`, `t_value`, `trend_lower`, `trend_upper` and `prob_increase` over
-            (index, zone), or with `weights` over (index,). NaN if no fitted cell has weight.
-            Under "robust", zones also have the `persistence` of their mean.
+            (index, zone), or for a DataArray over (index,); NaN if no fitted cell has weight.
+            For each region, `first_year` and `last_year` with data, `n_cells`, whether it has
+            `converged`, and the coordinate `zone_name`. Under "robust", the fitted zones also have
+            the `persistence` of their mean.
+
+        Notes
+        -----
+        Zones are fitted apart. For a region that spans several, the spread of the draws is widened
+        by the correlation between those zones' yearly residuals.
         """
         period = self._period(start, end, between, definition)
-        return regional.zone_trend(self._record, weights, period, percent)
+        return regional.zone_trend(self._holding(interval), weights, period, percent)
 
-    def fitted(self) -> xr.Dataset:
+    def zone_series(self, weights: Any = None, *, interval: float = 0.95) -> xr.Dataset:
+        """Each region's area-weighted yearly mean with its curve, in the indexes' units.
+
+        Parameters
+        ----------
+        weights, interval
+            As for `zone_trend`.
+
+        Returns
+        -------
+        Dataset
+            Over (time, index, zone), or the dimensions that `zone_trend` gives the `weights`:
+            `observed`; the curve `expected`, with its band `expected_lower` and `expected_upper`;
+            and `coverage`, the share of the weight that has data. In a year with gaps, `observed`
+            is the region's average plus the mean anomaly of the other cells. The curve is NaN
+            outside the record of any of the region's zones. Also `zone_trend`'s facts of a region.
+        """
+        return regional.zone_series(self._holding(interval), weights)
+
+    def fitted(self, *, interval: float = 0.95) -> xr.Dataset:
         """The curves through time, in the indexes' units.
 
         Returns
@@ -256,13 +329,18 @@ class Fit:
         Dataset
             Over (time, index, *grid), NaN outside a zone's record: `fitted_location`, the curve
             M_t, and `expected`, which adds the mean of the skewed noise and so runs through the
-            data. Each has a 95% band, `…_lower` and `…_upper`.
+            data. Each has a band, `…_lower` and `…_upper`, with the probability `interval`.
         """
-        return curves.fitted(self._record)
+        return curves.fitted(self._holding(interval))
 
-    def series(self, lat: float, lon: float) -> xr.Dataset:
-        """`fitted`, and the data as `observed`, over (time, index) for the cell nearest a place."""
-        return curves.series(self._record, lat, lon)
+    def series(
+        self, lat: float, lon: float, *, reach: float | None = None, interval: float = 0.95
+    ) -> xr.Dataset:
+        """`fitted`, and the data as `observed`, over (time, index) for the nearest fitted cell.
+
+        The `reach` and the coordinates `cell_lat`, `cell_lon` and `distance` are as for `at`.
+        """
+        return curves.series(self._holding(interval), lat, lon, reach)
 
     def chi_cross(self, by: str = "cell", *, draws: int = CHI_DRAWS) -> xr.DataArray:
         """The limiting chance that one index is extreme given that another is, in the same cell.
@@ -300,9 +378,14 @@ class Fit:
         """
         return dependence.chi_spatial(self._record, distance, by, draws)
 
-    def chi_map(self, lat: float, lon: float, *, draws: int = CHI_DRAWS) -> xr.DataArray:
-        """Chi between the cell nearest a place and the others of its zone, over (index, *grid)."""
-        return dependence.chi_map(self._record, lat, lon, draws)
+    def chi_map(
+        self, lat: float, lon: float, *, draws: int = CHI_DRAWS, reach: float | None = None
+    ) -> xr.DataArray:
+        """Chi between the nearest fitted cell and the others of its zone, over (index, *grid).
+
+        The `reach` and the coordinates `cell_lat`, `cell_lon` and `distance` are as for `at`.
+        """
+        return dependence.chi_map(self._record, lat, lon, reach, draws)
 
     def return_level(
         self,
@@ -314,6 +397,7 @@ class Fit:
         margins: str | None = None,
         bounds: Any = None,
         response: Any = None,
+        interval: float = 0.95,
     ) -> xr.Dataset:
         """The level that a year's value passes with a chance of 1 / `period`.
 
@@ -335,16 +419,18 @@ class Fit:
             follow from the units, or else from a well-known name.
         response : {"scale", "shift"} or mapping by index, optional
             How values follow their mean. By default amounts of water scale, and all else shifts.
+        interval : float
+            The probability between `lower` and `upper`.
 
         Returns
         -------
         Dataset
-            `level` and its 95% interval, `lower` and `upper`, in the indexes' units, over
+            `level` and its interval, `lower` and `upper`, in the indexes' units, over
             (period, index, *grid).
         """
         rules = read_rules(self._record, tail, margins, bounds, response)
         when = read_moments(self._record, year, at)
-        return extremes.return_level(self._record, period, when, rules)
+        return extremes.return_level(self._holding(interval), period, when, rules)
 
     def level_change(
         self,
@@ -358,12 +444,13 @@ class Fit:
         margins: str | None = None,
         bounds: Any = None,
         response: Any = None,
+        interval: float = 0.95,
     ) -> xr.Dataset:
         """How `return_level` differs between two years, or two values of the covariate.
 
         Parameters
         ----------
-        period, tail, margins, bounds, response
+        period, tail, margins, bounds, response, interval
             As for `return_level`.
         start, end : int, optional
             By default the ends of each zone's record.
@@ -375,11 +462,11 @@ class Fit:
         Returns
         -------
         Dataset
-            `change` and its 95% interval, `lower` and `upper`, over (period, index, *grid).
+            `change` and its interval, `lower` and `upper`, over (period, index, *grid).
         """
         rules = read_rules(self._record, tail, margins, bounds, response)
         span = self._period(start, end, between, "ends")
-        return extremes.level_change(self._record, period, span, percent, rules)
+        return extremes.level_change(self._holding(interval), period, span, percent, rules)
 
     def probability_change(
         self,
@@ -392,6 +479,7 @@ class Fit:
         margins: str | None = None,
         bounds: Any = None,
         response: Any = None,
+        interval: float = 0.95,
     ) -> xr.Dataset:
         """How the yearly chance of passing a fixed level differs between two moments.
 
@@ -400,19 +488,19 @@ class Fit:
         level : mapping or DataArray
             For some indexes, a number or an array on the grid, in the index's units; a
             DataArray with the coordinate ``index``; or a `return_level` for one period.
-        start, end, between, tail, margins, bounds, response
+        start, end, between, tail, margins, bounds, response, interval
             As for `level_change`. In the lower tail, to pass a level is to fall below it.
 
         Returns
         -------
         Dataset
             Over (index, *grid): `probability_start`, `probability_end`, and their difference
-            `change` and `ratio`, each with a 95% interval `…_lower` and `…_upper`. The ratio is
+            `change` and `ratio`, each with an interval `…_lower` and `…_upper`. The ratio is
             infinite where the level was out of reach at the start, and NaN if also at the end.
         """
         rules = read_rules(self._record, tail, margins, bounds, response)
         span = self._period(start, end, between, "ends")
-        return extremes.probability_change(self._record, level, span, rules)
+        return extremes.probability_change(self._holding(interval), level, span, rules)
 
     def predictive(
         self,
@@ -521,7 +609,7 @@ class Fit:
         return inspection.diagnostics(self._record)
 
     def draws(self, zone: str, *, log_likelihood: bool | None = None) -> xr.DataTree:
-        """One zone's kept draws, as ArviZ reads them. On a lazy fit, this computes that zone.
+        """One zone's kept draws; see also `to_arviz`. On a lazy fit, this computes that zone.
 
         Parameters
         ----------
@@ -545,12 +633,45 @@ class Fit:
         """
         return inspection.draws(self._record, zone, log_likelihood)
 
+    def to_arviz(self, zone: str, *, log_likelihood: bool | None = None) -> Any:
+        """One zone's `draws`, in the form that the installed ArviZ takes as it is.
+
+        Parameters
+        ----------
+        zone, log_likelihood
+            As for `draws`.
+
+        Returns
+        -------
+        DataTree, or InferenceData if an ArviZ before 1.0 is installed
+            Without the parameters that the model fixes. The cells' `lat` and `lon` and the trends'
+            `units` are in `constant_data`. Pick what to plot with ArviZ's `var_names` and `coords`.
+        """
+        return inspection.for_arviz(self.draws(zone, log_likelihood=log_likelihood))
+
+    def describe(self) -> str:
+        """A methods paragraph that is true of this fit, and its references.
+
+        It says where the fit departs from the paper, and names any zone that failed or has not
+        converged. A lazy fit is computed for it.
+        """
+        return methods.describe(self.compute()._record)
+
     def _cell_levels(
-        self, lat: float, lon: float, period: ArrayLike, year: Any, at: Any, *options: Any
+        self,
+        place: tuple[Any, ...],
+        period: ArrayLike,
+        when: tuple[Any, ...],
+        mass: float,
+        *how: Any,
     ) -> xr.Dataset:
-        """What `plot.return_level` draws; the `options` are those of `read_rules`."""
-        rules, when = read_rules(self._record, *options), read_moments(self._record, year, at)
-        return extremes.cell_levels(self._record, lat, lon, period, when, rules)
+        """What `plot.return_level` draws, from the arguments of `locate` and of the readers."""
+        record = self._holding(mass)
+        rules, moments = read_rules(record, *how), read_moments(record, *when)
+        return extremes.cell_levels(locate(record, *place), period, moments, rules)
+
+    def _holding(self, interval: float) -> Record:
+        return replace(self._record, mass=read_interval(interval))
 
     def _period(
         self, start: int | None, end: int | None, between: Between, definition: str | None

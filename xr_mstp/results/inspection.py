@@ -1,5 +1,6 @@
 """A look at the chains: their diagnostics, and their draws as ArviZ reads them."""
 
+from importlib import import_module, metadata
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,27 @@ def draws(record: Record, label: str, with_likelihood: bool | None) -> xr.DataTr
     attrs = {"inference_library": "xr_mstp", "inference_library_version": record.version}
     attrs |= {"zone": label, **labelling.origin_attrs(layout)}
     return xr.DataTree.from_dict({name: ds.assign_attrs(attrs) for name, ds in groups.items()})
+
+
+def for_arviz(tree: xr.DataTree) -> Any:
+    """`draws` without what ArviZ stumbles on: side coordinates, and parameters that are fixed."""
+    groups = {name: node.to_dataset() for name, node in tree.children.items()}
+    posterior = groups["posterior"]
+    side = posterior.coords.to_dataset().reset_coords()
+    fixed = [name for name, v in posterior.items() if (v == v.isel(chain=0, draw=0)).all()]
+    groups["posterior"] = posterior.drop_vars(fixed)
+    groups = {name: ds.reset_coords(drop=True) for name, ds in groups.items()}
+    groups["constant_data"] = groups["constant_data"].assign(side.data_vars)
+    if _arviz_has_its_own_container():
+        return import_module("arviz").InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def _arviz_has_its_own_container() -> bool:
+    try:
+        return metadata.version("arviz").startswith("0.")
+    except metadata.PackageNotFoundError:
+        return False
 
 
 def _variables(part: Part) -> dict[str, Any]:

@@ -1,127 +1,238 @@
-"""Trends averaged over zones, or over any weights, draw by draw."""
+"""Means over zones, polygons or any weights, taken draw by draw: their trends and their series.
 
-from collections.abc import Hashable, Sequence
+Each zone gives its `_Share` of a region as weighted sums, and `_mean` joins the shares.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xr_mstp.inputs.layout import Layout
-from xr_mstp.results.arguments import read_field
+from xr_mstp.results.curves import expected_shifts
+from xr_mstp.results.intervals import central
 from xr_mstp.results.periods import Period
 from xr_mstp.results.record import Arrays, Output, Part, Record
-from xr_mstp.results.trends import (
-    base_of_percent,
-    ratio_scales,
-    trend_outputs,
-    trend_units,
-)
-from xr_mstp.sampler.posterior import interval
+from xr_mstp.results.trends import base_of_percent, ratio_scales, trend_outputs, trend_units
+from xr_mstp.results.weights import Layers, read_weights, zone_coords
+from xr_mstp.running import graph
 
-_NAMES = ("trend", "trend_sd", "t_value", "trend_lower", "trend_upper", "prob_increase")
-_AXES = ("lat", "latitude", "lon", "longitude")
+_TRENDS = ("trend", "trend_sd", "t_value", "trend_lower", "trend_upper", "prob_increase")
+_SERIES = {
+    "observed": "area-weighted mean of the data",
+    "expected": "posterior mean of the expected value of the region's mean",
+    "expected_lower": "lower end of the 95% band of the expected value",
+    "expected_upper": "upper end of the 95% band of the expected value",
+}
+_FACTS = {
+    "first_year": Output({}, {"long_name": "first year with data in the region's zones"}),
+    "last_year": Output({}, {"long_name": "last year with data in the region's zones"}),
+    "n_cells": Output({}, {"long_name": "fitted cells that have weight"}, int, 0),
+    "converged": Output({}, {"long_name": "whether all its zones' chains converged"}, bool, False),
+}
 
 
-class _Sums(NamedTuple):
-    """One zone's weighted sum of trends, and what it is to be divided by."""
+class _Data(NamedTuple):
+    """A zone's weighted sums of its data in the input's Y years, 0 where it has none."""
 
-    divisor: np.ndarray  # (P,)
-    mean: np.ndarray  # (P,) exact
-    draws: np.ndarray  # (draw, P)
+    usual: np.ndarray  # (P,) of the series' averages
+    anomaly: np.ndarray  # (Y, P) of the data less those
+    noise: np.ndarray  # (Y, P) of the data less their curves
+    present: np.ndarray  # (Y, P) the weight of the series with data
 
 
-def zone_trend(
-    record: Record, weights: xr.DataArray | None, period: Period, percent: bool
-) -> xr.Dataset:
+class _Share(NamedTuple):
+    """A zone's weighted sum of some quantity, in the data's units."""
+
+    mean: np.ndarray  # (..., P) exact
+    draws: np.ndarray  # (draw, ..., P)
+    divisor: np.ndarray  # (P,) what the sum is to be divided by
+    data: _Data
+    facts: dict[str, Any]
+
+
+def zone_trend(record: Record, weights: Any, period: Period, percent: bool) -> xr.Dataset:
     """Area-weighted trends over (index, zone), or (index,) and any own dim of `weights`."""
-    layout, units = record.layout, trend_units(record, percent)
-    arguments = period, ratio_scales(record) if percent else None
-    outputs = trend_outputs(record, _NAMES, units, period)
-    if weights is None:
-        if record.settings.preset.layered:
-            outputs["persistence"] = record.output("lag-1 correlation of zone-wide noise", "1")
-        results = record.each(_zone_statistics, *arguments, fields=[layout.area[None]])
-        return record.dataset(record.per_zone(results, outputs), "Area-weighted zone trends", units)
-
-    if own := _own_dims(layout, weights):
-        layers = weights.transpose(own[0], ...)
-        parts = [zone_trend(record, layer, period, percent) for layer in layers]
-        labels = {k: v for k, v in weights.coords.items() if v.dims == (own[0],)}
-        return xr.concat(parts, own[0]).assign_coords(labels).transpose(..., own[0])
-    field = np.nan_to_num(read_field(layout, _padded(layout, weights)), posinf=-1.0)
-    if (field < 0).any():
-        raise ValueError("weights must be finite and not negative; 0 or NaN leaves a cell out.")
-    results = record.each(_weighted_sums, *arguments, fields=[field * layout.area])
-    variables = record.gather(_across_zones, results, outputs, {})
-    return record.dataset(variables, "Area-weighted regional trends", units)
+    units = trend_units(record, percent)
+    outputs = trend_outputs(record, _TRENDS, units, period)
+    if weights is None and record.settings.preset.layered:
+        outputs["persistence"] = record.output("lag-1 correlation of zone-wide noise", "1")
+    arguments = record.layout.years, period, ratio_scales(record) if percent else None
+    title = f"Area-weighted {'zone' if weights is None else 'regional'} trends"
+    return _Mean(record, _trend_share, arguments, _trend, outputs, title, units).over(weights)
 
 
-def _own_dims(layout: Layout, weights: xr.DataArray) -> list[Hashable]:
-    """The dimensions along which `weights` stacks several regions; refuse what is no weights."""
-    if not isinstance(weights, xr.DataArray):
-        raise TypeError(f"weights must be a DataArray on the grid, not {type(weights).__name__}.")
-    if "flag_meanings" in weights.attrs and weights.dtype != bool:
-        raise ValueError(
-            "weights holds labels, not weights. Pick one with `labels == 3`, or fit with "
-            "regions=labels."
+def zone_series(record: Record, weights: Any) -> xr.Dataset:
+    """Area-weighted data and curves over (time, index), and the regions as in `zone_trend`."""
+    layout, years = record.layout, record.layout.years
+    outputs = {k: record.output(v, layout.units, year=years.size) for k, v in _SERIES.items()}
+    outputs["coverage"] = record.output("share of the weight with data", "1", year=years.size)
+    arguments, title = (years, record.clock(years)), "Area-weighted yearly means and their curves"
+    mean = _Mean(record, _curve_share, arguments, _series, outputs, title, layout.units)
+    return mean.over(weights).assign_coords(calendar_year=(layout.time_dim, years))
+
+
+class _Mean(NamedTuple):
+    """A regional result: ``share(part, *arguments)`` of each zone, and their `statistics`."""
+
+    record: Record
+    share: Callable[..., _Share | None]
+    arguments: tuple[Any, ...]
+    statistics: Callable[[Sequence[_Share], float], Arrays]
+    outputs: Mapping[str, Output]
+    title: str
+    units: Sequence[str]
+
+    def over(self, weights: Any) -> xr.Dataset:
+        """The result for each fitted zone, or for the user's `weights`."""
+        record = self.record
+        if weights is not None:
+            return self._weighted(read_weights(record, weights))
+        results = record.each(
+            _alone, self.share, self.arguments, self.statistics, fields=[record.layout.area[None]]
         )
-    horizontal = {d for d in weights.dims if d in layout.grid_dims or str(d).lower() in _AXES}
-    own = [dim for dim in weights.dims if dim not in {*horizontal, *layout.extra_dims}]
-    if not horizontal or {layout.time_dim, "index"} & set(own):
-        raise ValueError(
-            f"weights has the dimensions {weights.dims}. It must lie on the grid "
-            f"{layout.grid_dims}, and be the same for all years and indexes: rename or select."
+        result = self._dataset(record.per_zone(results, {**self.outputs, **_FACTS}))
+        names = dict(zip(record.zoning.labels, record.zoning.names, strict=True))
+        return result.assign_coords(zone_coords(record.zones, map(names.__getitem__, record.zones)))
+
+    def _weighted(self, weights: np.ndarray | Layers) -> xr.Dataset:
+        if isinstance(weights, Layers):
+            parts = [self._weighted(each) for each in weights.weights]
+            joined = xr.concat(parts, weights.dim, coords="minimal", compat="override")
+            coords = {k: v for k, v in weights.coords.items() if k not in joined.data_vars}
+            return joined.assign_coords(coords).transpose(..., weights.dim)
+        record, count = self.record, len(self.record.zoning.labels)
+        shares = list(
+            record.each(self.share, *self.arguments, fields=[weights * record.layout.area])
         )
-    return own
+        results = []
+        for start in range(0, len(shares), count):  # `gather` takes one for each zone of a member
+            zones = shares[start : start + count]
+            results += [graph.apply(_together, zones, self.statistics, record.mass)] * count
+        return self._dataset(record.gather(_pick, results, {**self.outputs, **_FACTS}, {}))
+
+    def _dataset(self, variables: Mapping[str, xr.DataArray]) -> xr.Dataset:
+        return self.record.dataset(variables, self.title, self.units)
 
 
-def _padded(layout: Layout, weights: xr.DataArray) -> xr.DataArray:
-    """Give weights on a cut-out of the grid a weight of zero everywhere else."""
-    for dim in layout.grid_dims:
-        have, want = weights.indexes.get(dim), layout.coords.indexes.get(dim)
-        if (
-            have is not None
-            and want is not None
-            and len(have) < len(want)
-            and have.isin(want).all()
-        ):
-            weights = weights.reset_coords(drop=True).reindex({dim: want}, fill_value=0)
-    return weights
+def _series_weights(part: Part) -> np.ndarray:
+    """The weight (n, P) of each series of a zone in the region's mean."""
+    return np.broadcast_to(part.fields[0][:, None], part.zone.scale.shape)
 
 
-def _weighted_sums(part: Part, period: Period, ratio_scale: np.ndarray | None) -> _Sums:
-    (weights,), slope = part.fields, period.contrast(part)
-    scale = weights[:, None] * part.zone.scale
-    base = np.ones(scale.shape)
-    if ratio_scale is not None:
-        base = base_of_percent(part.zone, ratio_scale) / 100
-    return _Sums(
-        weights[weights > 0] @ base[weights > 0],
-        np.sum(part.posterior.curve_mean @ slope * scale, axis=0),
-        np.einsum("dnp,np->dp", part.posterior.pooled("curves") @ slope.astype("f4"), scale),
+def _trend_share(
+    part: Part, years: np.ndarray, period: Period, ratio_scale: np.ndarray | None
+) -> _Share | None:
+    """The sum of the trends (P,); for a percentage if `ratio_scale` says which indexes allow it."""
+    if not (weights := _series_weights(part)).any():
+        return None
+    zone, posterior, slope = part.zone, part.posterior, period.contrast(part)
+    base = 1 if ratio_scale is None else base_of_percent(zone, ratio_scale) / 100
+    scale = weights * zone.scale
+    return _Share(
+        np.sum(posterior.curve_mean @ slope * scale, axis=0),
+        np.einsum("dnp,np->dp", posterior.pooled("curves") @ slope.astype("f4"), scale),
+        np.sum(weights * base, axis=0, where=weights > 0),
+        _data(part, weights, years),
+        _facts(part, weights),
     )
 
 
-def _describe(sums: Sequence[_Sums]) -> Arrays:
-    """Statistics of the weighted mean over zones, whose draws are independent of each other."""
-    divisors, means, each_draws = zip(*sums, strict=True)
-    count = min(map(len, each_draws))
-    mean = np.sum(means, axis=0) / np.sum(divisors, axis=0)
-    draws = np.sum([d[np.arange(count) * len(d) // count] for d in each_draws], axis=0)
-    draws = draws / np.sum(divisors, axis=0)
-    draws += mean - draws.mean(axis=0)  # nothing, unless draws were thinned
-    sd, bounds = draws.std(axis=0, ddof=1), interval(draws)
-    increase = np.where(np.isnan(mean), np.nan, np.mean(draws > 0, axis=0))
-    return dict(zip(_NAMES, (mean, sd, mean / sd, *bounds, increase), strict=True))
+def _curve_share(part: Part, years: np.ndarray, clock: np.ndarray) -> _Share | None:
+    """The sum of the expected values (Y, P)."""
+    if not (weights := _series_weights(part)).any():
+        return None
+    zone, posterior, (shifts, offsets) = part.zone, part.posterior, expected_shifts(part, None)
+    scale, basis = weights * zone.scale, zone.basis(clock)
+    levels = np.sum(weights * zone.centre + scale * offsets, axis=0) + shifts * scale.sum(axis=0)
+    return _Share(
+        basis @ np.einsum("npl,np->lp", posterior.curve_mean, scale) + levels.mean(axis=0),
+        basis @ np.einsum("dnpl,np->dlp", posterior.pooled("curves"), scale) + levels[:, None],
+        weights.sum(axis=0),
+        _data(part, weights, years),
+        _facts(part, weights),
+    )
 
 
-def _zone_statistics(part: Part, period: Period, ratio_scale: np.ndarray | None) -> Arrays:
-    found = dict(_describe([_weighted_sums(part, period, ratio_scale)]))
+def _data(part: Part, weights: np.ndarray, years: np.ndarray) -> _Data:
+    zone = part.zone
+    curves = zone.scale * np.tensordot(zone.basis(zone.clock), part.posterior.curve_mean, (1, 2))
+    curves += np.nanmean(zone.values - curves, axis=0)
+    usual = curves.mean(axis=0)  # unlike the data's own mean, it does not depend on their gaps
+    rows = years[:, None] == zone.years
+    yearly = (zone.values - usual, zone.values - curves, ~np.isnan(zone.values))
+    sums = (rows @ np.nansum(weights * each, axis=1) for each in yearly)
+    return _Data(np.sum(weights * usual, axis=0), *sums)
+
+
+def _facts(part: Part, weights: np.ndarray) -> dict[str, Any]:
+    facts = *part.zone.years[[0, -1]], weights.any(axis=1).sum(), part.posterior.converged
+    return dict(zip(_FACTS, facts, strict=True))
+
+
+def _mean(shares: Sequence[_Share]) -> tuple[np.ndarray, np.ndarray]:
+    """The region's posterior mean (..., P), and its draws."""
+    count, divisor = min(len(s.draws) for s in shares), sum(s.divisor for s in shares)
+    draws = np.array([s.draws[np.arange(count) * len(s.draws) // count] for s in shares])
+    errors = draws - draws.mean(axis=1, keepdims=True)
+    widening = _widening(errors.std(axis=1), np.array([s.data.noise for s in shares]))
+    mean = np.sum([s.mean for s in shares], axis=0) / divisor
+    return mean, mean + widening * errors.sum(axis=0) / divisor
+
+
+def _widening(sd: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """How much wider a sum of zones' errors is than their independent draws make it.
+
+    Zones are fitted apart, but neighbours have their wet and warm years together. Their errors,
+    with the SDs (Z, ..., P), are taken to be correlated as their yearly `noise` (Z, Y, P) is. The
+    factor is √(s'Rs / s's), and at least 1, since a negative estimate may well be chance.
+    """
+    tiny = np.finfo(float).tiny
+    unit = noise / np.linalg.norm(noise, axis=1, keepdims=True).clip(tiny)
+    correlation = np.einsum("ayp,byp->abp", unit, unit)
+    variance = np.einsum("a...p,abp,b...p->...p", sd, correlation, sd)
+    return np.sqrt(np.fmax(variance / np.square(sd).sum(axis=0).clip(tiny), 1))
+
+
+def _trend(shares: Sequence[_Share], mass: float) -> Arrays:
+    mean, draws = _mean(shares)
+    sd, increase = draws.std(axis=0, ddof=1), np.mean(draws > 0, axis=0)
+    found = mean, sd, mean / sd, *central(draws, mass), np.where(np.isnan(mean), np.nan, increase)
+    return dict(zip(_TRENDS, found, strict=True))
+
+
+def _series(shares: Sequence[_Share], mass: float) -> Arrays:
+    """A year's mean is that of the anomalies which it has, so that gaps do not move it."""
+    (mean, draws), weight = _mean(shares), sum(s.divisor for s in shares)
+    data = _Data(*(np.sum(each, axis=0) for each in zip(*(s.data for s in shares), strict=True)))
+    observed = data.usual / weight + data.anomaly / np.where(data.present, data.present, np.nan)
+    found = observed, mean, *central(draws, mass)
+    return dict(zip(_SERIES, found, strict=True)) | {"coverage": data.present / weight}
+
+
+def _alone(
+    part: Part,
+    share: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    statistics: Callable[..., Arrays],
+) -> Arrays:
+    """The result of a zone as a region of its own."""
+    own = share(part, *arguments)
+    found = {**statistics([own], part.mass), **own.facts}
     if part.posterior.layered:
         found["persistence"] = part.posterior.pooled("zone_persistence").mean(axis=0)
     return found
 
 
-def _across_zones(name: str, output: Output, context: None, results: Sequence[Any]) -> np.ndarray:
-    sums = [result[1] for result in results if result is not None and result[1].divisor.any()]
-    return _describe(sums)[name] if sums else np.full(output.sizes["index"], np.nan)
+def _together(statistics: Callable[..., Arrays], mass: float, *results: Any) -> Arrays:
+    """The result of a region from `Record.each`'s shares of one member; empty if there are none."""
+    shares = [result[1] for result in results if result is not None and result[1] is not None]
+    if not shares:
+        return {}
+    joins = zip(_FACTS, (np.min, np.max, np.sum, np.all), strict=True)
+    facts = {name: join([share.facts[name] for share in shares]) for name, join in joins}
+    return {**statistics(shares, mass), **facts}
+
+
+def _pick(name: str, output: Output, context: None, results: Sequence[Arrays]) -> np.ndarray:
+    return results[0].get(name, np.full(tuple(output.sizes.values()), output.fill))

@@ -1,0 +1,149 @@
+"""What goes into a paper: intervals, labels, the printout, the methods and ArviZ."""
+
+import re
+import warnings
+from dataclasses import replace
+
+import arviz_stats
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_mstp
+from tests.fits import cell_of, quick
+
+SIGNS = {
+    "skew-t": "a spatial skew-t process with",
+    "t": "a spatial Student-t process",
+    "gaussian": "a spatial Gaussian process",
+    "joint": "jointly for all indexes",
+    "apart": "the indexes are independent",
+    "departs": "departs from it",
+    "standardised": "is standardised",
+    "persistence": "lag-1",
+    "blend": "blends a half-normal",
+    "splines": "(4 cubic B-splines)",
+    "slope": "least-squares slope",
+    "vecchia": "Vecchia, A. V.",
+    "covariate": "per K of warming",
+}
+ROBUST = "departs standardised persistence"
+
+
+def test_a_90_percent_interval_is_that_of_the_draws(fit):
+    draws = fit.draws("W", log_likelihood=False).posterior.trend
+    found = fit.at(draws.lat, draws.lon, interval=0.9).transpose("cell", ...)
+    mean = draws.weighted(np.cos(np.deg2rad(draws.lat))).mean("cell")
+    for result, values in ((found, draws), (fit.zone_trend(interval=0.9).sel(zone="W"), mean)):
+        expected = values.quantile([0.05, 0.95], ["chain", "draw"])
+        np.testing.assert_allclose([result.trend_lower, result.trend_upper], expected, atol=1e-4)
+
+
+def test_every_interval_can_be_chosen(ds):
+    fit = quick(ds, zones="W")
+    for call, stem in (
+        (fit.summary, "trend_"),
+        (fit.zone_trend, "trend_"),
+        (fit.zone_series, "expected_"),
+        (fit.fitted, "fitted_location_"),
+        (lambda **k: fit.series(**cell_of(ds), **k), "expected_"),
+        (lambda **k: fit.return_level(10, **k), ""),
+        (lambda **k: fit.level_change(10, **k), ""),
+        (lambda **k: fit.probability_change({"R95p": 250}, **k), "change_"),
+    ):
+        usual, half = call(), call(interval=0.5)
+        wide, narrow = (each[f"{stem}upper"] - each[f"{stem}lower"] for each in (usual, half))
+        assert (narrow < wide).sum() == wide.count() > 0
+        assert "95%" in usual[f"{stem}lower"].long_name and "50%" in half[f"{stem}lower"].long_name
+        with pytest.raises(ValueError, match=r"such as 0\.9 for 90%, not 90"):
+            call(interval=90)
+
+
+def test_a_percentage_of_a_percentage_is_labelled_apart(ds):
+    ds = ds[["R95p"]].assign(R95pT=(ds.CWD + 20).assign_attrs(units="%"))
+    fit = quick(ds, zones="W")
+    assert fit.trend().units.values.tolist() == ["mm decade-1", "% decade-1"]
+    assert fit.zone_trend(percent=True).units.values.tolist() == [
+        "% decade-1",
+        "% of mean decade-1",
+    ]
+    assert fit.level_change(10, percent=True).units.values.tolist() == ["%", "% of level"]
+    plain, relative = (fit.summary(flat=True, percent=p).R95pT_trend for p in (False, True))
+    assert plain.attrs["units"] == relative.attrs["units"] == "% dekayear-1"
+    assert "not one in percentage points" in relative.comment and "comment" not in plain.attrs
+
+
+def test_the_printout_starts_with_the_zones_trends(fit):
+    text, found = repr(fit), fit.zone_trend().sel(zone="W")
+    for shown in (text, fit._repr_html_()):
+        assert shown.index("Zone trends per decade, 1971 to 2010") < shown.index("chains of")
+    row = next(line for line in text.splitlines() if line.startswith("W ")).split()[1:]
+    printed = np.array([float(number.rstrip("*")) for number in row])
+    assert (abs(printed - found.trend) < found.trend_sd / 10).all()
+    assert [n.endswith("*") for n in row] == list(found.trend_lower * found.trend_upper > 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "signs"),
+    [
+        ({}, f"skew-t joint splines slope {ROBUST}"),
+        ({"preset": "paper"}, "skew-t joint splines"),
+        ({"preset": "paper", "model": "gp"}, "gaussian apart splines departs"),
+        ({"preset": "calibrated", "model": "mtp"}, "t joint splines departs standardised"),
+        ({"preset": "blended"}, "skew-t joint splines departs standardised blend"),
+        (
+            {"model": "stp", "spatial_factor": "vecchia"},
+            f"skew-t apart splines slope vecchia {ROBUST}",
+        ),
+        ({"covariate": True, "curve": "line"}, f"skew-t joint covariate {ROBUST}"),
+    ],
+)
+def test_the_methods_say_what_was_done_and_nothing_else(ds, options, signs):
+    if "covariate" in options:
+        warming = (ds.time.dt.year / 40).rename("warming").assign_attrs(units="K")
+        options = options | {"covariate": warming}
+    text = quick(ds, zones="W", **options).describe()
+    assert {sign for sign, words in SIGNS.items() if words in text} == set(signs.split())
+    assert "synthetic" in text and "Karl, T. R." in text and "Hazra, A." in text
+    assert "2 chains of 40 draws" in text and "Donat" not in text and "Gaps" not in text
+
+
+@pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
+def test_the_methods_count_the_data_and_follow_a_changed_preset(ds):
+    ds, place = ds.copy(deep=True), cell_of(ds)
+    ds.CWD.loc[place | {"time": slice("1980", "1982")}] = np.nan
+    ds.SDII.loc[place | {"lat": 40.0}] = 3.0
+    preset = replace(xr_mstp.PRESETS["robust"], persistence_sd=0.0, zone_persistence_sd=0.0)
+    fit = quick(ds, regions="ar6", zones="WNA", preset=preset, compute=False)
+    text, cells = fit.describe(), fit.compute().diagnostics().n_cells.item()
+    assert f"R95p, CWD and SDII at {cells} grid cells, from 1971 to 2010" in text
+    assert "Gaps (3 values" in text and "Iturbide, M." in text and "Karl" not in text
+    assert "with persistence_sd=0.0 and zone_persistence_sd=0.0" in text and "lag-1" not in text
+    assert re.search(r"largest .* R-hat was (\S+)", text)[1] == (
+        f"{fit.compute().diagnostics().rhat_max.item():.3f}"
+    )
+
+
+@pytest.mark.parametrize("model", ["mstp", "gp"])
+def test_arviz_takes_to_arviz(ds, model):
+    fit = quick(ds[["R95p", "CWD"]], zones="W", model=model)
+    tree = fit.to_arviz("W")
+    assert ("df" in tree.posterior) == (model == "mstp")
+    with warnings.catch_warnings(action="ignore"):  # the chains are short
+        table = arviz_stats.summary(tree, var_names=["trend", "range"], round_to="none")
+        assert arviz_stats.loo(tree).n_data_points == 40
+    place = tree.constant_data.to_dataset().isel(cell=3)
+    expected = fit.at(place.lat.item(), place.lon.item()).trend.sel(index="CWD")
+    assert table.loc["trend[3, CWD]", "mean"] == pytest.approx(expected.item(), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
+def test_years_may_each_lie_in_another_zones_record(ds):
+    year, west = ds.time.dt.year, ds.lon % 360 < 260
+    fit = quick(ds.where(xr.where(west, year < 2000, year > 1980)))
+    both = fit.return_level(10, [1975, 2005]).level
+    for each in (1975, 2005):
+        xr.testing.assert_equal(both.sel(year=each), fit.return_level(10, each).level)
+    for call in (lambda: fit.trend(1975, 2005), lambda: fit.return_level(10, [1975, 2050])):
+        with pytest.raises(ValueError, match="beyond the record"):
+            call()
