@@ -60,7 +60,7 @@ class Plan:
             sizes = {z: max(self.cube.count_with_data(c), 1) for z, c in zoning.cells.items()}
             limits.check_job(sizes, *job_size)
         readings = clock(layout.years, self.covariate)
-        outcomes, chains = [], dict[str, float]()
+        outcomes, chains = list[Any](), dict[str, float]()
         for member in range(layout.n_members):
             for label in zoning.labels:
                 lat, lon = layout.lat[zoning.cells[label]], layout.lon[zoning.cells[label]]
