@@ -78,11 +78,15 @@ def trends(ds: xr.Dataset, fit: xr_mstp.Fit, calibrated: xr_mstp.Fit) -> Results
     yield "places", tables.places(ds, fit, calibrated)
     yield "convergence", tables.convergence({"paper": fit, "calibrated": calibrated})
 
-    figure, axes = plt.subplots(1, 2, figsize=(7.2, 2.7), layout="compressed")
+    figure, axes = plt.subplots(1, 2, figsize=(7.2, 2.3), layout="compressed")
     for ax, each in zip(axes, (fit, calibrated), strict=True):
         each.plot.trend("PRCPTOT", limit=40, ax=ax)
         ax.set_title(f"PRCPTOT, preset {each.settings.preset.name}", loc="left", fontsize="small")
         ax.tick_params(labelsize="x-small")
+        note = ax.texts[-1]  # each map brings the same footnote, and one will do
+        note.remove()
+    words = note.get_text().replace("\n", " ").replace(" Data:", "\nData:")
+    figure.supxlabel(words, x=0.01, ha="left", fontsize="x-small", color="0.25")
     yield "presets", figure
 
 
