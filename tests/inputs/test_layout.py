@@ -41,7 +41,9 @@ def test_labelling_the_values_gives_back_the_input(shape, tmp_path):
     )
     for name in result.indexes.keys() - {"index"}:
         assert result[name].dtype == ds[name].dtype
-        assert result[name].attrs == {k: v for k, v in ds[name].attrs.items() if k != "bounds"}
+        own = {k: v for k, v in ds[name].attrs.items() if k != "bounds"}
+        assert own.items() <= result[name].attrs.items()
+        assert result[name].attrs.keys() - own.keys() <= {"standard_name", "units", "axis"}
     if shape != "stacked":  # xarray cannot write a MultiIndex
         result.to_netcdf(tmp_path / "result.nc")
 
@@ -82,7 +84,8 @@ def test_label_is_lazy_passes_other_dimensions_and_shares_nothing(tmp_path):
     data = dask.array.zeros((1, 2, 2, 3, 180))
     result = layout.label(data, dims, coords={"distance": [1, 2, 3]}, attrs={"units": "1"})
     assert result.dims == ("index", "other_index", "distance", "lat", "lon")
-    assert set(result.coords) == set(result.dims) and result.chunks and result.name is None
+    assert set(result.coords) == {*result.dims, "spatial_ref"}
+    assert result.chunks and result.name is None
     result.rename("chi").to_zarr(tmp_path / "chi.zarr", consolidated=False)
     result.lat.attrs["mark"] = 1
     assert "mark" not in layout.coords.lat.attrs and ds.lat.attrs == {"bounds": "lat_bnds"}

@@ -26,7 +26,8 @@ def test_rate_units_parse_in_xclim_and_cf_xarray(units, per, expected):
     from xclim.core.units import units2pint
 
     assert rate_units(units, per) == expected
-    assert str(registry.parse_units(expected)) == str(units2pint(expected))
+    # In one format, since each registry's default depends on which was imported first.
+    assert f"{registry.parse_units(expected):D}" == f"{units2pint(expected):D}"
 
 
 def test_units_that_are_not_a_product_are_kept_whole():

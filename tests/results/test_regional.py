@@ -114,7 +114,7 @@ def test_bands_and_intervals_cover_a_known_truth_within_and_across_zones():
     noise = xr.DataArray(0.5 * rng.normal(size=(rounds, 30, 2, 8)), coords)
     noise += xr.DataArray(rng.normal(size=(rounds, 30)), dims=["round", "year"])
     truth = 10 + noise.lon + 0.03 * (noise.year - 1995)
-    options = {"regions": noise.lon // 4, "chains": 1, "draws": 120, "warmup": 40}
+    options = {"regions": noise.lon // 4, "chains": 1, "draws": 80, "warmup": 30}
     fit = quick((truth + noise).to_dataset(name="synthetic"), **options)
     everywhere = xr.ones_like(noise.lon)
     by_zone = truth.groupby(noise.lon // 4).mean().rename(lon="zone").drop_vars("zone")

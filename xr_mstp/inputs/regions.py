@@ -99,8 +99,8 @@ def read_polygons(regions: Any) -> tuple[Region, ...]:
     if isinstance(regions, shapely.Geometry):
         regions = regionmask.Regions([regions], names=["polygon"], abbrevs=["polygon"])
     elif hasattr(regions, "abbrev") and hasattr(regions, "polygon"):  # one item of a Regions
-        one = {"numbers": [regions.number], "names": [regions.name], "abbrevs": [regions.abbrev]}
-        regions = regionmask.Regions([regions.polygon], **one)
+        one = regions
+        regions = regionmask.Regions([one.polygon], [one.number], [one.name], [one.abbrev])
     if isinstance(regions, geopandas.GeoSeries):
         regions = geopandas.GeoDataFrame(geometry=regions)
     if isinstance(regions, regionmask.Regions):

@@ -12,7 +12,7 @@ USUAL = 0.95
 
 def read_interval(mass: Any) -> float:
     """Check the argument `interval`."""
-    if not (isinstance(mass, Real) and 0 < mass < 1):
+    if not (isinstance(mass, Real) and 0 < float(mass) < 1):
         raise ValueError(
             f"interval must be a probability between 0 and 1, such as 0.9 for 90%, not {mass!r}."
         )

@@ -229,9 +229,9 @@ def _together(statistics: Callable[..., Arrays], mass: float, *results: Any) -> 
     shares = [result[1] for result in results if result is not None and result[1] is not None]
     if not shares:
         return {}
-    joins = zip(_FACTS, (np.min, np.max, np.sum, np.all), strict=True)
-    facts = {name: join([share.facts[name] for share in shares]) for name, join in joins}
-    return {**statistics(shares, mass), **facts}
+    first, last, cells, converged = zip(*(share.facts.values() for share in shares), strict=True)
+    facts = min(first), max(last), sum(cells), all(converged)
+    return {**statistics(shares, mass), **dict(zip(_FACTS, facts, strict=True))}
 
 
 def _pick(name: str, output: Output, context: None, results: Sequence[Arrays]) -> np.ndarray:

@@ -106,10 +106,10 @@ def _take(
     return xr.Variable((*taken.dims[:-1], *like.dims), data, attrs)
 
 
-def _cell_coords(nearest: Nearest, like: xr.Variable) -> dict[Hashable, xr.Variable]:
+def _cell_coords(nearest: Nearest, like: xr.Variable) -> dict[Any, xr.Variable]:
     """The cells' own coordinates, as `sel` would keep them, and their zones' names."""
     layout, zoning = nearest.record.layout, nearest.record.zoning
-    flat: dict[Hashable, Any] = {
+    flat: dict[Any, Any] = {
         name: (layout.grid.flat(each), each.attrs)
         for name, each in layout.coords.variables.items()
         if each.dims and set(each.dims) <= set(layout.grid_dims)
