@@ -5,6 +5,7 @@ theme:
 nav:
   - index.md
   - tutorial.md
+  - reporting.md
   - inputs.md
   - model.md
   - extremes.md

@@ -1,4 +1,5 @@
 import runpy
+from functools import partialmethod
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -47,7 +48,28 @@ def test_quickstart_fits_the_files_of_a_folder(run, tmp_path, west):
     assert summary["trend"].count() == 2 * west["R95p"][0].count()
 
 
-@pytest.mark.parametrize("name", ["quickstart.py", "reproduce_paper.py"])
+@pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
+@pytest.mark.parametrize(
+    ("name", "zone", "figures"), [("us", "Northeast", 5), ("world", "C.North-America", 4)]
+)
+def test_a_papers_results_come_from_a_folder(run, tmp_path, monkeypatch, name, zone, figures):
+    short = partialmethod(xr_mstp.MSTPAccessor.fit, chains=1, draws=20, warmup=10)
+    monkeypatch.setattr(xr_mstp.MSTPAccessor, "fit", short)
+    (tmp_path / "files").mkdir()
+    ds = xr_mstp.simulate(1, indexes="R95p", years=range(1991, 2011)).reset_coords(drop=True)
+    ds.to_netcdf(tmp_path / "files" / "synthetic.nc")
+    run(f"{name}_trends.py", "files", "--output", "out")
+    table = pd.read_csv(tmp_path / "out" / "regions.csv")
+    assert zone in table["zone_name"].values
+    assert table["n_cells"].sum() == ds["R95p"][0].count()
+    assert (table["trend_lower"] < table["trend_upper"]).all()
+    assert "synthetic" in (tmp_path / "out" / "methods.txt").read_text(encoding="utf-8")
+    assert len(list((tmp_path / "out").glob("*.png"))) == figures
+
+
+@pytest.mark.parametrize(
+    "name", ["quickstart.py", "reproduce_paper.py", "us_trends.py", "world_trends.py"]
+)
 def test_a_missing_folder_gets_a_message(run, name, capsys):
     with pytest.raises(SystemExit):
         run(name, "nowhere")

@@ -20,7 +20,9 @@ def covered(fit, truth, regions):
     band, trend = fit.zone_series(regions, interval=0.9), fit.zone_trend(regions, interval=0.9)
     inside = (band.expected_lower < truth) & (truth < band.expected_upper)
     found = {"band": inside.mean("time"), "trend": trend.trend_lower * trend.trend_upper < 0}
-    return xr.Dataset(found).where(trend.n_cells > 0)
+    return xr.Dataset({name: each.drop_vars("units") for name, each in found.items()}).where(
+        trend.n_cells > 0
+    )
 
 
 if __name__ == "__main__":
@@ -36,7 +38,7 @@ if __name__ == "__main__":
         fit = drawn.assign_coords(time=ds.time).mstp.fit(seed=seed, **SAMPLING)
         each = [covered(fit, 0, regions).mean("zone") for regions in kinds.values()]
         rounds.append(xr.concat(each, "kind").assign_coords(kind=list(kinds)))
-    shares = 100 * xr.concat(rounds, "round").drop_vars("units")
+    shares = 100 * xr.concat(rounds, "round")
     errors = shares.std("round", ddof=1) / np.sqrt(len(rounds))
     table = shares.mean("round").merge(errors.rename(band="band_se", trend="trend_se"))
     print(f"{CREDIT}\nCoverage of 90% bands and intervals, in %:\n{table.to_dataframe().round(1)}")
