@@ -18,6 +18,11 @@ nav:
   - upgrading.md
   - api.md
   - contributing.md
+exclude_docs: scripts/
+extra_css: [css/site.css]
+hooks: [docs/scripts/mathml.py]
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
 validation:
   anchors: warn
 plugins:
