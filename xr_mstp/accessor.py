@@ -120,12 +120,13 @@ class MSTPAccessor:
             If cells with data were left out, or a zone failed.
         """
         options = {name: value for name, value in locals().items() if name != "self"}
+        from xr_mstp.results.contents import Contents
         from xr_mstp.results.fit import Fit
-        from xr_mstp.results.planning import plan
+        from xr_mstp.running.planning import plan
 
         del options["progress"]
         planned = plan(self._ds, **options)
-        fit = Fit(planned.record(planned.settings), progress)
+        fit = Fit(Contents.of(planned, planned.settings), progress)
         return fit.compute() if compute else fit
 
     def compare(
@@ -160,7 +161,7 @@ class MSTPAccessor:
             `refit_ess_min`. A warning names each refit that failed or has not converged.
         """
         from xr_mstp.results.comparison import compare
-        from xr_mstp.results.planning import plan
+        from xr_mstp.running.planning import plan
 
         _check_options(fit_options, set(signature(self.fit).parameters) - {"model"})
         return compare(plan(self._ds, **fit_options), models, n_splines, folds, progress)
@@ -204,8 +205,8 @@ class MSTPAccessor:
             index): `false_discovery_rate` and `power` of maps at ``fdr=0.05``. `n_cells` weighs
             the zones. Pick a method with ``.sel({"method": "sen"})``: as a keyword it is xarray's.
         """
-        from xr_mstp.results.planning import plan
         from xr_mstp.results.validation import SAMPLING, validate
+        from xr_mstp.running.planning import plan
 
         _check_options(fit_options, set(signature(self.fit).parameters) - {"covariate", "compute"})
         planned = plan(self._ds, **SAMPLING | fit_options)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xr_mstp.checks import check_choice, check_count
 from xr_mstp.inputs.cube import read_cube
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.names import pick
@@ -16,7 +17,7 @@ from xr_mstp.inputs.years import MIN_YEARS
 from xr_mstp.inputs.zones import assign_zones
 from xr_mstp.model import simulation
 from xr_mstp.model.distance import coordinates
-from xr_mstp.model.settings import MODELS, Model, check_choice, check_count
+from xr_mstp.model.settings import MODELS, Model
 from xr_mstp.sampler.geometry import max_min_order
 
 FINEST_RESOLUTION = 0.125

@@ -88,7 +88,7 @@ def rate(name, draws, time):
 def samplers(ds):
     """Compare the three on zone S; return the plain sampler's seconds for 20,000 sweeps."""
     fit, time = product(ds, 10_000)
-    zone = fit._record.outcomes[0].zone
+    zone = fit._contents.outcomes[0].zone
     draws = fit.draws("S", log_likelihood=False).posterior.to_dataset().isel(chain=0)
     ours = rate("xr_mstp", draws, time)
     floors = bare_products(*zone.scale.shape, len(zone.years), zone.n_splines)

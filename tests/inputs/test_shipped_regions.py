@@ -6,7 +6,7 @@ import shapely
 import xarray as xr
 
 import xr_mstp
-from xr_mstp.results.planning import plan
+from xr_mstp.running.planning import plan
 
 
 @pytest.fixture(scope="module")

@@ -99,7 +99,7 @@ def test_a_lazy_fit_runs_each_chain_once(draw, count):
     fit, ran = quick_fit(noise(GRID), regions="all", compute=False), []
     with Callback(pretask=lambda key, *_: ran.append(key)):
         draw(fit)
-    assert [ran.count(key) for key in fit._record.chains] == [1, 1]
+    assert [ran.count(key) for key in fit._contents.chains] == [1, 1]
 
 
 @every_figure

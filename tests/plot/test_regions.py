@@ -14,12 +14,12 @@ from tests.plot.drawn import cell_centres, noise, panels, part, quick_fit, words
 def converged_but(fit, *zones):
     """The same draws, with diagnostics that pass everywhere but in these zones."""
     outcomes = []
-    for (_, label), each in zip(fit._record.keys, fit._record.outcomes, strict=True):
+    for (_, label), each in zip(fit._contents.keys, fit._contents.outcomes, strict=True):
         if (posterior := each.posterior) is not None:
             rhat, ess = 0 * posterior.rhat + 1 + (label in zones), posterior.ess + 1000
             each = replace(each, posterior=replace(posterior, rhat=rhat, ess=ess))
         outcomes.append(each)
-    return xr_mstp.Fit(fit._record.with_outcomes(outcomes))
+    return xr_mstp.Fit(fit._contents.with_outcomes(outcomes))
 
 
 @pytest.mark.parametrize("state", [False, True])

@@ -116,7 +116,7 @@ def test_predictive_fields_pass_a_level_as_often_as_the_formula_says(ds, options
 
 def test_a_return_level_of_one_draw_is_passed_with_its_chance(ds):
     fit, own = quick(ds, zones="W", chains=1, draws=4, model="mstp"), {"margins": "process"}
-    for name, values in vars(fit._record.outcomes[0].posterior).items():
+    for name, values in vars(fit._contents.outcomes[0].posterior).items():
         if name in ("curves", "skewness", "index_covariance", "zone_covariance", "df"):
             values[:] = values[:, :1]
     level = fit.return_level(20, 1990, **own).level.squeeze("period", drop=True)

@@ -16,7 +16,7 @@ import xr_mstp
 from tests.fits import ZONES, cell_of, every_result, quick, small
 from tests.montecarlo import limit
 from xr_mstp.model.settings import MODELS, Settings
-from xr_mstp.results.planning import plan
+from xr_mstp.running.planning import plan
 
 
 def test_results_align_with_the_input_and_can_be_written(ds, tmp_path):

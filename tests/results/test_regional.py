@@ -138,12 +138,12 @@ def test_zones_with_one_noise_are_no_surer_together_than_alone(ds):
 
 
 def test_what_has_not_converged_is_marked_wherever_its_numbers_go(fit, ds):
-    record = fit._record
+    contents = fit._contents
     slow = [
         replace(each, posterior=replace(each.posterior, rhat=each.posterior.rhat + (label == "W")))
-        for (_, label), each in zip(record.keys, record.outcomes, strict=True)
+        for (_, label), each in zip(contents.keys, contents.outcomes, strict=True)
     ]
-    fit, west = xr_mstp.Fit(record.with_outcomes(slow)), ds.mstp.zones() == 7
+    fit, west = xr_mstp.Fit(contents.with_outcomes(slow)), ds.mstp.zones() == 7
     for summary in (fit.summary(), fit.summary(flat=True)):
         expected = (~west).where(summary.status == 0)
         np.testing.assert_array_equal(summary.converged, expected)

@@ -16,7 +16,7 @@ import zarr
 
 import xr_mstp
 from tests.fits import quick
-from xr_mstp.results import formats, storage
+from xr_mstp.results import formats, saving
 
 FORMAT_1 = Path(__file__).parent / "formats" / "synthetic_fit_1.nc"
 ENDINGS = pytest.mark.parametrize("ending", [".nc", ".zarr"])
@@ -186,7 +186,7 @@ def test_a_kill_at_any_rename_leaves_a_fit_and_a_later_save_works(
 @ENDINGS
 def test_every_attribute_is_under_the_checksum(old, tmp_path, ending):
     old.save(path := tmp_path / f"fit{ending}")
-    for group, node in formats.to_tree(old._record).subtree_with_keys:
+    for group, node in formats.to_tree(old._contents).subtree_with_keys:
         for name, value in node.attrs.items():
             # Text stays valid JSON, so that only the checksum can tell.
             changed = f"{value} " if isinstance(value, str) else value - 1
@@ -212,7 +212,7 @@ def test_a_renamed_array_or_axis_is_refused(old, tmp_path):
 
 @pytest.mark.parametrize("claim", [2, "two"])
 def test_only_format_1_may_lack_the_attributes_checksum(tmp_path, monkeypatch, claim):
-    monkeypatch.setattr(storage, "FORMAT_VERSION", 2)
+    monkeypatch.setattr(saving, "FORMAT_VERSION", 2)
     xr_mstp.load(path := Path(shutil.copyfile(FORMAT_1, tmp_path / "fit.nc")))
     edit_attributes(path, xr_mstp_format=claim)
     with pytest.raises(ValueError, match="damaged"):

@@ -14,7 +14,7 @@ from tests.fits import every_result, quick
 from xr_mstp.inputs.covariate import Covariate
 from xr_mstp.model.settings import Preset, Settings
 from xr_mstp.model.zone import Zone
-from xr_mstp.results import formats, storage
+from xr_mstp.results import formats, saving
 from xr_mstp.sampler.posterior import Posterior
 
 FORMATS = Path(__file__).parent / "formats"
@@ -39,7 +39,7 @@ def test_a_saved_fit_gives_the_same_results(ds, tmp_path, ending, options):
     assert os.listdir(tmp_path) == [path.name]
 
 
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
 def test_every_released_format_opens_whole(version):
     """The files are synthetic, and never change: each holds a fit and what it gave when saved."""
     fit = xr_mstp.load(FORMATS / f"synthetic_fit_{version}.nc")
@@ -102,7 +102,7 @@ def test_what_is_not_a_whole_fit_of_a_known_format_is_refused(ds, tmp_path):
     (tmp_path / "text.nc").write_text("no netCDF")
     ds.to_netcdf(tmp_path / "data.nc")
     with netCDF4.Dataset(path, "a") as file:
-        file.xr_mstp_format = storage.FORMAT_VERSION + 1
+        file.xr_mstp_format = saving.FORMAT_VERSION + 1
     for name, message in {
         "fit.nc": "Upgrade xr_mstp",
         "cut.nc": "not a whole netCDF",

@@ -98,7 +98,7 @@ def test_larger_zones_have_priority(client):
         }
 
     found = client.run_on_scheduler(ranks)
-    sizes = [fit._record.chains[key] for key in sorted(found, key=found.get)]
+    sizes = [fit._contents.chains[key] for key in sorted(found, key=found.get)]
     assert len(sizes) == 9 and sizes == sorted(sizes, reverse=True)
 
 

@@ -124,7 +124,7 @@ def test_task_keys_change_with_the_data_the_seed_and_every_setting(ds):
 
 def test_tasks_carry_their_zone_and_not_the_grid():
     ds = small(resolution=1.0, zones="W")
-    outcome = quick(ds, zones="W", compute=False)._record.outcomes[0]
+    outcome = quick(ds, zones="W", compute=False)._contents.outcomes[0]
     own = int(ds.to_dataarray().count()) * 8
     assert own < len(pickle.dumps(dict(outcome.dask))) < 1.2 * own < ds.nbytes / 10
 

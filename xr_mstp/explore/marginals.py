@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp import labelling
+from xr_mstp.checks import check_count
 from xr_mstp.explore import families
 from xr_mstp.explore.reading import zone_values
 from xr_mstp.inputs.cube import Cube
@@ -13,7 +14,6 @@ from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model import splines
 from xr_mstp.model.madogram import mean_of_known
-from xr_mstp.model.settings import check_count
 
 _SERIES_PER_BLOCK = 512
 _SKEWT = list(families.FAMILIES).index("skew-t")

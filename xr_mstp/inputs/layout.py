@@ -14,7 +14,7 @@ from xr_mstp.inputs.footprint import cell_areas
 from xr_mstp.inputs.grid import Grid, NoCoordinatesError, find_grid
 from xr_mstp.inputs.mapping import with_mapping
 from xr_mstp.inputs.matching import conform
-from xr_mstp.inputs.storage import restore_coordinates, store_coordinates
+from xr_mstp.inputs.stored_coordinates import restore_coordinates, store_coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +78,10 @@ class Layout:
     def n_members(self) -> int:
         """Number of combinations of the extra dimensions; 1 if there are none."""
         return math.prod(self.extra_sizes.values())
+
+    def where(self, member: int, label: str) -> str:
+        """Name a zone, and its member if there are several, for messages."""
+        return f"zone {label}" + (f" ({name})" if (name := self.member_label(member)) else "")
 
     def member_label(self, member: int) -> str:
         """Describe a member, as in "model=CanESM5, run=2"; "" without extra dimensions."""

@@ -8,7 +8,7 @@ import xarray as xr
 from xr_mstp.inputs.grid import TOLERANCE, Grid, wrap
 
 # For each dimension of the other grid: the target's dimension, and the positions to take.
-Plan = dict[Hashable, tuple[Hashable, np.ndarray]]
+Lookup = dict[Hashable, tuple[Hashable, np.ndarray]]
 
 
 def conform(variable: xr.Variable, own: Grid, target: Grid, what: str) -> xr.Variable:
@@ -17,34 +17,34 @@ def conform(variable: xr.Variable, own: Grid, target: Grid, what: str) -> xr.Var
     Nothing is interpolated: if the grids are not the same places, the error starts with `what`.
     """
     both_axes = own.rectilinear and target.rectilinear
-    plan = _match_axes(own, target) if both_axes else _match_points(own, target)
-    if plan is None:
+    lookup = _match_axes(own, target) if both_axes else _match_points(own, target)
+    if lookup is None:
         raise ValueError(
             f"{what} on different grids: {own.describe()}, against {target.describe()}. "
             "Select or regrid so that both hold the same points."
         )
     moves = {
         dim: positions
-        for dim, (_, positions) in plan.items()
+        for dim, (_, positions) in lookup.items()
         if not np.array_equal(positions, np.arange(variable.sizes[dim]))
     }
-    variable = variable.isel(moves).squeeze([dim for dim in own.dims if dim not in plan])
-    dims = [plan[dim][0] if dim in plan else dim for dim in variable.dims]
+    variable = variable.isel(moves).squeeze([dim for dim in own.dims if dim not in lookup])
+    dims = [lookup[dim][0] if dim in lookup else dim for dim in variable.dims]
     return xr.Variable(dims, variable.data, variable.attrs)
 
 
-def _match_axes(own: Grid, target: Grid) -> Plan | None:
-    plan: Plan = {}
+def _match_axes(own: Grid, target: Grid) -> Lookup | None:
+    lookup: Lookup = {}
     for have, want in ((own.lat, target.lat), (own.lon, target.lon)):
         positions = _positions(have.values.reshape(-1, 1), want.values.reshape(-1, 1))
         if positions is None:
             return None
         if have.dims and want.dims:
-            plan[have.dims[0]] = want.dims[0], positions
-    return plan
+            lookup[have.dims[0]] = want.dims[0], positions
+    return lookup
 
 
-def _match_points(own: Grid, target: Grid) -> Plan | None:
+def _match_points(own: Grid, target: Grid) -> Lookup | None:
     if not own.dims or len(own.dims) != len(target.dims):
         return None
     have, want = (np.stack([g.flat(g.lat), g.flat(g.lon)], axis=1) for g in (own, target))
@@ -53,15 +53,15 @@ def _match_points(own: Grid, target: Grid) -> Plan | None:
         return None
     # The match must move whole rows and columns, as sorting and transposing do.
     for dims in (target.dims, target.dims[::-1]):
-        plan: Plan = {}
+        lookup: Lookup = {}
         indices = np.unravel_index(flat, own.shape)
         for dim, new, index in zip(own.dims, dims, indices, strict=True):
             rows = np.moveaxis(index.reshape(target.shape), target.dims.index(new), 0)
             rows = rows.reshape(len(rows), -1)
             if (rows == rows[:, :1]).all():
-                plan[dim] = new, rows[:, 0]
-        if len(plan) == len(dims):
-            return plan
+                lookup[dim] = new, rows[:, 0]
+        if len(lookup) == len(dims):
+            return lookup
     return None
 
 

@@ -2,29 +2,17 @@
 
 import dataclasses
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xr_mstp.checks import check_choice, check_count
 from xr_mstp.model.distance import METRICS
 from xr_mstp.model.splines import MIN_SPLINES, STRAIGHT, default_count
 
 DEFINITIONS = ("slope", "ends")
 CURVES = ("spline", "line")
-
-
-def check_choice(what: str, value: Any, valid: Any) -> None:
-    """Refuse a `value` that is not among the `valid` names, and list them."""
-    if not isinstance(value, str) or value not in valid:
-        raise ValueError(f"Unknown {what} {value!r}. Choose one of: {', '.join(valid)}.")
-
-
-def check_count(what: str, value: Any, least: int) -> int:
-    """Return `value` as an int, or refuse it if it is no whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xr_mstp.checks import check_choice
 from xr_mstp.inputs.names import pick
-from xr_mstp.model.settings import check_choice
 from xr_mstp.plot import canvas
+from xr_mstp.plot.drawable import Drawable
 from xr_mstp.plot.wording import UNCONVERGED, Wording, cell_name, percentage, place_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from xr_mstp.results.fit import Fit
 
 _CURVES = {"expected": "expected value", "fitted_location": "location"}
 _TREND = ("trend", "trend_lower", "trend_upper")
@@ -25,7 +24,7 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 def series(
-    fits: "Mapping[str, Fit]",
+    fits: Mapping[str, Drawable],
     lat: float,
     lon: float,
     indexes: str | Sequence[str] | None = None,

@@ -10,16 +10,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
-from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.names import pick
-from xr_mstp.inputs.zones import Zoning
 from xr_mstp.plot import canvas, chains, curves, dependence, levels, maps, places, scales
+from xr_mstp.plot.drawable import Drawable
 from xr_mstp.plot.wording import Wording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from xr_mstp.results.fit import Fit
 
 Names = str | Sequence[str] | None
 _LEAST_T = 3  # so that a map with nothing significant is pale
@@ -33,8 +30,8 @@ class FitPlots:
     `Fit.compute` before drawing several. Of an ensemble, choose a member with `Fit.sel`.
     """
 
-    def __init__(self, fit: "Fit", layout: Layout, zoning: Zoning) -> None:
-        self._fit, self._layout, self._zoning = fit, layout, zoning
+    def __init__(self, fit: Drawable) -> None:
+        self._fit, self._layout, self._zoning = fit, fit._contents.layout, fit._contents.zoning
         self._wording = Wording.of(fit)
 
     def zones(self, *, ax: Any = None) -> "Figure":
@@ -240,7 +237,7 @@ class FitPlots:
         return chains.traces(posterior, names[0], self._fit.settings.parts, self._wording, ax)
 
     @cached_property
-    def _computed(self) -> "Fit":
+    def _computed(self) -> Drawable:
         return self._fit.compute()
 
     @cached_property
@@ -248,7 +245,7 @@ class FitPlots:
         fitted = self._computed.trend().notnull().any("index")
         chains = self._computed.diagnostics().squeeze(self._layout.extra_dims)
         slow = chains["zone"].values[~chains["converged"].values]
-        return places.locate(self._layout, self._zoning, self._flat(fitted), tuple(slow))
+        return places.lay_out(self._layout, self._zoning, self._flat(fitted), tuple(slow))
 
     def _check(self, indexes: Names = None, limit: float | None = None) -> list[str]:
         """Refuse what cannot be drawn before anything is sampled; give the indexes to draw."""

@@ -61,7 +61,7 @@ class Places:
         return middle if own[apart.argmin()] else self.centres[own][apart[own].argmin()]
 
 
-def locate(
+def lay_out(
     layout: Layout, zoning: Zoning, fitted: np.ndarray, unconverged: tuple[str, ...] = ()
 ) -> Places:
     """Lay out the cells that are `fitted`, a mask (points,), and the borders of their zones."""

@@ -1,7 +1,6 @@
 """How figures name indexes, places and the units of a trend."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -9,9 +8,7 @@ from xr_mstp.inputs.covariate import Covariate
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.units import is_percent, rate_units
 from xr_mstp.plot.canvas import units_text
-
-if TYPE_CHECKING:
-    from xr_mstp.results.fit import Fit
+from xr_mstp.plot.drawable import Drawable
 
 UNCONVERGED = "Not converged: these numbers are not reliable."
 
@@ -24,9 +21,9 @@ class Wording:
     covariate: Covariate | None
 
     @classmethod
-    def of(cls, fit: "Fit") -> "Wording":
-        """Take them from the fit's record, since its results carry only the short names."""
-        return cls(fit._record.layout, fit._record.covariate)
+    def of(cls, fit: Drawable) -> "Wording":
+        """Take them from the fit's contents, since its results carry only the short names."""
+        return cls(fit._contents.layout, fit._contents.covariate)
 
     @property
     def against(self) -> str:

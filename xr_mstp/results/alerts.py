@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_mstp.exceptions import ConvergenceWarning, FitWarning
-from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.notices import notify
 from xr_mstp.inputs.screening import Status
 from xr_mstp.inputs.years import MIN_YEARS
@@ -23,11 +22,6 @@ class Note(NamedTuple):
     error: str
     unconverged: str
     at_fault: tuple[str, ...]
-
-
-def where(layout: Layout, member: int, label: str) -> str:
-    """Name a zone, and its member if there are several."""
-    return f"zone {label}" + (f" ({name})" if (name := layout.member_label(member)) else "")
 
 
 def note(place: str, outcome: Outcome) -> Note:

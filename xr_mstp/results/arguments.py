@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.names import pick
-from xr_mstp.results.record import Record
+from xr_mstp.results.contents import Contents
 
 
 def read_field(layout: Layout, field: Any) -> np.ndarray:
@@ -48,9 +48,9 @@ def read_levels(layout: Layout, levels: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.stack(np.broadcast_arrays(*fields), axis=1), named
 
 
-def select_members(record: Record, labels: Mapping[str, Any]) -> Record:
+def select_members(contents: Contents, labels: Mapping[str, Any]) -> Contents:
     """Keep the members with these `labels` along the input's extra dimensions."""
-    layout = record.layout
+    layout = contents.layout
     if unknown := set(labels) - set(layout.extra_dims):
         raise ValueError(
             f"A fit can be selected along its extra dimensions {list(layout.extra_dims)} only, "
@@ -59,11 +59,11 @@ def select_members(record: Record, labels: Mapping[str, Any]) -> Record:
     numbers = layout.label(np.arange(layout.n_members), ("member",)).sel(labels)
     if not numbers.size:
         raise ValueError(f"{dict(labels)} selects no member. Choose at least one.")
-    count = len(record.zoning.labels)
-    outcomes = [record.outcomes[m * count + z] for m in numbers.values.flat for z in range(count)]
+    count = len(contents.zoning.labels)
+    outcomes = [contents.outcomes[m * count + z] for m in numbers.values.flat for z in range(count)]
     layout = replace(
         layout,
         extra_sizes={str(dim): size for dim, size in numbers.sizes.items()},
         coords=layout.coords.sel({k: v for k, v in labels.items() if k in layout.coords.dims}),
     )
-    return replace(record, layout=layout, outcomes=tuple(outcomes))
+    return replace(contents, layout=layout, outcomes=tuple(outcomes))

@@ -10,13 +10,14 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp import labelling
+from xr_mstp.checks import check_count
 from xr_mstp.inputs.names import pick
 from xr_mstp.model import splines
-from xr_mstp.model.settings import MODELS, Settings, check_count
+from xr_mstp.model.settings import MODELS, Settings
 from xr_mstp.results import alerts, likelihood
-from xr_mstp.results.planning import Plan
-from xr_mstp.results.record import Part
+from xr_mstp.results.contents import Contents, ZoneFit
 from xr_mstp.running import graph
+from xr_mstp.running.planning import Plan
 from xr_mstp.running.tasks import Outcome
 
 _DIMS = ("model", "n_splines", "zone")
@@ -68,9 +69,9 @@ def compare(
     scores, notes, chains = [], [], dict[str, float]()
     for model, count in itertools.product(models, counts):
         settings = replace(plan.settings, model=model, n_splines=count)
-        whole, *refits = (plan.record(settings, held_out) for held_out in [(), *parts])
-        for record in (whole, *refits):
-            chains |= record.chains
+        whole, *refits = (Contents.of(plan, settings, held_out) for held_out in [(), *parts])
+        for contents in (whole, *refits):
+            chains |= contents.chains
         for place, (member, label) in enumerate(whole.keys):
             outcome = whole.outcomes[place]
             where = f"{whole.where(member, label)} under {model}" + (
@@ -148,7 +149,9 @@ def _held_out(
         return _Fold(error=(refit.error or "no cell could be fitted") + cause)
     posterior, values = refit.posterior, np.where(held[:, None, None], whole.zone.values, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):  # told below, with its cause
-        pointwise = likelihood.log_likelihood(Part(label, refit.zone, posterior, settings), values)
+        pointwise = likelihood.log_likelihood(
+            ZoneFit(label, refit.zone, posterior, settings), values
+        )
     chains = np.nanmax(posterior.rhat), np.nanmin(posterior.ess), posterior.converged
     if np.isfinite(score := likelihood.log_mean_density(pointwise[:, held])):
         return _Fold(score, *chains)
@@ -166,7 +169,7 @@ def _score(label: str, settings: Settings, outcome: Outcome, *folds: _Fold) -> l
         return [np.nan] * len(_COLUMNS)
     contrast = zone.contrast(settings.preset.definition)
     variances = posterior.curve_covariance @ contrast @ contrast
-    scores = likelihood.criteria(Part(label, zone, posterior, settings)) | {
+    scores = likelihood.criteria(ZoneFit(label, zone, posterior, settings)) | {
         "mean_trend_sd": np.mean(np.sqrt(variances) * zone.scale),
         "splines": zone.n_splines,
         "rhat_max": np.nanmax(posterior.rhat),

@@ -5,12 +5,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
+from xr_mstp.checks import check_choice, check_count
 from xr_mstp.model import matern
 from xr_mstp.model.chi import chi
 from xr_mstp.model.distance import width
-from xr_mstp.model.settings import check_choice, check_count
-from xr_mstp.results.nearest import locate
-from xr_mstp.results.record import Arrays, Output, Part, Record
+from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
+from xr_mstp.results.nearest import find_nearest
 from xr_mstp.sampler.chain import stream
 from xr_mstp.sampler.layered.fields import overlaps
 from xr_mstp.sampler.layered.roots import to_coordinates
@@ -21,22 +21,22 @@ _OVERLAP_DRAWS = 32
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 
 
-def _overlaps(part: Part) -> np.ndarray:
+def _overlaps(fit: ZoneFit) -> np.ndarray:
     """(n or 1, P, P): how much of Σ_I's correlation the indexes keep in each cell."""
-    if not part.posterior.layered:
-        return np.ones((1, *part.posterior.index_covariance.shape[-2:]))
-    rng = stream(part.settings.seed, part.label, 0, 0)
-    return overlaps(rng, part.geometry(), to_coordinates(*part.posterior.matern(_OVERLAP_DRAWS)))
+    if not fit.posterior.layered:
+        return np.ones((1, *fit.posterior.index_covariance.shape[-2:]))
+    rng = stream(fit.settings.seed, fit.label, 0, 0)
+    return overlaps(rng, fit.geometry(), to_coordinates(*fit.posterior.matern(_OVERLAP_DRAWS)))
 
 
-def _cross_by_cell(part: Part, most: int) -> Arrays:
+def _cross_by_cell(fit: ZoneFit, most: int) -> Arrays:
     """(P, P, n or 1): the posterior mean of chi between the indexes of each cell."""
-    scale, skew, df, _ = part.posterior.margins(most)
+    scale, skew, df, _ = fit.posterior.margins(most)
     i, j = np.triu_indices(scale.shape[1], 1)
-    if not (part.settings.parts.joint and i.size):
+    if not (fit.settings.parts.joint and i.size):
         return {"chi_cross": np.eye(scale.shape[1])[..., None]}
-    shared = part.posterior.zone_wide(most)[:, i, j]
-    local, overlap = part.posterior.pooled("index_covariance", most)[:, i, j], _overlaps(part)
+    shared = fit.posterior.zone_wide(most)[:, i, j]
+    local, overlap = fit.posterior.pooled("index_covariance", most)[:, i, j], _overlaps(fit)
 
     def mean_chi(kept: np.ndarray) -> np.ndarray:
         correlation = ((shared + kept * local) / (scale[:, i] * scale[:, j])).clip(-1, 1)
@@ -55,47 +55,47 @@ def _cross_by_cell(part: Part, most: int) -> Arrays:
     return {"chi_cross": result.transpose(1, 2, 0)}
 
 
-def _cross_by_zone(part: Part, most: int) -> Arrays:
-    return {"chi_cross": _cross_by_cell(part, most)["chi_cross"].mean(axis=-1)}
+def _cross_by_zone(fit: ZoneFit, most: int) -> Arrays:
+    return {"chi_cross": _cross_by_cell(fit, most)["chi_cross"].mean(axis=-1)}
 
 
-def _at_distances(part: Part, distances: np.ndarray, most: int) -> np.ndarray:
+def _at_distances(fit: ZoneFit, distances: np.ndarray, most: int) -> np.ndarray:
     """(P, distance): the posterior mean of chi between two cells, for one index at a time."""
-    _, skew, df, sill = (array[..., None] for array in part.posterior.margins(most))
-    parameters = [each[..., None] for each in part.posterior.matern(most)]
+    _, skew, df, sill = (array[..., None] for array in fit.posterior.margins(most))
+    parameters = [each[..., None] for each in fit.posterior.matern(most)]
 
     def correlation(h: np.ndarray | float) -> np.ndarray:
         return 1 - sill * (1 - matern.correlation(h, *parameters))
 
     # The layered model's semivariance may rise without end, but holds only within the zone.
-    across = width(part.zone.points(part.settings.preset.metric))
+    across = width(fit.zone.points(fit.settings.preset.metric))
     least = np.minimum(correlation(across), 0).clip(-1)
     means = [
         chi(skew, skew, np.maximum(correlation(h), least), df).mean(axis=0)
         for h in np.array_split(distances, 1 + distances.size // _DISTANCES_PER_BATCH)
     ]
-    if part.posterior.layered and len(part.zone.lat) == 1:  # one cell says nothing of others
+    if fit.posterior.layered and len(fit.zone.lat) == 1:  # one cell says nothing of others
         return np.where(distances > 0, np.nan, np.concatenate(means, axis=-1))
     return np.concatenate(means, axis=-1)
 
 
-def _spatial(part: Part, distances: np.ndarray, most: int) -> Arrays:
-    return {"chi_spatial": _at_distances(part, distances, most)}
+def _spatial(fit: ZoneFit, distances: np.ndarray, most: int) -> Arrays:
+    return {"chi_spatial": _at_distances(fit, distances, most)}
 
 
-def _from_cell(part: Part, most: int) -> Arrays:
+def _from_cell(fit: ZoneFit, most: int) -> Arrays:
     """(P, n): chi between the marked cell and each of its zone; NaN if it lies in another."""
-    if not part.fields[0].any():
+    if not fit.fields[0].any():
         return {"chi_map": np.array(np.nan)}
-    points = part.zone.points(part.settings.preset.metric)
-    apart = np.linalg.norm(points - points[part.fields[0]], axis=1).round(9)
-    apart[(apart == 0) & ~part.fields[0]] = 1e-9  # a twin station still differs by the nugget
+    points = fit.zone.points(fit.settings.preset.metric)
+    apart = np.linalg.norm(points - points[fit.fields[0]], axis=1).round(9)
+    apart[(apart == 0) & ~fit.fields[0]] = 1e-9  # a twin station still differs by the nugget
     distances, place = np.unique(apart, return_inverse=True)
-    return {"chi_map": _at_distances(part, distances, most)[:, place]}
+    return {"chi_map": _at_distances(fit, distances, most)[:, place]}
 
 
-def _spatial_by_cell(part: Part, distances: np.ndarray, most: int) -> Arrays:
-    return {"chi_spatial": _at_distances(part, distances, most)[..., None]}
+def _spatial_by_cell(fit: ZoneFit, distances: np.ndarray, most: int) -> Arrays:
+    return {"chi_spatial": _at_distances(fit, distances, most)[..., None]}
 
 
 def _by_zone(by: str) -> bool:
@@ -103,38 +103,40 @@ def _by_zone(by: str) -> bool:
     return by == "zone"
 
 
-def _output(record: Record, between: str, **sizes: int) -> Output:
+def _output(contents: Contents, between: str, **sizes: int) -> Output:
     attrs = {"long_name": f"posterior mean of chi between {between}", "units": "1"}
-    return Output({"index": len(record.layout.indexes), **sizes}, attrs)
+    return Output({"index": len(contents.layout.indexes), **sizes}, attrs)
 
 
-def chi_cross(record: Record, by: str, draws: int) -> xr.DataArray:
+def chi_cross(contents: Contents, by: str, draws: int) -> xr.DataArray:
     """Chi over (index, other_index, *grid or zone)."""
-    output = _output(record, "indexes", other_index=len(record.layout.indexes))
+    output = _output(contents, "indexes", other_index=len(contents.layout.indexes))
     function, gather = (
-        (_cross_by_zone, record.per_zone) if _by_zone(by) else (_cross_by_cell, record.per_cell)
+        (_cross_by_zone, contents.per_zone) if _by_zone(by) else (_cross_by_cell, contents.per_cell)
     )
-    results = record.each(function, check_count("draws", draws, 1))
+    results = contents.each(function, check_count("draws", draws, 1))
     return gather(results, {"chi_cross": output})["chi_cross"]
 
 
-def chi_spatial(record: Record, distance: ArrayLike | None, by: str, draws: int) -> xr.DataArray:
+def chi_spatial(
+    contents: Contents, distance: ArrayLike | None, by: str, draws: int
+) -> xr.DataArray:
     """Chi over (index, distance, *grid or zone)."""
-    metric, most = record.settings.preset.metric, check_count("draws", draws, 1)
-    distances = labelling.distance_coordinate(distance, record.layout, record.zoning, metric)
-    output = _output(record, "cells", distance=distances.size)
+    metric, most = contents.settings.preset.metric, check_count("draws", draws, 1)
+    distances = labelling.distance_coordinate(distance, contents.layout, contents.zoning, metric)
+    output = _output(contents, "cells", distance=distances.size)
     function, gather = (
-        (_spatial, record.per_zone) if _by_zone(by) else (_spatial_by_cell, record.per_cell)
+        (_spatial, contents.per_zone) if _by_zone(by) else (_spatial_by_cell, contents.per_cell)
     )
-    result = gather(record.each(function, distances.values, most), {"chi_spatial": output})
+    result = gather(contents.each(function, distances.values, most), {"chi_spatial": output})
     return result["chi_spatial"].assign_coords(distance=distances)
 
 
 def chi_map(
-    record: Record, lat: float, lon: float, reach: float | None, draws: int
+    contents: Contents, lat: float, lon: float, reach: float | None, draws: int
 ) -> xr.DataArray:
     """Chi over (index, *grid) between the nearest fitted cell and the others of its zone."""
-    cell = locate(record, lat, lon, reach)
-    output = _output(record, f"each cell and the fitted one nearest to lat={lat:g}, lon={lon:g}")
+    cell = find_nearest(contents, lat, lon, reach)
+    output = _output(contents, f"each cell and the fitted one nearest to lat={lat:g}, lon={lon:g}")
     results = cell.each(_from_cell, check_count("draws", draws, 1))
-    return record.per_cell(results, {"chi_map": output})["chi_map"].assign_coords(cell.coords())
+    return contents.per_cell(results, {"chi_map": output})["chi_map"].assign_coords(cell.coords())

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.results import regional
+from xr_mstp.results.contents import Contents
 from xr_mstp.results.periods import read_period
-from xr_mstp.results.record import Record
 from xr_mstp.running.tasks import Outcome
 
 _HEADER = ("zone", "cells", "years", "factor", "R-hat", "ESS", "state")
@@ -19,49 +19,53 @@ _WIDTH = 100
 Table = list[tuple[str, ...]]
 
 
-def _about(record: Record) -> dict[str, str]:
-    facts = {"indexes": ", ".join(record.layout.indexes)}
-    if record.covariate:
-        facts["covariate"] = record.covariate.name
-    if "synthetic" in record.layout.attrs:
+def _about(contents: Contents) -> dict[str, str]:
+    facts = {"indexes": ", ".join(contents.layout.indexes)}
+    if contents.covariate:
+        facts["covariate"] = contents.covariate.name
+    if "synthetic" in contents.layout.attrs:
         facts["data"] = "synthetic"
-    if record.lazy:
-        facts["zones"] = ", ".join(record.zones)
+    if contents.lazy:
+        facts["zones"] = ", ".join(contents.zones)
         facts["state"] = "lazy: results are dask-backed, and fit.compute() brings it here"
     return facts
 
 
-def _sampler(record: Record) -> dict[str, str]:
-    s = record.settings
+def _sampler(contents: Contents) -> dict[str, str]:
+    s = contents.settings
     return {
         "model": f"{s.model}, preset {s.preset.name}",
         "sampling": f"{s.chains} chains of {s.draws} draws after {s.warmup}, seed {s.seed}",
     }
 
 
-def _trends(record: Record) -> tuple[str, Table, str]:
+def _trends(contents: Contents) -> tuple[str, Table, str]:
     """A heading, the zones' trends in as many indexes as a line holds, and a footnote."""
-    if record.lazy:
+    if contents.lazy:
         return "", [], ""
-    member, count = record.layout.member_label(0), len(record.zoning.labels)
-    record = replace(
-        record, layout=replace(record.layout, extra_sizes={}), outcomes=record.outcomes[:count]
+    member, count = contents.layout.member_label(0), len(contents.zoning.labels)
+    contents = replace(
+        contents,
+        layout=replace(contents.layout, extra_sizes={}),
+        outcomes=contents.outcomes[:count],
     )
-    if all(outcome.posterior is None for outcome in record.outcomes):
+    if all(outcome.posterior is None for outcome in contents.outcomes):
         return "", [], ""
-    found = regional.zone_trend(record, None, read_period(record, None, None, None, None), False)
+    found = regional.zone_trend(
+        contents, None, read_period(contents, None, None, None, None), False
+    )
     found = found.isel(zone=found["n_cells"].values > 0)
     shown = found.isel(zone=slice(_MOST_ROWS))
     marks = np.where(shown["converged"], "", " (!)")
     columns = [("zone", "", *map(str.__add__, shown["zone"].values, marks))]
-    for name, units in zip(record.layout.indexes, record.layout.units, strict=True):
+    for name, units in zip(contents.layout.indexes, contents.layout.units, strict=True):
         column = (name, units, *_numbers(shown.sel(index=name)))
         if len(columns) > 1 and sum(max(map(len, c)) + 2 for c in [*columns, column]) > _WIDTH:
             break
         columns.append(column)
 
     per = "decade"
-    if covariate := record.covariate:
+    if covariate := contents.covariate:
         per = (
             f"{covariate.units if covariate.units not in ('', '1') else 'unit'} of {covariate.name}"
         )
@@ -101,13 +105,13 @@ def _row(name: str, outcome: Outcome) -> tuple[str, ...]:
     )
 
 
-def _chains(record: Record) -> Table:
-    if record.lazy:
+def _chains(contents: Contents) -> Table:
+    if contents.lazy:
         return []
     rows = [
-        _row(record.where(*key).removeprefix("zone "), outcome)
-        for key, outcome in zip(record.keys, record.outcomes, strict=True)
-        if key[1] in record.zones
+        _row(contents.where(*key).removeprefix("zone "), outcome)
+        for key, outcome in zip(contents.keys, contents.outcomes, strict=True)
+        if key[1] in contents.zones
     ]
     if len(rows) > _MOST_ROWS:
         rest = f"{len(rows) - _MOST_ROWS} more: see fit.diagnostics()"
@@ -115,7 +119,7 @@ def _chains(record: Record) -> Table:
     return [_HEADER, *rows]
 
 
-def text(record: Record) -> str:
+def text(contents: Contents) -> str:
     """The zones' trends, and then the settings and a line for each zone's chains."""
 
     def facts(pairs: dict[str, str]) -> list[str]:
@@ -128,13 +132,13 @@ def text(record: Record) -> str:
             for first, *rest in table
         ]
 
-    heading, table, note = _trends(record)
+    heading, table, note = _trends(contents)
     trends = ["", heading, *lines(table, str.rjust), note, ""] if table else []
-    details = [*facts(_sampler(record)), *lines(_chains(record), str.ljust)]
-    return "\n".join(["<xr_mstp.Fit>", *facts(_about(record)), *trends, *details])
+    details = [*facts(_sampler(contents)), *lines(_chains(contents), str.ljust)]
+    return "\n".join(["<xr_mstp.Fit>", *facts(_about(contents)), *trends, *details])
 
 
-def html(record: Record) -> str:
+def html(contents: Contents) -> str:
     """The same as HTML; names from files stay plain text."""
 
     def facts(pairs: dict[str, str]) -> str:
@@ -148,7 +152,7 @@ def html(record: Record) -> str:
         )
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
 
-    heading, table, note = _trends(record)
+    heading, table, note = _trends(contents)
     trends = f"<p>{escape(heading)}</p>{rows(table)}<p>{escape(note)}</p>" if table else ""
-    details = facts(_sampler(record)) + rows(_chains(record))
-    return f"<div><code>xr_mstp.Fit</code>{facts(_about(record))}{trends}{details}</div>"
+    details = facts(_sampler(contents)) + rows(_chains(contents))
+    return f"<div><code>xr_mstp.Fit</code>{facts(_about(contents))}{trends}{details}</div>"

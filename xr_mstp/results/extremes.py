@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.units import percent_units
 from xr_mstp.results.arguments import read_levels
+from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.curves import of_the_cell
 from xr_mstp.results.intervals import central
 from xr_mstp.results.margins import Margin, margin_of
 from xr_mstp.results.nearest import Nearest
 from xr_mstp.results.periods import Moments, Period
-from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.results.rules import Rules, describe, with_tails
 from xr_mstp.results.trends import ratio_scales
 
@@ -41,9 +41,9 @@ _CHANCES = {
 _ENDLESS = 1e250  # stands in for an infinite ratio while quantiles are interpolated
 
 
-def _margins(part: Part, rules: Rules, readings: np.ndarray) -> Iterator[tuple[int, Margin]]:
-    part.in_record(part.zone.basis(readings))
-    return ((index, margin_of(part, index, rule)) for index, rule in enumerate(rules))
+def _margins(fit: ZoneFit, rules: Rules, readings: np.ndarray) -> Iterator[tuple[int, Margin]]:
+    fit.in_record(fit.zone.basis(readings))
+    return ((index, margin_of(fit, index, rule)) for index, rule in enumerate(rules))
 
 
 def _read_periods(given: ArrayLike) -> xr.Variable:
@@ -56,9 +56,9 @@ def _read_periods(given: ArrayLike) -> xr.Variable:
 
 
 def _outputs(
-    record: Record, names: Mapping[str, str], units: Any, **sizes: int
+    contents: Contents, names: Mapping[str, str], units: Any, **sizes: int
 ) -> dict[str, Output]:
-    return {name: record.output(text, units, **sizes) for name, text in names.items()}
+    return {name: contents.output(text, units, **sizes) for name, text in names.items()}
 
 
 def _level_curves(
@@ -72,34 +72,38 @@ def _level_curves(
     return np.moveaxis(np.array(found), 2, 0)
 
 
-def _levels(part: Part, periods: np.ndarray, when: Moments, rules: Rules) -> Arrays:
+def _levels(fit: ZoneFit, periods: np.ndarray, when: Moments, rules: Rules) -> Arrays:
     """Each (period, when, P, n)."""
-    readings = when.readings(part.zone)
+    readings = when.readings(fit.zone)
     each = [
-        _level_curves(m, periods, readings, part.mass) for _, m in _margins(part, rules, readings)
+        _level_curves(m, periods, readings, fit.mass) for _, m in _margins(fit, rules, readings)
     ]
     return dict(zip(_LEVELS, np.stack(each, axis=-2), strict=True))
 
 
-def return_level(record: Record, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
+def return_level(contents: Contents, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
     """Levels over (period, [year or at,] index, *grid)."""
-    periods, rules, units = _read_periods(period), with_tails(record, rules), record.layout.units
-    outputs = _outputs(record, _LEVELS, units, period=periods.size, when=when.size)
-    variables = record.per_cell(record.each(_levels, periods.values, when, rules), outputs)
-    result = record.dataset(variables, "Return levels", units)
+    periods, rules, units = (
+        _read_periods(period),
+        with_tails(contents, rules),
+        contents.layout.units,
+    )
+    outputs = _outputs(contents, _LEVELS, units, period=periods.size, when=when.size)
+    variables = contents.per_cell(contents.each(_levels, periods.values, when, rules), outputs)
+    result = contents.dataset(variables, "Return levels", units)
     return when.label(result.assign_coords(period=periods).assign_attrs(describe(rules)))
 
 
 def _cell_levels(
-    part: Part, periods: np.ndarray, when: Moments, rules: Rules, n_years: int
+    fit: ZoneFit, periods: np.ndarray, when: Moments, rules: Rules, n_years: int
 ) -> Arrays | None:
-    if not (cell := np.flatnonzero(part.fields[0])).size:
+    if not (cell := np.flatnonzero(fit.fields[0])).size:
         return None
-    readings, count = when.readings(part.zone), len(part.zone.years)
+    readings, count = when.readings(fit.zone), len(fit.zone.years)
     curves = np.empty((3, periods.size, readings.size, len(rules)))
     ranked = np.full((n_years, readings.size, len(rules)), np.nan)
-    for index, margin in _margins(part, rules, readings):
-        curves[..., index] = _level_curves(margin, periods, readings, part.mass)[..., cell[0]]
+    for index, margin in _margins(fit, rules, readings):
+        curves[..., index] = _level_curves(margin, periods, readings, fit.mass)[..., cell[0]]
         moved = np.column_stack([margin.moved(each)[:, cell[0]] for each in readings])
         ranked[:count, :, index] = -rules[index].sign * np.sort(-rules[index].sign * moved, axis=0)
     return dict(zip(_LEVELS, curves, strict=True)) | {"ranked": ranked}
@@ -107,12 +111,12 @@ def _cell_levels(
 
 def cell_levels(cell: Nearest, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
     """One cell's levels, and its data moved to each moment and `ranked` from the most extreme."""
-    record, layout = cell.record, cell.record.layout
-    periods, rules, n_years = _read_periods(period), with_tails(record, rules), layout.years.size
-    outputs = _outputs(record, _LEVELS, layout.units, period=periods.size, when=when.size)
-    outputs["ranked"] = record.output("data", layout.units, rank=n_years, when=when.size)
+    contents, layout = cell.contents, cell.contents.layout
+    periods, rules, n_years = _read_periods(period), with_tails(contents, rules), layout.years.size
+    outputs = _outputs(contents, _LEVELS, layout.units, period=periods.size, when=when.size)
+    outputs["ranked"] = contents.output("data", layout.units, rank=n_years, when=when.size)
     results = cell.each(_cell_levels, periods.values, when, rules, n_years)
-    result = record.dataset(record.gather(of_the_cell, results, outputs, {}), "", layout.units)
+    result = contents.dataset(contents.gather(of_the_cell, results, outputs, {}), "", layout.units)
     result = result.assign_coords({"period": periods, **cell.coords()}).assign_attrs(
         describe(rules)
     )
@@ -120,12 +124,12 @@ def cell_levels(cell: Nearest, period: ArrayLike, when: Moments, rules: Rules) -
 
 
 def _level_changes(
-    part: Part, periods: np.ndarray, span: Period, rules: Rules, ratio_scale: np.ndarray | None
+    fit: ZoneFit, periods: np.ndarray, span: Period, rules: Rules, ratio_scale: np.ndarray | None
 ) -> Arrays:
     """Each (period, P, n); in percent if `ratio_scale` (P,) says which indexes allow it."""
-    ends = span.ends(part.zone)
-    out = np.empty((3, periods.size, *part.zone.scale.T.shape))
-    for index, margin in _margins(part, rules, ends):
+    ends = span.ends(fit.zone)
+    out = np.empty((3, periods.size, *fit.zone.scale.T.shape))
+    for index, margin in _margins(fit, rules, ends):
         for place, period in enumerate(periods):
             pairs = zip(*margin.levels(1 / period, ends), strict=True)
             change, draws = (
@@ -135,48 +139,48 @@ def _level_changes(
                 for before, after in pairs
             )
             unknown = np.isnan(draws).any(axis=0)
-            out[:, place, index] = change, *np.where(unknown, np.nan, central(draws, part.mass))
+            out[:, place, index] = change, *np.where(unknown, np.nan, central(draws, fit.mass))
     return dict(zip(_LEVEL_CHANGES, out, strict=True))
 
 
 def level_change(
-    record: Record, period: ArrayLike, span: Period, percent: bool, rules: Rules
+    contents: Contents, period: ArrayLike, span: Period, percent: bool, rules: Rules
 ) -> xr.Dataset:
     """The change in levels over (period, index, *grid)."""
-    periods, rules = _read_periods(period), with_tails(record, rules)
-    units = [percent_units(u, "level") if percent else u for u in record.layout.units]
-    arguments = periods.values, span, rules, ratio_scales(record) if percent else None
-    outputs = _outputs(record, _LEVEL_CHANGES, units, period=periods.size)
-    variables = record.per_cell(record.each(_level_changes, *arguments), outputs)
-    result = record.dataset(variables, "Change in return levels", units)
+    periods, rules = _read_periods(period), with_tails(contents, rules)
+    units = [percent_units(u, "level") if percent else u for u in contents.layout.units]
+    arguments = periods.values, span, rules, ratio_scales(contents) if percent else None
+    outputs = _outputs(contents, _LEVEL_CHANGES, units, period=periods.size)
+    variables = contents.per_cell(contents.each(_level_changes, *arguments), outputs)
+    result = contents.dataset(variables, "Change in return levels", units)
     return result.assign_coords(period=periods).assign_attrs(
-        describe(rules), span=span.text(record)
+        describe(rules), span=span.text(contents)
     )
 
 
-def _chance_changes(part: Part, span: Period, rules: Rules, named: np.ndarray) -> Arrays:
+def _chance_changes(fit: ZoneFit, span: Period, rules: Rules, named: np.ndarray) -> Arrays:
     """Each (P, n)."""
-    ends, levels = span.ends(part.zone), part.fields[0]
-    part.in_record(part.zone.basis(ends))
+    ends, levels = span.ends(fit.zone), fit.fields[0]
+    fit.in_record(fit.zone.basis(ends))
     out = np.full((len(_CHANCES), *levels.shape), np.nan)
     for index in np.flatnonzero(named).tolist():
-        margin = margin_of(part, index, rules[index])
+        margin = margin_of(fit, index, rules[index])
         before, after = (margin.chances(levels[index], reading) for reading in ends)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             ratio = np.where(after == before, 1.0, after / before).clip(0, _ENDLESS)
-        ratios = np.array([np.median(ratio, axis=0), *central(ratio, part.mass)])
+        ratios = np.array([np.median(ratio, axis=0), *central(ratio, fit.mass)])
         means = before.mean(axis=0), after.mean(axis=0), np.mean(after - before, axis=0)
         ratios[ratios > _ENDLESS / 1e6] = np.inf
         ratios[:, (means[0] == 0) & (means[1] == 0)] = np.nan
-        out[:, index] = *means, *central(after - before, part.mass), *ratios
+        out[:, index] = *means, *central(after - before, fit.mass), *ratios
     return dict(zip(_CHANCES, out, strict=True))
 
 
-def probability_change(record: Record, level: Any, span: Period, rules: Rules) -> xr.Dataset:
+def probability_change(contents: Contents, level: Any, span: Period, rules: Rules) -> xr.Dataset:
     """The chance of passing a fixed level at two moments, over (index, *grid)."""
-    levels, named = read_levels(record.layout, level)
-    rules = with_tails(record, rules, named)
-    results = record.each(_chance_changes, span, rules, named, fields=[levels])
-    variables = record.per_cell(results, _outputs(record, _CHANCES, "1"))
-    result = record.dataset(variables, "Change in the chance of a level")
-    return result.isel(index=named).assign_attrs(describe(rules), period=span.text(record))
+    levels, named = read_levels(contents.layout, level)
+    rules = with_tails(contents, rules, named)
+    results = contents.each(_chance_changes, span, rules, named, fields=[levels])
+    variables = contents.per_cell(results, _outputs(contents, _CHANCES, "1"))
+    result = contents.dataset(variables, "Change in the chance of a level")
+    return result.isel(index=named).assign_attrs(describe(rules), period=span.text(contents))

@@ -2,12 +2,13 @@
 
 import os
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp.model.settings import Settings
+from xr_mstp.plot.fit import FitPlots
 from xr_mstp.results import (
     arguments,
     curves,
@@ -18,20 +19,17 @@ from xr_mstp.results import (
     methods,
     regional,
     replicates,
-    storage,
+    saving,
     summaries,
     trends,
 )
+from xr_mstp.results.contents import Contents
 from xr_mstp.results.dependence import CHI_DRAWS
 from xr_mstp.results.intervals import read_interval
-from xr_mstp.results.nearest import locate
+from xr_mstp.results.nearest import find_nearest
 from xr_mstp.results.periods import Period, read_moments, read_period
-from xr_mstp.results.record import Record
 from xr_mstp.results.rules import read_rules
 from xr_mstp.running import graph
-
-if TYPE_CHECKING:
-    from xr_mstp.plot.fit import FitPlots
 
 Between = tuple[float, float] | None
 
@@ -46,50 +44,55 @@ class Fit:
     `interval` of the posterior: 95% by default, and ``interval=0.9`` for the IPCC's 90%.
     """
 
-    def __init__(self, record: Record, progress: bool | None = None) -> None:
-        self._record, self._progress = record, progress
+    def __init__(self, contents: Contents, progress: bool | None = None) -> None:
+        self._contents, self._progress = contents, progress
+
+    @property
+    def _record(self) -> Contents:
+        """The former name of the contents, which scripts outside the package still read."""
+        return self._contents
 
     def __repr__(self) -> str:
-        return display.text(self._record)
+        return display.text(self._contents)
 
     def _repr_html_(self) -> str:
-        return display.html(self._record)
+        return display.html(self._contents)
 
     @property
     def settings(self) -> Settings:
         """The preset, model, sampler settings and seed of the fit."""
-        return self._record.settings
+        return self._contents.settings
 
     @property
     def zones(self) -> tuple[str, ...]:
         """The labels of the fitted zones."""
-        return self._record.zones
+        return self._contents.zones
 
     @property
-    def plot(self) -> "FitPlots":
+    def plot(self) -> FitPlots:
         """Figures of the fit; they need matplotlib."""
-        from xr_mstp.plot.fit import FitPlots
-
-        return FitPlots(self, self._record.layout, self._record.zoning)
+        return FitPlots(self)
 
     def compute(self) -> "Fit":
         """Run each chain of a lazy fit once, and return the fit in memory."""
-        record = self._record
-        if not record.lazy:
+        contents = self._contents
+        if not contents.lazy:
             return self
-        record = record.with_outcomes(graph.run(record.outcomes, record.chains, self._progress))
-        record.alert()
-        return Fit(record)
+        contents = contents.with_outcomes(
+            graph.run(contents.outcomes, contents.chains, self._progress)
+        )
+        contents.alert()
+        return Fit(contents)
 
     def persist(self) -> "Fit":
         """Run each chain once and keep the draws on the workers; results stay dask-backed."""
-        record = self._record
-        outcomes = graph.run(record.outcomes, record.chains, self._progress, persist=True)
-        return Fit(record.with_outcomes(outcomes))
+        contents = self._contents
+        outcomes = graph.run(contents.outcomes, contents.chains, self._progress, persist=True)
+        return Fit(contents.with_outcomes(outcomes))
 
     def sel(self, **labels: Any) -> "Fit":
         """Select along the input's extra dimensions, as in ``fit.sel(member="r1")``."""
-        return Fit(arguments.select_members(self._record, labels), self._progress)
+        return Fit(arguments.select_members(self._contents, labels), self._progress)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole fit, computing it first if it is lazy.
@@ -103,8 +106,8 @@ class Fit:
             Replace whatever is there. By default, anything but a saved fit or an empty file or
             folder raises FileExistsError.
         """
-        target = storage.check_target(path, overwrite)
-        storage.save(self.compute()._record, target, overwrite)
+        target = saving.check_target(path, overwrite)
+        saving.save(self.compute()._contents, target, overwrite)
 
     def trend(
         self,
@@ -137,7 +140,7 @@ class Fit:
             Over (index, *grid).
         """
         period = self._period(start, end, between, definition)
-        return trends.statistics(self._record, ["trend"], period, percent)["trend"]
+        return trends.statistics(self._contents, ["trend"], period, percent)["trend"]
 
     def trend_sd(
         self,
@@ -150,7 +153,7 @@ class Fit:
     ) -> xr.DataArray:
         """The posterior standard deviation of `trend`, with its arguments, shape and units."""
         period = self._period(start, end, between, definition)
-        return trends.statistics(self._record, ["trend_sd"], period, percent)["trend_sd"]
+        return trends.statistics(self._contents, ["trend_sd"], period, percent)["trend_sd"]
 
     def t_value(
         self,
@@ -162,7 +165,7 @@ class Fit:
     ) -> xr.DataArray:
         """`trend` over `trend_sd`, without units, over (index, *grid)."""
         period = self._period(start, end, between, definition)
-        return trends.statistics(self._record, ["t_value"], period)["t_value"]
+        return trends.statistics(self._contents, ["t_value"], period)["t_value"]
 
     def summary(
         self,
@@ -260,7 +263,9 @@ class Fit:
         DataArray
             Over (index, *grid).
         """
-        return trends.significant(self._record, fdr, self._period(start, end, between, definition))
+        return trends.significant(
+            self._contents, fdr, self._period(start, end, between, definition)
+        )
 
     def zone_trend(
         self,
@@ -357,7 +362,7 @@ class Fit:
         DataArray
             From 0 to 1, over (index, other_index, *grid) or (index, other_index, zone).
         """
-        return dependence.chi_cross(self._record, by, draws)
+        return dependence.chi_cross(self._contents, by, draws)
 
     def chi_spatial(
         self, distance: ArrayLike | None = None, by: str = "cell", *, draws: int = CHI_DRAWS
@@ -376,7 +381,7 @@ class Fit:
         DataArray
             From 0 to 1, over (index, distance, *grid) or (index, distance, zone).
         """
-        return dependence.chi_spatial(self._record, distance, by, draws)
+        return dependence.chi_spatial(self._contents, distance, by, draws)
 
     def chi_map(
         self, lat: float, lon: float, *, draws: int = CHI_DRAWS, reach: float | None = None
@@ -385,7 +390,7 @@ class Fit:
 
         The `reach` and the coordinates `cell_lat`, `cell_lon` and `distance` are as for `at`.
         """
-        return dependence.chi_map(self._record, lat, lon, reach, draws)
+        return dependence.chi_map(self._contents, lat, lon, reach, draws)
 
     def return_level(
         self,
@@ -428,8 +433,8 @@ class Fit:
             `level` and its interval, `lower` and `upper`, in the indexes' units, over
             (period, index, *grid).
         """
-        rules = read_rules(self._record, tail, margins, bounds, response)
-        when = read_moments(self._record, year, at)
+        rules = read_rules(self._contents, tail, margins, bounds, response)
+        when = read_moments(self._contents, year, at)
         return extremes.return_level(self._holding(interval), period, when, rules)
 
     def level_change(
@@ -464,7 +469,7 @@ class Fit:
         Dataset
             `change` and its interval, `lower` and `upper`, over (period, index, *grid).
         """
-        rules = read_rules(self._record, tail, margins, bounds, response)
+        rules = read_rules(self._contents, tail, margins, bounds, response)
         span = self._period(start, end, between, "ends")
         return extremes.level_change(self._holding(interval), period, span, percent, rules)
 
@@ -498,7 +503,7 @@ class Fit:
             `change` and `ratio`, each with an interval `…_lower` and `…_upper`. The ratio is
             infinite where the level was out of reach at the start, and NaN if also at the end.
         """
-        rules = read_rules(self._record, tail, margins, bounds, response)
+        rules = read_rules(self._contents, tail, margins, bounds, response)
         span = self._period(start, end, between, "ends")
         return extremes.probability_change(self._holding(interval), level, span, rules)
 
@@ -529,9 +534,9 @@ class Fit:
         Dataset
             One variable for each index, in its units, over (sample, *grid).
         """
-        rules = read_rules(self._record, "upper", margins, bounds, response)
-        when = read_moments(self._record, year, at)
-        return replicates.predictive(self._record, when, rules, samples, seed)
+        rules = read_rules(self._contents, "upper", margins, bounds, response)
+        when = read_moments(self._contents, year, at)
+        return replicates.predictive(self._contents, when, rules, samples, seed)
 
     def compound_probability(
         self,
@@ -565,10 +570,10 @@ class Fit:
         Dataset
             `probability` and its Monte Carlo error `mc_error`, over (zone,).
         """
-        rules = read_rules(self._record, tail, margins, bounds, response)
-        when = read_moments(self._record, year, at)
+        rules = read_rules(self._contents, tail, margins, bounds, response)
+        when = read_moments(self._contents, year, at)
         return replicates.compound_probability(
-            self._record, level, share, when, rules, samples, seed
+            self._contents, level, share, when, rules, samples, seed
         )
 
     def check_dependence(
@@ -593,7 +598,7 @@ class Fit:
             and `cross_upper`, over (index, other_index, zone); `spatial_…` likewise over
             (index, distance, zone).
         """
-        return replicates.check_dependence(self._record, distance, samples, seed)
+        return replicates.check_dependence(self._contents, distance, samples, seed)
 
     def diagnostics(self) -> xr.Dataset:
         """Whether each zone's chains can be trusted.
@@ -606,7 +611,7 @@ class Fit:
             zone): `rhat`, `ess` and `parameter_converged`; NaN for what the model fixes. Over
             (update, zone): `refused`, the proposals refused for numerical reasons.
         """
-        return inspection.diagnostics(self._record)
+        return inspection.diagnostics(self._contents)
 
     def draws(self, zone: str, *, log_likelihood: bool | None = None) -> xr.DataTree:
         """One zone's kept draws; see also `to_arviz`. On a lazy fit, this computes that zone.
@@ -631,7 +636,7 @@ class Fit:
             `zone_persistence`. `constant_data` holds the
             `centre` and `scale` between the two units; `observed_data` the data.
         """
-        return inspection.draws(self._record, zone, log_likelihood)
+        return inspection.draws(self._contents, zone, log_likelihood)
 
     def to_arviz(self, zone: str, *, log_likelihood: bool | None = None) -> Any:
         """One zone's `draws`, in the form that the installed ArviZ takes as it is.
@@ -655,7 +660,7 @@ class Fit:
         It says where the fit departs from the paper, and names any zone that failed or has not
         converged. A lazy fit is computed for it.
         """
-        return methods.describe(self.compute()._record)
+        return methods.describe(self.compute()._contents)
 
     def _cell_levels(
         self,
@@ -665,18 +670,18 @@ class Fit:
         mass: float,
         *how: Any,
     ) -> xr.Dataset:
-        """What `plot.return_level` draws, from the arguments of `locate` and of the readers."""
-        record = self._holding(mass)
-        rules, moments = read_rules(record, *how), read_moments(record, *when)
-        return extremes.cell_levels(locate(record, *place), period, moments, rules)
+        """What `plot.return_level` draws, from the arguments of the readers."""
+        contents = self._holding(mass)
+        rules, moments = read_rules(contents, *how), read_moments(contents, *when)
+        return extremes.cell_levels(find_nearest(contents, *place), period, moments, rules)
 
-    def _holding(self, interval: float) -> Record:
-        return replace(self._record, mass=read_interval(interval))
+    def _holding(self, interval: float) -> Contents:
+        return replace(self._contents, mass=read_interval(interval))
 
     def _period(
         self, start: int | None, end: int | None, between: Between, definition: str | None
     ) -> Period:
-        return read_period(self._record, start, end, between, definition)
+        return read_period(self._contents, start, end, between, definition)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -687,4 +692,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
     path : path
         A netCDF file or a zarr store. It is read whole, and closed.
     """
-    return Fit(storage.load(path))
+    return Fit(saving.load(path))

@@ -15,7 +15,7 @@ from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model.settings import Preset, Settings
 from xr_mstp.model.zone import Zone
-from xr_mstp.results.record import Record
+from xr_mstp.results.contents import Contents
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.sampler.posterior import Posterior, diagnosed
 
@@ -124,24 +124,24 @@ def _fields(table: Mapping[str, str], saved: Mapping[Any, Any]) -> dict[str, Any
     return {field: saved[name] for name, field in table.items() if name in saved}
 
 
-def to_tree(record: Record) -> xr.DataTree:
+def to_tree(contents: Contents) -> xr.DataTree:
     """Everything that a computed fit holds, in the current format."""
-    preset = record.settings.preset
-    settings = _saved(SETTINGS, record.settings) | {"preset": _saved(PRESET, preset)}
+    preset = contents.settings.preset
+    settings = _saved(SETTINGS, contents.settings) | {"preset": _saved(PRESET, preset)}
     attrs = {
         "title": "A fit saved by xr_mstp; open it with xr_mstp.load",
         "xr_mstp_format": FORMAT_VERSION,
-        "xr_mstp_version": record.version,
+        "xr_mstp_version": contents.version,
         "settings": json.dumps(settings),
-        "covariate": json.dumps(record.covariate and _saved(COVARIATE, record.covariate)),
+        "covariate": json.dumps(contents.covariate and _saved(COVARIATE, contents.covariate)),
         "parameters": " ".join(diagnosed(preset.layered)),
     }
     groups = {
         "/": xr.Dataset(attrs=attrs),
-        "layout": record.layout.to_dataset(),
-        "zoning": record.zoning.to_dataset(),
+        "layout": contents.layout.to_dataset(),
+        "zoning": contents.zoning.to_dataset(),
     }
-    for number, (key, outcome) in enumerate(zip(record.keys, record.outcomes, strict=True)):
+    for number, (key, outcome) in enumerate(zip(contents.keys, contents.outcomes, strict=True)):
         ds = xr.Dataset({"status": ("candidate", outcome.status)})
         scalars = {"member": key[0], "zone": key[1], "error": outcome.error}
         for table, part in ((ZONE, outcome.zone), (POSTERIOR, outcome.posterior)):
@@ -155,7 +155,7 @@ def to_tree(record: Record) -> xr.DataTree:
     return xr.DataTree.from_dict(groups)
 
 
-def from_tree(tree: xr.DataTree) -> Record:
+def from_tree(tree: xr.DataTree) -> Contents:
     """Rebuild a fit from a tree of this format or an earlier one."""
     layout = Layout.from_dataset(tree["layout"].to_dataset())
     zoning = Zoning.from_dataset(tree["zoning"].to_dataset())
@@ -170,7 +170,7 @@ def from_tree(tree: xr.DataTree) -> Record:
         covariate = Covariate(**_fields(COVARIATE, known))
     count = layout.n_members * len(zoning.labels)
     outcomes = tuple(_outcome(tree[f"outcome_{number}"].to_dataset()) for number in range(count))
-    return Record(
+    return Contents(
         layout, zoning, settings, covariate, outcomes, version=tree.attrs["xr_mstp_version"]
     )
 

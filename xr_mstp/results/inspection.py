@@ -8,8 +8,8 @@ import xarray as xr
 
 from xr_mstp import labelling
 from xr_mstp.inputs.names import pick
+from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.likelihood import is_cheap, log_likelihood
-from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.results.trends import RECORD_YEARS, record_years, trend_units
 from xr_mstp.running import graph
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, diagnosed
@@ -17,8 +17,8 @@ from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, diagnosed
 _UPDATES = ("matern", "spline_covariance", "shifts")
 
 
-def _diagnose(part: Part) -> Arrays:
-    posterior = part.posterior
+def _diagnose(fit: ZoneFit) -> Arrays:
+    posterior = fit.posterior
     values: dict[str, Any] = {
         "rhat_max": np.nanmax(posterior.rhat),
         "ess_min": np.nanmin(posterior.ess),
@@ -27,21 +27,21 @@ def _diagnose(part: Part) -> Arrays:
         "ess": posterior.ess,
         "parameter_converged": ~((posterior.rhat > MAX_RHAT) | (posterior.ess < MIN_ESS)),
         "refused": posterior.refused,
-        "n_cells": len(part.zone.lat),
-        "n_splines": part.zone.n_splines,
+        "n_cells": len(fit.zone.lat),
+        "n_splines": fit.zone.n_splines,
         "kept_draws": posterior.df[..., 0].size,
         "vecchia": posterior.neighbors is not None,
     }
-    return values | dict(record_years(part))
+    return values | dict(record_years(fit))
 
 
-def diagnostics(record: Record) -> xr.Dataset:
+def diagnostics(contents: Contents) -> xr.Dataset:
     """Convergence, and what was fitted how, over `zone`."""
 
     def output(long_name: str, dtype: Any = float, **sizes: int) -> Output:
         return Output(sizes, {"long_name": long_name}, dtype, np.nan if dtype is float else 0)
 
-    parameters = diagnosed(record.settings.preset.layered)
+    parameters = diagnosed(contents.settings.preset.layered)
     limits, each = f"R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}", len(parameters)
     outputs = {
         "rhat_max": output("largest rank-normalised split R-hat"),
@@ -56,38 +56,38 @@ def diagnostics(record: Record) -> xr.Dataset:
         "kept_draws": output("draws kept, over all chains", int),
         "vecchia": output("whether the Vecchia factor ran, not the dense one", bool),
     }
-    variables = record.per_zone(record.each(_diagnose), outputs | RECORD_YEARS)
+    variables = contents.per_zone(contents.each(_diagnose), outputs | RECORD_YEARS)
     names = {"parameter": np.array(parameters, object), "update": np.array(_UPDATES, object)}
-    return record.dataset(variables, "Diagnostics of the chains").assign_coords(names)
+    return contents.dataset(variables, "Diagnostics of the chains").assign_coords(names)
 
 
-def draws(record: Record, label: str, with_likelihood: bool | None) -> xr.DataTree:
+def draws(contents: Contents, label: str, with_likelihood: bool | None) -> xr.DataTree:
     """One zone's kept draws, its data and, if wanted or cheap, each year's log likelihood."""
-    layout = record.layout
+    layout = contents.layout
     if layout.n_members > 1:
         raise ValueError(
             f"The fit has the extra dimensions {layout.extra_sizes}, and draws are those of one "
             f"member. Choose it first, as in fit.sel({layout.extra_dims[0]}=...).draws(zone)."
         )
-    (label,) = pick([label], record.zones, "fitted zone")
-    outcome = record.outcomes[record.zoning.labels.index(label)]
+    (label,) = pick([label], contents.zones, "fitted zone")
+    outcome = contents.outcomes[contents.zoning.labels.index(label)]
     if graph.is_lazy(outcome):  # which cells there are is known only from the data
-        (outcome,) = graph.run([outcome], record.chains, progress=False)
+        (outcome,) = graph.run([outcome], contents.chains, progress=False)
     if outcome.posterior is None:
         reason = outcome.error or "no cell could be fitted"
         raise ValueError(f"Zone {label} has no draws: {reason}. Choose another zone.")
-    part = Part(label, outcome.zone, outcome.posterior, record.settings)
-    zone, (chains, length) = part.zone, part.posterior.df.shape[:2]
+    fit = ZoneFit(label, outcome.zone, outcome.posterior, contents.settings)
+    zone, (chains, length) = fit.zone, fit.posterior.df.shape[:2]
 
     indexes = np.array(layout.indexes, dtype=object)
     run = {"chain": np.arange(chains), "draw": np.arange(length)}
     cells = {"cell": np.arange(len(zone.lat)), "lat": ("cell", zone.lat), "lon": ("cell", zone.lon)}
     posterior = xr.Dataset(
-        _variables(part), {**run, **cells, "index": indexes, "other_index": indexes}
+        _variables(fit), {**run, **cells, "index": indexes, "other_index": indexes}
     )
-    posterior = posterior.assign_coords(labelling.units_coordinate(trend_units(record)))
+    posterior = posterior.assign_coords(labelling.units_coordinate(trend_units(contents)))
     for name in {"range", "index_range"} & set(posterior):
-        posterior[name].attrs["units"] = record.settings.preset.metric
+        posterior[name].attrs["units"] = contents.settings.preset.metric
     observed = {"values": (("year", "cell", "index"), zone.values.copy())}
     scaling = {
         name: (("cell", "index"), getattr(zone, name).copy()) for name in ("centre", "scale")
@@ -97,11 +97,11 @@ def draws(record: Record, label: str, with_likelihood: bool | None) -> xr.DataTr
         "observed_data": xr.Dataset(observed, {"year": zone.years, **cells, "index": indexes}),
         "constant_data": xr.Dataset(scaling, {**cells, "index": indexes}),
     }
-    if is_cheap(part) if with_likelihood is None else with_likelihood:
-        pointwise = log_likelihood(part).reshape(chains, length, -1)
+    if is_cheap(fit) if with_likelihood is None else with_likelihood:
+        pointwise = log_likelihood(fit).reshape(chains, length, -1)
         variables = {"values": (("chain", "draw", "year"), pointwise)}
         groups["log_likelihood"] = xr.Dataset(variables, {**run, "year": zone.years})
-    attrs = {"inference_library": "xr_mstp", "inference_library_version": record.version}
+    attrs = {"inference_library": "xr_mstp", "inference_library_version": contents.version}
     attrs |= {"zone": label, **labelling.origin_attrs(layout)}
     return xr.DataTree.from_dict({name: ds.assign_attrs(attrs) for name, ds in groups.items()})
 
@@ -127,15 +127,15 @@ def _arviz_has_its_own_container() -> bool:
         return False
 
 
-def _variables(part: Part) -> dict[str, Any]:
+def _variables(fit: ZoneFit) -> dict[str, Any]:
     """The trend in the data's units, and the parameters in the sampler's."""
-    posterior = part.posterior
-    trend = posterior.curves @ part.zone.contrast(part.settings.preset.definition) * part.zone.scale
+    posterior = fit.posterior
+    trend = posterior.curves @ fit.zone.contrast(fit.settings.preset.definition) * fit.zone.scale
     variables = {"trend": xr.Variable(("chain", "draw", "cell", "index"), trend)}
     for name in posterior.names[1:]:
         dims = posterior.__dataclass_fields__[name].metadata["dims"]
         variable = xr.Variable(dims, getattr(posterior, name).copy())
-        if "group" in dims and part.settings.parts.joint:
+        if "group" in dims and fit.settings.parts.joint:
             variable = variable.isel(group=0)
         variable.dims = tuple("index" if dim == "group" else dim for dim in variable.dims)
         variables[name] = variable

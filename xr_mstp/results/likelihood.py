@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from xr_mstp.results.record import Part
+from xr_mstp.results.contents import ZoneFit
 from xr_mstp.running.blas import one_blas_thread
 from xr_mstp.sampler.density import year_log_density
 from xr_mstp.sampler.posterior import MATERN, Posterior
@@ -18,10 +18,10 @@ _CHEAP_OPERATIONS = 1e12
 _RELIABLE_VARIANCE = 0.4
 
 
-def is_cheap(part: Part) -> bool:
+def is_cheap(fit: ZoneFit) -> bool:
     """Whether summing out the gaps, at the cube of their number in a year, takes seconds."""
-    gaps = np.isnan(part.zone.values).sum(axis=(1, 2)).astype(float)
-    return bool(np.sum(gaps**3) * part.posterior.df[..., 0].size < _CHEAP_OPERATIONS)
+    gaps = np.isnan(fit.zone.values).sum(axis=(1, 2)).astype(float)
+    return bool(np.sum(gaps**3) * fit.posterior.df[..., 0].size < _CHEAP_OPERATIONS)
 
 
 def _needed(posterior: Posterior) -> dict[str, np.ndarray]:
@@ -32,16 +32,16 @@ def _needed(posterior: Posterior) -> dict[str, np.ndarray]:
 
 
 def log_likelihood(
-    part: Part, values: np.ndarray | None = None, draws: Mapping[str, np.ndarray] | None = None
+    fit: ZoneFit, values: np.ndarray | None = None, draws: Mapping[str, np.ndarray] | None = None
 ) -> np.ndarray:
     """(draw, T): the log density of the zone's data, or of `values` (T, n, P) in its years."""
-    zone, posterior = part.zone, part.posterior
+    zone, posterior = fit.zone, fit.posterior
     values = zone.values if values is None else values
     draws = draws or _needed(posterior)
     scaled, basis = (values - zone.centre) / zone.scale, zone.basis(zone.clock)
     with one_blas_thread():
         density = year_log_density(
-            scaled, basis, part.geometry(), draws, posterior.groups(), posterior.skew_share
+            scaled, basis, fit.geometry(), draws, posterior.groups(), posterior.skew_share
         )
     return density - np.sum(~np.isnan(values) * np.log(zone.scale), axis=(1, 2))
 
@@ -51,12 +51,12 @@ def log_mean_density(pointwise: np.ndarray) -> float:
     return float(np.sum(logsumexp(pointwise, axis=0) - np.log(len(pointwise))))
 
 
-def criteria(part: Part) -> dict[str, float]:
+def criteria(fit: ZoneFit) -> dict[str, float]:
     """DIC and WAIC per cell and year, their effective numbers of parameters, and WAIC's health."""
-    pointwise = log_likelihood(part)
+    pointwise = log_likelihood(fit)
     variances, mean_deviance = pointwise.var(axis=0, ddof=1), -2 * pointwise.sum(axis=1).mean()
-    p_dic = mean_deviance + 2 * log_likelihood(part, draws=_typical(part.posterior)).sum()
-    size = part.zone.values[..., 0].size
+    p_dic = mean_deviance + 2 * log_likelihood(fit, draws=_typical(fit.posterior)).sum()
+    size = fit.zone.values[..., 0].size
     return {
         "dic": (mean_deviance + p_dic) / size,
         "waic": -2 * (log_mean_density(pointwise) - variances.sum()) / size,

@@ -10,7 +10,7 @@ from xr_mstp.inputs.kinds import Kind
 from xr_mstp.model import skewt
 from xr_mstp.model.pooling import pool
 from xr_mstp.model.tails import Tails
-from xr_mstp.results.record import Part
+from xr_mstp.results.contents import ZoneFit
 from xr_mstp.sampler.chain import stream
 
 _PROCESS_DRAWS, _POOLED_DRAWS = 1000, 400
@@ -47,23 +47,23 @@ class Margin(Protocol):
         """The data (T, n) as they would have been at one reading."""
 
 
-def margin_of(part: Part, index: int, rule: Rule) -> Margin:
+def margin_of(fit: ZoneFit, index: int, rule: Rule) -> Margin:
     """The margin of the index at that place."""
-    return _Pooled(part, index, rule) if rule.pooled else _Process(part, index, rule.sign)
+    return _Pooled(fit, index, rule) if rule.pooled else _Process(fit, index, rule.sign)
 
 
 class _Process:
     """The skew-t's own margins, which take each series' mean and SD as known."""
 
-    def __init__(self, part: Part, index: int, sign: int) -> None:
-        self.part, self.index, self.sign = part, index, sign
-        self.centre, self.unit = part.zone.centre[:, index], part.zone.scale[:, index]
-        margins = part.posterior.margins(_PROCESS_DRAWS)
+    def __init__(self, fit: ZoneFit, index: int, sign: int) -> None:
+        self.fit, self.index, self.sign = fit, index, sign
+        self.centre, self.unit = fit.zone.centre[:, index], fit.zone.scale[:, index]
+        margins = fit.posterior.margins(_PROCESS_DRAWS)
         self.scale, self.skew, self.df, _ = (each[:, [index]] for each in margins)
-        self.curves = part.posterior.of_index(index, _PROCESS_DRAWS)
+        self.curves = fit.posterior.of_index(index, _PROCESS_DRAWS)
 
     def _locations(self, reading: float) -> np.ndarray:
-        return self.curves @ self.part.zone.basis(np.array([reading]))[0].astype(np.float32)
+        return self.curves @ self.fit.zone.basis(np.array([reading]))[0].astype(np.float32)
 
     def levels(self, chance: float, readings: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         height = -self.sign * self.scale * skewt.ppf(chance, -self.sign * self.skew, self.df)
@@ -75,12 +75,12 @@ class _Process:
         return skewt.cdf(self.sign * apart / self.scale, -self.sign * self.skew, self.df)
 
     def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
-        curves = self.part.posterior.pooled("curves")[:, :, self.index]
-        basis = self.part.zone.basis(readings)
+        curves = self.fit.posterior.pooled("curves")[:, :, self.index]
+        basis = self.fit.zone.basis(readings)
         return lambda noise, draw: self.centre + self.unit * (basis @ curves[draw].T + noise)
 
     def moved(self, reading: float) -> np.ndarray:
-        zone = self.part.zone
+        zone = self.fit.zone
         change = zone.basis(np.array([reading])) - zone.basis(zone.clock)
         return zone.values[..., self.index] + self.unit * (change @ self.curves.mean(axis=0).T)
 
@@ -92,11 +92,11 @@ class _Pooled:
     shifts, and (m + r) m(t) / m if it scales.
     """
 
-    def __init__(self, part: Part, index: int, rule: Rule) -> None:
-        zone, posterior = part.zone, part.posterior
-        self.part, self.index, self.sign = part, index, rule.sign
+    def __init__(self, fit: ZoneFit, index: int, rule: Rule) -> None:
+        zone, posterior = fit.zone, fit.posterior
+        self.fit, self.index, self.sign = fit, index, rule.sign
         self.data = zone.values[..., index]
-        self.kind, known = _checked(rule, self.data, part.label), ~np.isnan(self.data)
+        self.kind, known = _checked(rule, self.data, fit.label), ~np.isnan(self.data)
         self.mean, basis = np.nanmean(self.data, axis=0), zone.basis(zone.clock)
         # Splines sum to one, so a curve is centred on its years with data through its coefficients.
         usual = known.T @ basis / known.sum(axis=0)[:, None]
@@ -113,7 +113,7 @@ class _Pooled:
         taken = np.sum(np.square((curves - self.typical) @ np.linalg.qr(basis).R.T), axis=(0, 2))
         taken = taken / len(curves) / len(basis) / np.nanvar(residuals, axis=0)
         residuals *= np.sqrt(1 + 1 / known.sum(axis=0) + taken.clip(0, 0.5))
-        luck = stream(part.settings.seed, part.label, 0, 0, 0, 0)
+        luck = stream(fit.settings.seed, fit.label, 0, 0, 0, 0)
         weights = luck.standard_exponential((_POOLED_DRAWS, len(basis)))
         lag = posterior.lag_correlation()[index]
         self.residuals = pool(residuals, weights, self.mean if self.kind.scales else None, lag)
@@ -128,7 +128,7 @@ class _Pooled:
         return np.zeros(change.shape), np.where(ratio < _LEAST_LINEAR, faded, ratio)
 
     def _at(self, reading: float) -> tuple[np.ndarray, np.ndarray]:
-        return self._follow(self.curves @ self.part.zone.basis(np.array([reading]))[0])
+        return self._follow(self.curves @ self.fit.zone.basis(np.array([reading]))[0])
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
         return values.clip(self.kind.lower, self.kind.upper)
@@ -155,8 +155,8 @@ class _Pooled:
 
     def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
         """The noise keeps its ranks, and with them the process's dependence."""
-        draws, basis = np.unique(draws), self.part.zone.basis(readings)
-        scale, skew, df, _ = self.part.posterior.margins()
+        draws, basis = np.unique(draws), self.fit.zone.basis(readings)
+        scale, skew, df, _ = self.fit.posterior.margins()
         rows = draws * _POOLED_DRAWS // len(scale)
         scale, skew, df = (each[draws, self.index, None] for each in (scale, skew, df))
         nodes = _NODES * np.hypot(1, skew)
@@ -174,7 +174,7 @@ class _Pooled:
         return values
 
     def moved(self, reading: float) -> np.ndarray:
-        zone = self.part.zone
+        zone = self.fit.zone
         old, new = (
             self._follow(zone.basis(each) @ self.typical.T)
             for each in (zone.clock, np.array([reading]))

@@ -14,7 +14,7 @@ from xr_mstp.inputs.regions import rings, shipped
 from xr_mstp.inputs.screening import Status
 from xr_mstp.model.settings import PAPER, PRESETS, Settings
 from xr_mstp.model.zone import Zone
-from xr_mstp.results.record import Record
+from xr_mstp.results.contents import Contents
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, Posterior
 
 # By the words with which the text cites them; only those cited are listed.
@@ -57,25 +57,29 @@ _SHIPPED = {
 Fitted = Sequence[tuple[str, Zone, Posterior]]
 
 
-def describe(record: Record) -> str:
+def describe(contents: Contents) -> str:
     """The paragraph and its references, for a fit that has been computed."""
     fitted = [
-        (record.where(*key), each.zone, each.posterior)
-        for key, each in zip(record.keys, record.outcomes, strict=True)
+        (contents.where(*key), each.zone, each.posterior)
+        for key, each in zip(contents.keys, contents.outcomes, strict=True)
         if each.zone is not None and each.posterior is not None
     ]
     if not fitted:
         raise ValueError("No zone was fitted, so there is nothing to describe. Print the fit.")
-    parts = _data(record, fitted), _model(record, fitted), _sampling(record, fitted)
+    parts = _data(contents, fitted), _model(contents, fitted), _sampling(contents, fitted)
     text = " ".join(sentence for part in parts for sentence in part)
     cited = (reference for words, reference in _REFERENCES.items() if words in text)
     return f"{text}\n\nReferences\n" + "\n".join(cited)
 
 
-def _data(record: Record, fitted: Fitted) -> Iterator[str]:
-    layout, zones, members = record.layout, [zone for _, zone, _ in fitted], record.layout.n_members
+def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
+    layout, zones, members = (
+        contents.layout,
+        [zone for _, zone, _ in fitted],
+        contents.layout.n_members,
+    )
     kind = "station" if layout.grid.stations else "grid cell"
-    statuses = np.concatenate([each.status for each in record.outcomes]).reshape(members, -1)
+    statuses = np.concatenate([each.status for each in contents.outcomes]).reshape(members, -1)
     used = (statuses == Status.FITTED).any(axis=0)
     spans = {(zone.years[0], zone.years[-1]) for zone in zones}
     years = f"{min(spans)[0]} to {max(last for _, last in spans)}"
@@ -87,13 +91,14 @@ def _data(record: Record, fitted: Fitted) -> Iterator[str]:
         yield "The data are synthetic, not observations."
     if credit := layout.attrs.get("credit"):
         yield f"Their source is {credit.rstrip('.')}."
-    yield _zones(record)
+    yield _zones(contents)
     if members > 1:
         yield f"Each of the {members} members ({', '.join(layout.extra_dims)}) was fitted apart."
     if lost := np.sum(np.isin(statuses, (Status.TOO_FEW_YEARS, Status.CONSTANT)).any(0) & ~used):
         yield (
             f"We left out {_counted(lost, 'further ' + kind)} for a constant series or too few "
-            f"years; a series needed {100 * record.settings.min_coverage:g}% of its zone's record."
+            f"years; a series needed {100 * contents.settings.min_coverage:g}% of its zone's "
+            "record."
         )
     missing = [np.isnan(zone.values) for zone in zones]
     missing = [each[:, ~each.all(axis=0)] for each in missing]
@@ -102,15 +107,15 @@ def _data(record: Record, fitted: Fitted) -> Iterator[str]:
         yield f"Gaps ({_counted(gaps, 'value')}, or {share:.2g}%) were treated as unknowns."
 
 
-def _zones(record: Record) -> str:
-    count, zoning = len(record.zones), record.zoning
+def _zones(contents: Contents) -> str:
+    count, zoning = len(contents.zones), contents.zoning
     source = ""
     for stem, words in _SHIPPED.items():
         known = {region.label: region.polygon for region in shipped(stem)}
-        if all(z in known and _same(zoning.outlines[z], rings(known[z])) for z in record.zones):
+        if all(z in known and _same(zoning.outlines[z], rings(known[z])) for z in contents.zones):
             source = f", taken from {words}"
     if count == 1:
-        return f"They formed one zone{source and f', {record.zones[0]}'}{source}."
+        return f"They formed one zone{source and f', {contents.zones[0]}'}{source}."
     return f"They were divided into {count} zones{source}, and each zone was fitted on its own."
 
 
@@ -118,9 +123,9 @@ def _same(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
     return len(first) == len(second) and all(map(np.array_equal, first, second))
 
 
-def _model(record: Record, fitted: Fitted) -> Iterator[str]:
-    settings, covariate = record.settings, record.covariate
-    parts, several = settings.parts, len(record.layout.indexes) > 1
+def _model(contents: Contents, fitted: Fitted) -> Iterator[str]:
+    settings, covariate = contents.settings, contents.covariate
+    parts, several = settings.parts, len(contents.layout.indexes) > 1
     clock = covariate.name if covariate else "time"
     curve = f"a straight line in {clock}"
     if settings.curve != "line":
@@ -193,14 +198,14 @@ def _departures(settings: Settings, several: bool, covariate: bool) -> Iterator[
         yield "some other priors differ"
 
 
-def _sampling(record: Record, fitted: Fitted) -> Iterator[str]:
-    settings, preset = record.settings, record.settings.preset
+def _sampling(contents: Contents, fitted: Fitted) -> Iterator[str]:
+    settings, preset = contents.settings, contents.settings.preset
     base = PRESETS.get(preset.name)
     if base is None:  # the user's own name: say how to get it from the closest one
         base = min(PRESETS.values(), key=lambda each: len(_changes(preset, each)))
     changes = [f"{k}={v!r}" for k, v in _changes(preset, base).items() if k != "name"]
     yield (
-        f"We sampled the posterior by Markov chain Monte Carlo with xr_mstp {record.version} "
+        f"We sampled the posterior by Markov chain Monte Carlo with xr_mstp {contents.version} "
         f"(model {settings.model}, preset {base.name}{' with ' * bool(changes)}{_listed(changes)}, "
         f"seed {settings.seed}), in {_counted(settings.chains, 'chain')} of {settings.draws:,} "
         f"draws after a warm-up of {settings.warmup:,}."
@@ -216,12 +221,12 @@ def _sampling(record: Record, fitted: Fitted) -> Iterator[str]:
             f"The chains did not converge (to an R-hat of at most {MAX_RHAT} and a size of at "
             f"least {MIN_ESS:.0f}) in {_named(slow)}, so results there are not reliable."
         )
-    pairs = zip(record.keys, record.outcomes, strict=True)
-    if failed := [record.where(*key) for key, outcome in pairs if outcome.error]:
+    pairs = zip(contents.keys, contents.outcomes, strict=True)
+    if failed := [contents.where(*key) for key, outcome in pairs if outcome.error]:
         yield f"Sampling failed in {_named(failed)}, for which there are no results."
     yield (
         "Trends are posterior means, intervals are central credible intervals, and regional means "
-        f"were taken draw by draw{'' if record.layout.grid.stations else ', weighted by area'}."
+        f"were taken draw by draw{'' if contents.layout.grid.stations else ', weighted by area'}."
     )
 
 

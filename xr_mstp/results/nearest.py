@@ -11,7 +11,7 @@ import xarray as xr
 from xr_mstp.inputs.footprint import footprints
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.model.distance import EARTH_RADIUS
-from xr_mstp.results.record import Part, Record
+from xr_mstp.results.contents import Contents, ZoneFit
 from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome
 
@@ -27,14 +27,14 @@ _PLACE_ATTRS = {
 class Nearest:
     """Some `places` (k, 2) in degrees, and the flat positions (k,) of their cells."""
 
-    record: Record
+    contents: Contents
     places: np.ndarray
     points: Any
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-        """As `Record.each`, with a mask of the cell as the part's one field."""
-        positions = np.arange(self.record.layout.lat.size)[None]
-        for found in self.record.each(_part, fields=[positions]):
+        """As `Contents.each`, with a mask of the cell as the part's one field."""
+        positions = np.arange(self.contents.layout.lat.size)[None]
+        for found in self.contents.each(_part, fields=[positions]):
             yield graph.apply(_on_marked, [self.points, found], function, arguments)
 
     def read(self, values: np.ndarray) -> Any:
@@ -43,7 +43,7 @@ class Nearest:
 
     def coords(self, like: xr.Variable | None = None) -> dict[str, xr.Variable]:
         """Where the cells are and how far, as scalars or in a shape `like` that of the places."""
-        layout, like = self.record.layout, xr.Variable((), 0) if like is None else like
+        layout, like = self.contents.layout, xr.Variable((), 0) if like is None else like
         apart = graph.apply(_distances, [self.points], self.places, layout.lat, layout.lon)
         arrays = self.read(layout.lat), self.read(layout.lon), self._array(apart, float)
         return {
@@ -55,14 +55,14 @@ class Nearest:
         return graph.stack([values], (len(self.places),), dtype)[0]
 
 
-def locate(record: Record, lat: float, lon: float, reach: float | None) -> Nearest:
+def find_nearest(contents: Contents, lat: float, lon: float, reach: float | None) -> Nearest:
     """Find the fitted cell nearest to one place, within `reach` km."""
     if np.ndim(lat) or np.ndim(lon):
         raise ValueError("lat and lon must be one number each. Only fit.at takes several places.")
-    return locate_all(record, np.array([[lat, lon]], float), reach)
+    return find_all_nearest(contents, np.array([[lat, lon]], float), reach)
 
 
-def locate_all(record: Record, places: np.ndarray, reach: float | None) -> Nearest:
+def find_all_nearest(contents: Contents, places: np.ndarray, reach: float | None) -> Nearest:
     """Find the cell nearest to each of `places` (k, 2) among those that any member has fitted."""
     if reach is not None and not (isinstance(reach, Real) and reach >= 0):
         raise ValueError(f"reach must be a distance in km, of 0 or more, not {reach!r}.")
@@ -70,14 +70,14 @@ def locate_all(record: Record, places: np.ndarray, reach: float | None) -> Neare
         raise ValueError(
             f"lat={lat:g}, lon={lon:g} is no place. Give degrees, latitude first, within ±90."
         )
-    layout, cells = record.layout, [record.zoning.cells[label] for _, label in record.keys]
-    if record.lazy:  # refuse now what no outcome could mend
+    layout, cells = contents.layout, [contents.zoning.cells[label] for _, label in contents.keys]
+    if contents.lazy:  # refuse now what no outcome could mend
         _choose(layout, places, reach, *cells)
     fitted = [
         graph.apply(_fitted, [outcome], points)
-        for points, outcome in zip(cells, record.outcomes, strict=True)
+        for points, outcome in zip(cells, contents.outcomes, strict=True)
     ]
-    return Nearest(record, places, graph.apply(_choose, fitted, layout, places, reach))
+    return Nearest(contents, places, graph.apply(_choose, fitted, layout, places, reach))
 
 
 def _fitted(points: np.ndarray, outcome: Outcome) -> np.ndarray:
@@ -131,8 +131,8 @@ def _arcs(lat: Any, lon: Any, other_lat: np.ndarray, other_lon: np.ndarray) -> n
     return 2 * EARTH_RADIUS * np.arcsin(np.sqrt(haversine.clip(0, 1)))
 
 
-def _part(part: Part) -> Part:
-    return part
+def _part(fit: ZoneFit) -> ZoneFit:
+    return fit
 
 
 def _on_marked(
@@ -140,5 +140,5 @@ def _on_marked(
 ) -> tuple[np.ndarray, Any] | None:
     if found is None:
         return None
-    fitted, part = found
-    return fitted, function(replace(part, fields=(np.isin(part.fields[0], points),)), *arguments)
+    fitted, fit = found
+    return fitted, function(replace(fit, fields=(np.isin(fit.fields[0], points),)), *arguments)

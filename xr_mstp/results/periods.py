@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mstp.model.settings import DEFINITIONS, check_choice
+from xr_mstp.checks import check_choice
+from xr_mstp.model.settings import DEFINITIONS
 from xr_mstp.model.zone import Zone
 from xr_mstp.results import alerts
-from xr_mstp.results.record import Part, Record
+from xr_mstp.results.contents import Contents, ZoneFit
 
 _READINGS_BETWEEN = 101
 
@@ -62,9 +63,9 @@ class Period:
         first = zone.clock[0] if self.start is None else self.clock[0]
         return np.array([first, zone.clock[-1] if self.end is None else self.clock[-1]])
 
-    def contrast(self, part: Part) -> np.ndarray:
+    def contrast(self, fit: ZoneFit) -> np.ndarray:
         """The weights (L,) that turn the zone's curves into trends."""
-        zone = part.zone
+        zone = fit.zone
         if self.whole:
             return zone.contrast(self.definition)
         if self.definition == "ends":
@@ -75,40 +76,44 @@ class Period:
             before = (self.years < zone.years[0]) & (self.start is not None)
             after = (self.years > zone.years[-1]) & (self.end is not None)
             readings = np.append(zone.readings(self.start, self.end), self.clock[before | after])
-        return part.in_record(zone.slope(readings))
+        return fit.in_record(zone.slope(readings))
 
-    def text(self, record: Record) -> str:
+    def text(self, contents: Contents) -> str:
         """Say between what something changes."""
-        if self.between is not None and record.covariate:
-            (low, high), covariate = self.between, record.covariate
+        if self.between is not None and contents.covariate:
+            (low, high), covariate = self.between, contents.covariate
             return f"{covariate.name} of {low:g} to {high:g} {covariate.units}".strip()
         ends = []
         for given, place, word in ((self.start, 0, "first"), (self.end, -1, "last")):
-            years = {int(zone.years[place]) for zone in _zones(record).values()}
+            years = {int(zone.years[place]) for zone in _zones(contents).values()}
             years = years if given is None else {given}
             ends.append(str(*years) if len(years) == 1 else f"each zone's {word} year with data")
         return " to ".join(ends)
 
 
-def _zones(record: Record) -> dict[str, Zone]:
+def _zones(contents: Contents) -> dict[str, Zone]:
     """The zones known to be fitted, by their names in messages."""
-    outcomes = [] if record.lazy else zip(record.keys, record.outcomes, strict=True)
-    return {record.where(*key): each.zone for key, each in outcomes if each.zone is not None}
+    outcomes = [] if contents.lazy else zip(contents.keys, contents.outcomes, strict=True)
+    return {contents.where(*key): each.zone for key, each in outcomes if each.zone is not None}
 
 
-def _check_reach(record: Record, readings: np.ndarray, subject: str, apart: bool) -> None:
+def _check_reach(contents: Contents, readings: np.ndarray, subject: str, apart: bool) -> None:
     """Refuse `readings` that no zone's curves reach, and warn if only some zones' do.
 
     Readings that give results `apart` from each other may each lie in another zone's record.
     """
-    if record.covariate and record.settings.curve == "line":
+    if contents.covariate and contents.settings.curve == "line":
         return
-    axis = record.layout.years
-    records = {where: (zone.years, zone.clock) for where, zone in _zones(record).items()}
-    records = {"the input": (axis, record.clock(axis))} if record.lazy else records
+    axis = contents.layout.years
+    records = {where: (zone.years, zone.clock) for where, zone in _zones(contents).items()}
+    records = {"the input": (axis, contents.clock(axis))} if contents.lazy else records
     short = [
         f"{where} ({years.min()}-{years.max()}"
-        + (f", from {np.nanmin(clock):.3g} to {np.nanmax(clock):.3g})" if record.covariate else ")")
+        + (
+            f", from {np.nanmin(clock):.3g} to {np.nanmax(clock):.3g})"
+            if contents.covariate
+            else ")"
+        )
         for where, (years, clock) in records.items()
         if readings.min() < np.nanmin(clock) or readings.max() > np.nanmax(clock)
     ]
@@ -118,31 +123,31 @@ def _check_reach(record: Record, readings: np.ndarray, subject: str, apart: bool
         held = np.array([(readings >= np.nanmin(c)) & (readings <= np.nanmax(c)) for c in clocks])
         if not (held.any(axis=0).all() if apart else held.all(axis=1).any()):
             remedy = "stay within it, or fit with curve='line'"
-            remedy = remedy if record.covariate else "choose years within it"
+            remedy = remedy if contents.covariate else "choose years within it"
             raise ValueError(f"{finding}. Curves are not extrapolated: {remedy}.")
         alerts.tell(f"{finding}, so the result there is NaN.")
 
 
-def _check_years(record: Record, years: Any, what: str) -> np.ndarray:
+def _check_years(contents: Contents, years: Any, what: str) -> np.ndarray:
     years = np.atleast_1d(years)
     if years.ndim != 1 or not years.size or years.dtype.kind not in "iuf" or np.any(years % 1):
         raise ValueError(f"The {what} must be given as whole years, such as 1990, not {years!r}.")
     years = years.astype(np.int64)
-    readings = record.clock(years)
+    readings = contents.clock(years)
     if np.isnan(readings).any():
         raise ValueError(
             f"The covariate has no value for {years[np.isnan(readings)].tolist()}. Choose other "
             "years, or fit with a longer covariate."
         )
     subject = f"The {what} {years.tolist()}"
-    if record.covariate:
+    if contents.covariate:
         subject = f"The covariate in {years.tolist()}, at {readings.round(3).tolist()},"
-    _check_reach(record, readings, subject, apart=what == "year")
+    _check_reach(contents, readings, subject, apart=what == "year")
     return years
 
 
-def _check_values(record: Record, given: Any, what: str, instead: str) -> np.ndarray:
-    if record.covariate is None:
+def _check_values(contents: Contents, given: Any, what: str, instead: str) -> np.ndarray:
+    if contents.covariate is None:
         raise ValueError(
             f"{what}= takes values of a covariate, and this fit has none. Give {instead}, or fit "
             "with covariate=."
@@ -150,51 +155,53 @@ def _check_values(record: Record, given: Any, what: str, instead: str) -> np.nda
     values = np.atleast_1d(given)
     valid = values.ndim == 1 and values.size and values.dtype.kind in "iuf"
     if not (valid and np.isfinite(values).all()):
-        raise ValueError(f"{what} must be finite values of {record.covariate.name}, not {given!r}.")
-    _check_reach(record, values, f"{what}={values.tolist()}", apart=what == "at")
+        raise ValueError(
+            f"{what} must be finite values of {contents.covariate.name}, not {given!r}."
+        )
+    _check_reach(contents, values, f"{what}={values.tolist()}", apart=what == "at")
     return values.astype(float)
 
 
-def read_moments(record: Record, year: Any, at: Any) -> Moments:
+def read_moments(contents: Contents, year: Any, at: Any) -> Moments:
     """Check the arguments `year` and `at`."""
     if at is None and year is None:
         return Moments()
     if at is None:
-        years = _check_years(record, year, "year")
+        years = _check_years(contents, year, "year")
         labels = xr.Variable("year", years)
-        return Moments("year", labels if np.ndim(year) else labels[0], record.clock(years))
+        return Moments("year", labels if np.ndim(year) else labels[0], contents.clock(years))
     if year is not None:
         raise ValueError("Give year or at, not both: each says when the result is for.")
-    values, covariate = _check_values(record, at, "at", "year="), record.covariate
+    values, covariate = _check_values(contents, at, "at", "year="), contents.covariate
     attrs = {"long_name": covariate.name, "units": covariate.units} if covariate else {}
     labels = xr.Variable("at", values, {key: text for key, text in attrs.items() if text})
     return Moments("at", labels if np.ndim(at) else labels[0], values)
 
 
 def read_period(
-    record: Record, start: int | None, end: int | None, between: Any, definition: str | None
+    contents: Contents, start: int | None, end: int | None, between: Any, definition: str | None
 ) -> Period:
     """Check the arguments that say over what, and how, a trend or change is taken."""
-    preset = record.settings.preset
+    preset = contents.settings.preset
     definition = preset.definition if definition is None else definition
     check_choice("definition", definition, DEFINITIONS)
     given = [year for year in (start, end) if year is not None]
     if any(map(np.ndim, given)):
         raise ValueError(f"start and end must be single years, not {start!r} and {end!r}.")
     if given:
-        _check_years(record, given, "period")
+        _check_years(contents, given, "period")
     if between is not None:
-        between = tuple(_check_values(record, between, "between", "start and end").tolist())
+        between = tuple(_check_values(contents, between, "between", "start and end").tolist())
         if given or len(between) != 2 or between[0] == between[1]:
             raise ValueError(
                 "between must be two different values of the covariate, such as (0, 1.2), and "
                 "takes the place of start and end."
             )
 
-    known = np.concatenate([z.years for z in _zones(record).values()] or [record.layout.years])
+    known = np.concatenate([z.years for z in _zones(contents).values()] or [contents.layout.years])
     first, last = known.min() if start is None else start, known.max() if end is None else end
     years = np.arange(first, last + 1).astype(np.int64)
-    clock = record.clock(years)
+    clock = contents.clock(years)
     years, clock = years[~np.isnan(clock)], clock[~np.isnan(clock)]
     used = clock[[0, -1]] if definition == "ends" and len(given) == 2 and clock.size else clock
     if first >= last or (given and np.unique(used).size < 2):
@@ -203,7 +210,7 @@ def read_period(
             "covariate must differ between them."
         )
     partial = first > known.min() or last < known.max() or between is not None
-    if partial and not preset.bend_sd and record.settings.curve != "line":
+    if partial and not preset.bend_sd and contents.settings.curve != "line":
         alerts.tell(
             f"The preset {preset.name!r} cannot see a bend that the whole zone shares, so part of "
             "the record gets nearly the whole record's trend, with too narrow an interval. Fit "

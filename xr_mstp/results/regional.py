@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.curves import expected_shifts
 from xr_mstp.results.intervals import central
 from xr_mstp.results.periods import Period
-from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.results.trends import base_of_percent, ratio_scales, trend_outputs, trend_units
 from xr_mstp.results.weights import Layers, read_weights, zone_coords
 from xr_mstp.running import graph
@@ -51,31 +51,31 @@ class _Share(NamedTuple):
     facts: dict[str, Any]
 
 
-def zone_trend(record: Record, weights: Any, period: Period, percent: bool) -> xr.Dataset:
+def zone_trend(contents: Contents, weights: Any, period: Period, percent: bool) -> xr.Dataset:
     """Area-weighted trends over (index, zone), or (index,) and any own dim of `weights`."""
-    units = trend_units(record, percent)
-    outputs = trend_outputs(record, _TRENDS, units, period)
-    if weights is None and record.settings.preset.layered:
-        outputs["persistence"] = record.output("lag-1 correlation of zone-wide noise", "1")
-    arguments = record.layout.years, period, ratio_scales(record) if percent else None
+    units = trend_units(contents, percent)
+    outputs = trend_outputs(contents, _TRENDS, units, period)
+    if weights is None and contents.settings.preset.layered:
+        outputs["persistence"] = contents.output("lag-1 correlation of zone-wide noise", "1")
+    arguments = contents.layout.years, period, ratio_scales(contents) if percent else None
     title = f"Area-weighted {'zone' if weights is None else 'regional'} trends"
-    return _Mean(record, _trend_share, arguments, _trend, outputs, title, units).over(weights)
+    return _Mean(contents, _trend_share, arguments, _trend, outputs, title, units).over(weights)
 
 
-def zone_series(record: Record, weights: Any) -> xr.Dataset:
+def zone_series(contents: Contents, weights: Any) -> xr.Dataset:
     """Area-weighted data and curves over (time, index), and the regions as in `zone_trend`."""
-    layout, years = record.layout, record.layout.years
-    outputs = {k: record.output(v, layout.units, year=years.size) for k, v in _SERIES.items()}
-    outputs["coverage"] = record.output("share of the weight with data", "1", year=years.size)
-    arguments, title = (years, record.clock(years)), "Area-weighted yearly means and their curves"
-    mean = _Mean(record, _curve_share, arguments, _series, outputs, title, layout.units)
+    layout, years = contents.layout, contents.layout.years
+    outputs = {k: contents.output(v, layout.units, year=years.size) for k, v in _SERIES.items()}
+    outputs["coverage"] = contents.output("share of the weight with data", "1", year=years.size)
+    arguments, title = (years, contents.clock(years)), "Area-weighted yearly means and their curves"
+    mean = _Mean(contents, _curve_share, arguments, _series, outputs, title, layout.units)
     return mean.over(weights).assign_coords(calendar_year=(layout.time_dim, years))
 
 
 class _Mean(NamedTuple):
     """A regional result: ``share(part, *arguments)`` of each zone, and their `statistics`."""
 
-    record: Record
+    contents: Contents
     share: Callable[..., _Share | None]
     arguments: tuple[Any, ...]
     statistics: Callable[[Sequence[_Share], float], Arrays]
@@ -85,15 +85,17 @@ class _Mean(NamedTuple):
 
     def over(self, weights: Any) -> xr.Dataset:
         """The result for each fitted zone, or for the user's `weights`."""
-        record = self.record
+        contents = self.contents
         if weights is not None:
-            return self._weighted(read_weights(record, weights))
-        results = record.each(
-            _alone, self.share, self.arguments, self.statistics, fields=[record.layout.area[None]]
+            return self._weighted(read_weights(contents, weights))
+        results = contents.each(
+            _alone, self.share, self.arguments, self.statistics, fields=[contents.layout.area[None]]
         )
-        result = self._dataset(record.per_zone(results, {**self.outputs, **_FACTS}))
-        names = dict(zip(record.zoning.labels, record.zoning.names, strict=True))
-        return result.assign_coords(zone_coords(record.zones, map(names.__getitem__, record.zones)))
+        result = self._dataset(contents.per_zone(results, {**self.outputs, **_FACTS}))
+        names = dict(zip(contents.zoning.labels, contents.zoning.names, strict=True))
+        return result.assign_coords(
+            zone_coords(contents.zones, map(names.__getitem__, contents.zones))
+        )
 
     def _weighted(self, weights: np.ndarray | Layers) -> xr.Dataset:
         if isinstance(weights, Layers):
@@ -101,62 +103,62 @@ class _Mean(NamedTuple):
             joined = xr.concat(parts, weights.dim, coords="minimal", compat="override")
             coords = {k: v for k, v in weights.coords.items() if k not in joined.data_vars}
             return joined.assign_coords(coords).transpose(..., weights.dim)
-        record, count = self.record, len(self.record.zoning.labels)
+        contents, count = self.contents, len(self.contents.zoning.labels)
         shares = list(
-            record.each(self.share, *self.arguments, fields=[weights * record.layout.area])
+            contents.each(self.share, *self.arguments, fields=[weights * contents.layout.area])
         )
         results = []
         for start in range(0, len(shares), count):  # `gather` takes one for each zone of a member
             zones = shares[start : start + count]
-            results += [graph.apply(_together, zones, self.statistics, record.mass)] * count
-        return self._dataset(record.gather(_pick, results, {**self.outputs, **_FACTS}, {}))
+            results += [graph.apply(_together, zones, self.statistics, contents.mass)] * count
+        return self._dataset(contents.gather(_pick, results, {**self.outputs, **_FACTS}, {}))
 
     def _dataset(self, variables: Mapping[str, xr.DataArray]) -> xr.Dataset:
-        return self.record.dataset(variables, self.title, self.units)
+        return self.contents.dataset(variables, self.title, self.units)
 
 
-def _series_weights(part: Part) -> np.ndarray:
+def _series_weights(fit: ZoneFit) -> np.ndarray:
     """The weight (n, P) of each series of a zone in the region's mean."""
-    return np.broadcast_to(part.fields[0][:, None], part.zone.scale.shape)
+    return np.broadcast_to(fit.fields[0][:, None], fit.zone.scale.shape)
 
 
 def _trend_share(
-    part: Part, years: np.ndarray, period: Period, ratio_scale: np.ndarray | None
+    fit: ZoneFit, years: np.ndarray, period: Period, ratio_scale: np.ndarray | None
 ) -> _Share | None:
     """The sum of the trends (P,); for a percentage if `ratio_scale` says which indexes allow it."""
-    if not (weights := _series_weights(part)).any():
+    if not (weights := _series_weights(fit)).any():
         return None
-    zone, posterior, slope = part.zone, part.posterior, period.contrast(part)
+    zone, posterior, slope = fit.zone, fit.posterior, period.contrast(fit)
     base = 1 if ratio_scale is None else base_of_percent(zone, ratio_scale) / 100
     scale = weights * zone.scale
     return _Share(
         np.sum(posterior.curve_mean @ slope * scale, axis=0),
         np.einsum("dnp,np->dp", posterior.pooled("curves") @ slope.astype("f4"), scale),
         np.sum(weights * base, axis=0, where=weights > 0),
-        _data(part, weights, years),
-        _facts(part, weights),
+        _data(fit, weights, years),
+        _facts(fit, weights),
     )
 
 
-def _curve_share(part: Part, years: np.ndarray, clock: np.ndarray) -> _Share | None:
+def _curve_share(fit: ZoneFit, years: np.ndarray, clock: np.ndarray) -> _Share | None:
     """The sum of the expected values (Y, P)."""
-    if not (weights := _series_weights(part)).any():
+    if not (weights := _series_weights(fit)).any():
         return None
-    zone, posterior, (shifts, offsets) = part.zone, part.posterior, expected_shifts(part, None)
+    zone, posterior, (shifts, offsets) = fit.zone, fit.posterior, expected_shifts(fit, None)
     scale, basis = weights * zone.scale, zone.basis(clock)
     levels = np.sum(weights * zone.centre + scale * offsets, axis=0) + shifts * scale.sum(axis=0)
     return _Share(
         basis @ np.einsum("npl,np->lp", posterior.curve_mean, scale) + levels.mean(axis=0),
         basis @ np.einsum("dnpl,np->dlp", posterior.pooled("curves"), scale) + levels[:, None],
         weights.sum(axis=0),
-        _data(part, weights, years),
-        _facts(part, weights),
+        _data(fit, weights, years),
+        _facts(fit, weights),
     )
 
 
-def _data(part: Part, weights: np.ndarray, years: np.ndarray) -> _Data:
-    zone = part.zone
-    curves = zone.scale * np.tensordot(zone.basis(zone.clock), part.posterior.curve_mean, (1, 2))
+def _data(fit: ZoneFit, weights: np.ndarray, years: np.ndarray) -> _Data:
+    zone = fit.zone
+    curves = zone.scale * np.tensordot(zone.basis(zone.clock), fit.posterior.curve_mean, (1, 2))
     curves += np.nanmean(zone.values - curves, axis=0)
     usual = curves.mean(axis=0)  # unlike the data's own mean, it does not depend on their gaps
     rows = years[:, None] == zone.years
@@ -165,8 +167,8 @@ def _data(part: Part, weights: np.ndarray, years: np.ndarray) -> _Data:
     return _Data(np.sum(weights * usual, axis=0), *sums)
 
 
-def _facts(part: Part, weights: np.ndarray) -> dict[str, Any]:
-    facts = *part.zone.years[[0, -1]], weights.any(axis=1).sum(), part.posterior.converged
+def _facts(fit: ZoneFit, weights: np.ndarray) -> dict[str, Any]:
+    facts = *fit.zone.years[[0, -1]], weights.any(axis=1).sum(), fit.posterior.converged
     return dict(zip(_FACTS, facts, strict=True))
 
 
@@ -211,21 +213,21 @@ def _series(shares: Sequence[_Share], mass: float) -> Arrays:
 
 
 def _alone(
-    part: Part,
+    fit: ZoneFit,
     share: Callable[..., Any],
     arguments: tuple[Any, ...],
     statistics: Callable[..., Arrays],
 ) -> Arrays:
     """The result of a zone as a region of its own."""
-    own = share(part, *arguments)
-    found = {**statistics([own], part.mass), **own.facts}
-    if part.posterior.layered:
-        found["persistence"] = part.posterior.pooled("zone_persistence").mean(axis=0)
+    own = share(fit, *arguments)
+    found = {**statistics([own], fit.mass), **own.facts}
+    if fit.posterior.layered:
+        found["persistence"] = fit.posterior.pooled("zone_persistence").mean(axis=0)
     return found
 
 
 def _together(statistics: Callable[..., Arrays], mass: float, *results: Any) -> Arrays:
-    """The result of a region from `Record.each`'s shares of one member; empty if there are none."""
+    """The result of a region from one member's shares; empty if there are none."""
     shares = [result[1] for result in results if result is not None and result[1] is not None]
     if not shares:
         return {}

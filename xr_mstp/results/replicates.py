@@ -11,12 +11,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
+from xr_mstp.checks import check_count
 from xr_mstp.model import madogram
-from xr_mstp.model.settings import check_count
 from xr_mstp.results.arguments import read_levels
+from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.margins import Rule, margin_of
 from xr_mstp.results.periods import Moments
-from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.results.rules import Rules, read_rules, with_tails
 from xr_mstp.sampler.chain import stream
 from xr_mstp.sampler.posterior import interval
@@ -34,62 +34,62 @@ _KINDS = {
 
 
 def _fields(
-    part: Part, clock: np.ndarray, rules: Mapping[int, Rule], samples: int, seed: int
+    fit: ZoneFit, clock: np.ndarray, rules: Mapping[int, Rule], samples: int, seed: int
 ) -> Iterator[np.ndarray]:
     """Fields (clock, n, rules) in the data's units, of the indexes that have `rules`."""
-    part.in_record(part.zone.basis(clock))
+    fit.in_record(fit.zone.basis(clock))
     # Keyed by the data too, so that the members of an ensemble get independent weather.
-    rng = stream(seed, part.label, 0, zlib.crc32(np.nan_to_num(part.zone.values).tobytes()))
-    draws = rng.permutation(np.arange(samples) * part.posterior.df[..., 0].size // samples)
-    to_values = {i: margin_of(part, i, rule).transform(draws, clock) for i, rule in rules.items()}
+    rng = stream(seed, fit.label, 0, zlib.crc32(np.nan_to_num(fit.zone.values).tobytes()))
+    draws = rng.permutation(np.arange(samples) * fit.posterior.df[..., 0].size // samples)
+    to_values = {i: margin_of(fit, i, rule).transform(draws, clock) for i, rule in rules.items()}
     for draw, noise in zip(
-        draws, replicate(rng, part.posterior, part.geometry(), clock.size, draws), strict=True
+        draws, replicate(rng, fit.posterior, fit.geometry(), clock.size, draws), strict=True
     ):
         yield np.stack([each(noise[..., i], draw) for i, each in to_values.items()], axis=-1)
 
 
-def _sampling(record: Record, samples: int, seed: int | None) -> tuple[int, int]:
-    seed = record.settings.seed if seed is None else check_count("seed", seed, 0)
+def _sampling(contents: Contents, samples: int, seed: int | None) -> tuple[int, int]:
+    seed = contents.settings.seed if seed is None else check_count("seed", seed, 0)
     return check_count("samples", samples, 1), seed
 
 
-def _predictive(part: Part, when: Moments, rules: Rules, samples: int, seed: int) -> Arrays:
-    fields = _fields(part, when.readings(part.zone), dict(enumerate(rules)), samples, seed)
+def _predictive(fit: ZoneFit, when: Moments, rules: Rules, samples: int, seed: int) -> Arrays:
+    fields = _fields(fit, when.readings(fit.zone), dict(enumerate(rules)), samples, seed)
     return {"fields": np.array([field.swapaxes(1, 2).astype(np.float32) for field in fields])}
 
 
 def predictive(
-    record: Record, when: Moments, rules: Rules, samples: int, seed: int | None
+    contents: Contents, when: Moments, rules: Rules, samples: int, seed: int | None
 ) -> xr.Dataset:
     """One variable for each index, over (sample, [year or at,] *grid)."""
-    layout, (samples, seed) = record.layout, _sampling(record, samples, seed)
-    output = record.output("", "", sample=samples, when=when.size)
-    results = record.each(_predictive, when, rules, samples, seed)
-    fields = record.per_cell(results, {"fields": replace(output, dtype=np.float32)})["fields"]
+    layout, (samples, seed) = contents.layout, _sampling(contents, samples, seed)
+    output = contents.output("", "", sample=samples, when=when.size)
+    results = contents.each(_predictive, when, rules, samples, seed)
+    fields = contents.per_cell(results, {"fields": replace(output, dtype=np.float32)})["fields"]
     variables = {}
     for name, units in zip(layout.indexes, layout.units, strict=True):
         variables[name] = fields.sel(index=name, drop=True).drop_attrs(deep=False)
         variables[name].attrs = {"long_name": f"synthetic {name} from the posterior predictive"}
         variables[name].attrs |= labelling.units_attrs([units])
-    result = record.dataset(variables, "Synthetic fields from the posterior predictive")
+    result = contents.dataset(variables, "Synthetic fields from the posterior predictive")
     result = result.assign_coords(sample=np.arange(samples)).assign_attrs(synthetic="true")
     return when.label(result)
 
 
 def _compound(
-    part: Part, rules: dict[int, Rule], share: float, when: Moments, samples: int, seed: int
+    fit: ZoneFit, rules: dict[int, Rule], share: float, when: Moments, samples: int, seed: int
 ) -> Arrays:
-    levels, area = part.fields
-    levels, clock = levels[list(rules)].T, when.readings(part.zone)
+    levels, area = fit.fields
+    levels, clock = levels[list(rules)].T, when.readings(fit.zone)
     area = np.where(np.isnan(levels).any(axis=1), 0.0, area)  # cells without a level do not count
-    reached = ~np.isnan(part.zone.basis(clock)[:, 0]) & area.any()
+    reached = ~np.isnan(fit.zone.basis(clock)[:, 0]) & area.any()
     draws = max(2, -(-samples // _FIELDS_PER_DRAW))
     signs = np.array([rule.sign for rule in rules.values()])
     rates = [
         ((signs * field > signs * levels).all(axis=-1) @ area >= (share - 1e-12) * area.sum())
         .reshape(clock.size, -1)
         .mean(axis=1)
-        for field in _fields(part, np.repeat(clock, _FIELDS_PER_DRAW), rules, draws, seed)
+        for field in _fields(fit, np.repeat(clock, _FIELDS_PER_DRAW), rules, draws, seed)
     ]
     return {
         "probability": np.where(reached, np.mean(rates, axis=0), np.nan),
@@ -98,7 +98,7 @@ def _compound(
 
 
 def compound_probability(
-    record: Record,
+    contents: Contents,
     level: Any,
     share: float,
     when: Moments,
@@ -109,9 +109,9 @@ def compound_probability(
     """The chance of the event, and its Monte Carlo error, over ([year or at,] zone)."""
     if not (isinstance(share, Real) and 0 < share <= 1):
         raise ValueError(f"share must be above 0 and at most 1, such as 0.25, not {share!r}.")
-    layout = record.layout
+    layout = contents.layout
     levels, named = read_levels(layout, level)
-    used = {i: rule for i, rule in enumerate(with_tails(record, rules, named)) if named[i]}
+    used = {i: rule for i, rule in enumerate(with_tails(contents, rules, named)) if named[i]}
     event = " and ".join(f"{r.name} {'above' if r.sign > 0 else 'below'}" for r in used.values())
     event += f" threshold in at least {share:.0%} of the zone's area"
     sizes = {"when": when.size}
@@ -119,22 +119,22 @@ def compound_probability(
         "probability": Output(sizes, {"long_name": f"yearly chance of {event}", "units": "1"}),
         "mc_error": Output(sizes, {"long_name": "Monte Carlo error of that chance", "units": "1"}),
     }
-    arguments = used, share, when, *_sampling(record, samples, seed)
-    results = record.each(_compound, *arguments, fields=[levels, layout.area[None]])
-    result = record.dataset(record.per_zone(results, outputs), "Chance of a compound event")
+    arguments = used, share, when, *_sampling(contents, samples, seed)
+    results = contents.each(_compound, *arguments, fields=[levels, layout.area[None]])
+    result = contents.dataset(contents.per_zone(results, outputs), "Chance of a compound event")
     return when.label(result)
 
 
 def _check(
-    part: Part, distances: np.ndarray, tolerance: float, rules: Rules, samples: int, seed: int
+    fit: ZoneFit, distances: np.ndarray, tolerance: float, rules: Rules, samples: int, seed: int
 ) -> Arrays:
-    zone = part.zone
-    points, gaps = zone.points(part.settings.preset.metric), np.isnan(zone.values)
+    zone = fit.zone
+    points, gaps = zone.points(fit.settings.preset.metric), np.isnan(zone.values)
     # Pairs grow as n², and a few hundred cells pin their mean down.
     cells = np.unique(np.arange(_CHECKED_CELLS) * len(points) // _CHECKED_CELLS)
     fields = [zone.values[:, cells]] + [
         np.where(gaps, np.nan, field)[:, cells]
-        for field in _fields(part, zone.clock, dict(enumerate(rules)), samples, seed)
+        for field in _fields(fit, zone.clock, dict(enumerate(rules)), samples, seed)
     ]
     batches = np.array_split(np.array(fields), 1 + len(fields) // 20)
     cross = [madogram.mean_of_known(madogram.chi_cross(batch)) for batch in batches]
@@ -150,12 +150,12 @@ def _check(
 
 
 def check_dependence(
-    record: Record, distance: ArrayLike | None, samples: int, seed: int | None
+    contents: Contents, distance: ArrayLike | None, samples: int, seed: int | None
 ) -> xr.Dataset:
     """The F-madogram's chi of the data and of replicates, between indexes and between cells."""
-    layout, metric = record.layout, record.settings.preset.metric
+    layout, metric = contents.layout, contents.settings.preset.metric
     distances, usual = (
-        labelling.distance_coordinate(each, layout, record.zoning, metric)
+        labelling.distance_coordinate(each, layout, contents.zoning, metric)
         for each in (distance, None)
     )
     count = len(layout.indexes)
@@ -167,8 +167,8 @@ def check_dependence(
         for name, sizes in axes.items()
         for kind, text in _KINDS.items()
     }
-    rules = read_rules(record, None, "process", None, None)  # ranks are all that count
-    arguments = distances.values, usual.values[0] / 2, rules, *_sampling(record, samples, seed)
-    variables = record.per_zone(record.each(_check, *arguments), outputs)
+    rules = read_rules(contents, None, "process", None, None)  # ranks are all that count
+    arguments = distances.values, usual.values[0] / 2, rules, *_sampling(contents, samples, seed)
+    variables = contents.per_zone(contents.each(_check, *arguments), outputs)
     title = "Posterior predictive check of extremal dependence"
-    return record.dataset(variables, title).assign_coords(distance=distances)
+    return contents.dataset(variables, title).assign_coords(distance=distances)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from xr_mstp.checks import check_choice
 from xr_mstp.inputs.kinds import is_minimum, kind_of
 from xr_mstp.inputs.names import pick
-from xr_mstp.model.settings import check_choice
 from xr_mstp.results import alerts
+from xr_mstp.results.contents import Contents
 from xr_mstp.results.margins import Rule
-from xr_mstp.results.record import Record
 
 Rules = tuple[Rule, ...]
 
@@ -38,19 +38,21 @@ def _read_bounds(given: Any) -> dict[str, float]:
     )
 
 
-def read_rules(record: Record, tail: Any, margins: str | None, bounds: Any, response: Any) -> Rules:
+def read_rules(
+    contents: Contents, tail: Any, margins: str | None, bounds: Any, response: Any
+) -> Rules:
     """Each index's rule. Its sign is 0 if no tail was asked for; `with_tails` settles that."""
     if margins is None:
-        margins = "process" if record.settings.preset.name == "paper" else "pooled"
+        margins = "process" if contents.settings.preset.name == "paper" else "pooled"
     check_choice("value of margins", margins, ("pooled", "process"))
     if margins == "process" and (bounds is not None or response is not None):
         raise ValueError(
             "The process's own margins have no bounds and always shift. Pass margins='pooled', or "
             "leave out bounds and response."
         )
-    names, rules = record.layout.indexes, []
+    names, rules = contents.layout.indexes, []
     options = (_by_index(each, names) for each in (tail, bounds, response))
-    for name, units, side, ends, how in zip(names, record.layout.units, *options, strict=True):
+    for name, units, side, ends, how in zip(names, contents.layout.units, *options, strict=True):
         kind, sign = kind_of(name, units), 0
         if side is not None:
             check_choice("tail", side, ("upper", "lower"))
@@ -66,11 +68,13 @@ def read_rules(record: Record, tail: Any, margins: str | None, bounds: Any, resp
     return tuple(rules)
 
 
-def with_tails(record: Record, rules: Rules, used: np.ndarray | None = None) -> Rules:
+def with_tails(contents: Contents, rules: Rules, used: np.ndarray | None = None) -> Rules:
     """Take the upper tail where none was asked for, and warn if a `used` (P,) one is a minimum."""
     minima = [
         rule.name
-        for place, (rule, long_name) in enumerate(zip(rules, record.layout.long_names, strict=True))
+        for place, (rule, long_name) in enumerate(
+            zip(rules, contents.layout.long_names, strict=True)
+        )
         if not rule.sign and (used is None or used[place]) and is_minimum(rule.name, long_name)
     ]
     if minima:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 from xr_mstp.model.slopes import least_squares, sen_slopes
+from xr_mstp.results.contents import ZoneFit
 from xr_mstp.results.curves import expected_shifts
-from xr_mstp.results.record import Part
 from xr_mstp.results.trends import sign_p_values
 from xr_mstp.sampler.posterior import interval
 
@@ -41,9 +41,9 @@ class _Series(NamedTuple):
     curves: np.ndarray  # (draw, m, P, L) the spline coefficients of the expected value
 
 
-def _series(part: Part, truth: Truth) -> dict[tuple[str, ...], _Series]:
-    zone, posterior = part.zone, part.posterior
-    shifts, offsets = expected_shifts(part, _BAND_DRAWS)
+def _series(fit: ZoneFit, truth: Truth) -> dict[tuple[str, ...], _Series]:
+    zone, posterior = fit.zone, fit.posterior
+    shifts, offsets = expected_shifts(fit, _BAND_DRAWS)
     curves = posterior.pooled("curves", _BAND_DRAWS) + (shifts[:, None] + offsets)[..., None]
     curves = curves * zone.scale[..., None] + zone.centre[..., None]
     true = truth.curves[np.isin(truth.years, zone.years)]
@@ -62,13 +62,15 @@ def _series(part: Part, truth: Truth) -> dict[tuple[str, ...], _Series]:
     return {(): cells, ("zone",): _Series(*(each[:, None] for each in whole))}
 
 
-def _estimates(part: Part, series: _Series, start: int, end: int) -> tuple[np.ndarray, np.ndarray]:
+def _estimates(
+    fit: ZoneFit, series: _Series, start: int, end: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each method's trend, interval and p-value (4, method, m, P), and the truth (m, P)."""
-    zone = part.zone
+    zone = fit.zone
     chosen = (zone.years >= start) & (zone.years <= end)
     values, years = series.values[chosen], zone.years[chosen]
     readings = zone.readings(start, end)
-    ends = part.settings.preset.definition == "ends"
+    ends = fit.settings.preset.definition == "ends"
     draws = series.curves @ zone.slope(readings[[0, -1]] if ends else readings)
     mean = draws.mean(axis=0)
     p_values = sign_p_values(mean / draws.std(axis=0), np.mean(draws > 0, axis=0))
@@ -79,16 +81,16 @@ def _estimates(part: Part, series: _Series, start: int, end: int) -> tuple[np.nd
     return found, np.tensordot(apart, rise, 1) / (apart @ apart)
 
 
-def score_zone(part: Part, truth: Truth) -> tuple[Scores, np.ndarray]:
+def score_zone(fit: ZoneFit, truth: Truth) -> tuple[Scores, np.ndarray]:
     """The means over a zone's series, and what `discoveries` needs of its cells."""
-    zone, scores, tests = part.zone, Scores(), np.empty(0)
+    zone, scores, tests = fit.zone, Scores(), np.empty(0)
     first, last = zone.years[[0, -1]]
     periods: dict[tuple[str, ...], tuple[int, int]] = {(): (first, last)}
     if truth.knee is not None:
         periods |= {("early",): (first, truth.knee), ("late",): (truth.knee, last)}
-    for where, series in _series(part, truth).items():
+    for where, series in _series(fit, truth).items():
         for when, years in periods.items():
-            (trend, lower, upper, p_values), true = _estimates(part, series, *years)
+            (trend, lower, upper, p_values), true = _estimates(fit, series, *years)
             each = {
                 "coverage": np.where(np.isnan(trend), np.nan, (lower <= true) & (true <= upper)),
                 "rmse": (trend - true) ** 2,

@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from xr_mstp.results import trends
-from xr_mstp.results.nearest import Nearest, locate_all
+from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
+from xr_mstp.results.nearest import Nearest, find_all_nearest
 from xr_mstp.results.periods import Period
-from xr_mstp.results.record import Arrays, Output, Part, Record
 
 _PLACE = "mstp_place"
 _CONVERGED = {
@@ -21,29 +21,31 @@ _CONVERGED = {
 }
 
 
-def summary(record: Record, period: Period, percent: bool, flat: bool) -> xr.Dataset:
+def summary(contents: Contents, period: Period, percent: bool, flat: bool) -> xr.Dataset:
     """`trends.summary`, and whether each cell's numbers can be trusted."""
-    marks = record.per_cell(record.each(_converged), {"converged": Output({}, _CONVERGED)})
-    result = trends.summary(record, period, percent, flat)
+    marks = contents.per_cell(contents.each(_converged), {"converged": Output({}, _CONVERGED)})
+    result = trends.summary(contents, period, percent, flat)
     # A side coordinate of the input gives way to a result of its name.
     return result.drop_vars("converged", errors="ignore").assign(
         converged=marks["converged"].variable
     )
 
 
-def _converged(part: Part) -> Arrays:
-    return {"converged": np.array(part.posterior.converged)}
+def _converged(fit: ZoneFit) -> Arrays:
+    return {"converged": np.array(fit.posterior.converged)}
 
 
 def at(
-    record: Record, lat: Any, lon: Any, reach: float | None, period: Period, percent: bool
+    contents: Contents, lat: Any, lon: Any, reach: float | None, period: Period, percent: bool
 ) -> xr.Dataset:
     """`summary` at the fitted cells nearest to some places, along the places' own dimensions."""
-    layout, (lats, lons) = record.layout, _read_places(lat, lon)
+    layout, (lats, lons) = contents.layout, _read_places(lat, lon)
     if clash := set(lats.dims) & {"index", *layout.extra_dims}:
         raise ValueError(f"The places lie along {clash.pop()!r}, which results use. Rename it.")
-    nearest = locate_all(record, np.column_stack([lats.values.ravel(), lons.values.ravel()]), reach)
-    whole, like = summary(record, period, percent, flat=False), lats.variable
+    nearest = find_all_nearest(
+        contents, np.column_stack([lats.values.ravel(), lons.values.ravel()]), reach
+    )
+    whole, like = summary(contents, period, percent, flat=False), lats.variable
 
     points = xr.Variable(_PLACE, nearest.read(np.arange(layout.lat.size)))
     variables = {
@@ -108,7 +110,7 @@ def _take(
 
 def _cell_coords(nearest: Nearest, like: xr.Variable) -> dict[Any, xr.Variable]:
     """The cells' own coordinates, as `sel` would keep them, and their zones' names."""
-    layout, zoning = nearest.record.layout, nearest.record.zoning
+    layout, zoning = nearest.contents.layout, nearest.contents.zoning
     flat: dict[Any, Any] = {
         name: (layout.grid.flat(each), each.attrs)
         for name, each in layout.coords.variables.items()

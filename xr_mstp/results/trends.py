@@ -16,9 +16,9 @@ from xr_mstp.inputs.screening import Status
 from xr_mstp.inputs.units import percent_units, rate_units
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model.zone import Zone
+from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.intervals import USUAL, central
 from xr_mstp.results.periods import Period
-from xr_mstp.results.record import Arrays, Output, Part, Record
 from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome
 
@@ -36,39 +36,39 @@ _LONG_NAMES = {
 }
 
 
-def trend_units(record: Record, percent: bool = False) -> list[str]:
+def trend_units(contents: Contents, percent: bool = False) -> list[str]:
     """Each index's units per decade, or per unit of the covariate."""
-    per = record.covariate.units if record.covariate else "decade"
+    per = contents.covariate.units if contents.covariate else "decade"
     return [
-        rate_units(percent_units(u, "mean") if percent else u, per) for u in record.layout.units
+        rate_units(percent_units(u, "mean") if percent else u, per) for u in contents.layout.units
     ]
 
 
-def _about(record: Record, period: Period) -> dict[str, str]:
+def _about(contents: Contents, period: Period) -> dict[str, str]:
     """The attributes that say what a trend is taken over, and how."""
-    about = {"period": period.text(record), "definition": _DEFINITIONS[period.definition]}
-    if record.covariate:
-        about["covariate"] = name = record.covariate.name
+    about = {"period": period.text(contents), "definition": _DEFINITIONS[period.definition]}
+    if contents.covariate:
+        about["covariate"] = name = contents.covariate.name
         if period.whole:
             about["period"] = f"the lowest to the highest {name} of {about['period']}"
     return about
 
 
 def trend_outputs(
-    record: Record, names: Sequence[str], units: Sequence[str], period: Period
+    contents: Contents, names: Sequence[str], units: Sequence[str], period: Period
 ) -> dict[str, Output]:
     """Describe the statistics `names` of the trend over the `period`."""
-    about = _about(record, period)
+    about = _about(contents, period)
     outputs = {
-        name: record.output(_LONG_NAMES[name], units if name.startswith("trend") else "1")
+        name: contents.output(_LONG_NAMES[name], units if name.startswith("trend") else "1")
         for name in names
     }
     return {name: replace(each, attrs={**each.attrs, **about}) for name, each in outputs.items()}
 
 
-def ratio_scales(record: Record) -> np.ndarray:
+def ratio_scales(contents: Contents) -> np.ndarray:
     """Which indexes (P,) have a unit in which a percentage can mean something."""
-    return np.array([not TEMPERATURE.fullmatch(units.strip()) for units in record.layout.units])
+    return np.array([not TEMPERATURE.fullmatch(units.strip()) for units in contents.layout.units])
 
 
 def base_of_percent(zone: Zone, ratio_scale: np.ndarray) -> np.ndarray:
@@ -77,9 +77,9 @@ def base_of_percent(zone: Zone, ratio_scale: np.ndarray) -> np.ndarray:
     return np.where(meaningful, np.nanmean(zone.values, axis=0), np.nan)
 
 
-def _statistics(part: Part, period: Period, ratio_scale: np.ndarray | None, full: bool) -> Arrays:
+def _statistics(fit: ZoneFit, period: Period, ratio_scale: np.ndarray | None, full: bool) -> Arrays:
     """The statistics (P, n); in percent if `ratio_scale` (P,) says which indexes allow it."""
-    zone, posterior, weights = part.zone, part.posterior, period.contrast(part)
+    zone, posterior, weights = fit.zone, fit.posterior, period.contrast(fit)
     scale = zone.scale
     if ratio_scale is not None:
         scale = 100 * scale / base_of_percent(zone, ratio_scale)
@@ -90,11 +90,11 @@ def _statistics(part: Part, period: Period, ratio_scale: np.ndarray | None, full
     result = {"trend": mean * scale, "trend_sd": sd * scale, "t_value": mean / sd}
     if full:
         bounds, increase = posterior.trend_interval, posterior.prob_increase
-        stored = np.array_equal(weights, zone.contrast(part.settings.preset.definition))
-        if not stored or part.mass != USUAL:
+        stored = np.array_equal(weights, zone.contrast(fit.settings.preset.definition))
+        if not stored or fit.mass != USUAL:
             draws = posterior.pooled("curves") @ weights.astype(np.float32)
             bounds, increase = (
-                central(draws, part.mass),
+                central(draws, fit.mass),
                 np.where(np.isnan(mean), np.nan, (draws > 0).mean(0)),
             )
         result |= {"trend_lower": bounds[0] * scale, "trend_upper": bounds[1] * scale}
@@ -103,27 +103,27 @@ def _statistics(part: Part, period: Period, ratio_scale: np.ndarray | None, full
 
 
 def statistics(
-    record: Record, names: Sequence[str], period: Period, percent: bool = False
+    contents: Contents, names: Sequence[str], period: Period, percent: bool = False
 ) -> dict[str, xr.DataArray]:
     """The statistics `names` of each cell's trend, over (index, *grid)."""
     full = not set(names) <= {"trend", "trend_sd", "t_value"}
-    units = trend_units(record, percent)
-    results = record.each(_statistics, period, ratio_scales(record) if percent else None, full)
-    arrays = record.per_cell(results, trend_outputs(record, names, units, period))
+    units = trend_units(contents, percent)
+    results = contents.each(_statistics, period, ratio_scales(contents) if percent else None, full)
+    arrays = contents.per_cell(results, trend_outputs(contents, names, units, period))
     coordinate = labelling.units_coordinate(units)
     return {name: array.assign_coords(coordinate) for name, array in arrays.items()}
 
 
-def summary(record: Record, period: Period, percent: bool, flat: bool) -> xr.Dataset:
+def summary(contents: Contents, period: Period, percent: bool, flat: bool) -> xr.Dataset:
     """Every statistic of the trend, with each cell's zone, status and record."""
-    variables = statistics(record, list(_LONG_NAMES), period, percent)
-    if record.settings.preset.layered:
-        outputs = {"persistence": record.output("lag-1 correlation of a cell's noise", "1")}
-        found = record.per_cell(record.each(_persistence), outputs)["persistence"]
+    variables = statistics(contents, list(_LONG_NAMES), period, percent)
+    if contents.settings.preset.layered:
+        outputs = {"persistence": contents.output("lag-1 correlation of a cell's noise", "1")}
+        found = contents.per_cell(contents.each(_persistence), outputs)["persistence"]
         variables["persistence"] = found.assign_coords(units=variables["trend"]["units"])
     if flat:
         variables = _one_variable_per_index(variables)
-    variables["zone"] = record.zoning.mask(record.layout)
+    variables["zone"] = contents.zoning.mask(contents.layout)
     status = Output(
         {},
         {
@@ -134,10 +134,10 @@ def summary(record: Record, period: Period, percent: bool, flat: bool) -> xr.Dat
         np.int8,
         Status.OUTSIDE,
     )
-    statuses = [graph.apply(_status, [outcome]) for outcome in record.outcomes]
-    variables |= record.per_cell(statuses, {"status": status})
-    variables |= record.per_cell(record.each(record_years), RECORD_YEARS)
-    return record.dataset(variables, "Trends from a multivariate spatial skew-t process")
+    statuses = [graph.apply(_status, [outcome]) for outcome in contents.outcomes]
+    variables |= contents.per_cell(statuses, {"status": status})
+    variables |= contents.per_cell(contents.each(record_years), RECORD_YEARS)
+    return contents.dataset(variables, "Trends from a multivariate spatial skew-t process")
 
 
 RECORD_YEARS = {
@@ -146,13 +146,13 @@ RECORD_YEARS = {
 }
 
 
-def record_years(part: Part) -> Arrays:
+def record_years(fit: ZoneFit) -> Arrays:
     """The ends of the zone's record."""
-    return dict(zip(RECORD_YEARS, part.zone.years[[0, -1]], strict=True))
+    return dict(zip(RECORD_YEARS, fit.zone.years[[0, -1]], strict=True))
 
 
-def _persistence(part: Part) -> Arrays:
-    return {"persistence": part.posterior.lag_correlation()[:, None]}
+def _persistence(fit: ZoneFit) -> Arrays:
+    return {"persistence": fit.posterior.lag_correlation()[:, None]}
 
 
 def _status(outcome: Outcome) -> tuple[slice, Arrays]:
@@ -171,22 +171,22 @@ def _one_variable_per_index(variables: dict[str, xr.DataArray]) -> dict[str, xr.
     return flat
 
 
-def significant(record: Record, fdr: float | None, period: Period) -> xr.DataArray:
+def significant(contents: Contents, fdr: float | None, period: Period) -> xr.DataArray:
     """−1, 0 or +1 for each fitted cell."""
     if fdr is not None and not (isinstance(fdr, Real) and 0 < fdr < 1):
         raise ValueError(f"fdr must be a rate between 0 and 1, such as 0.05, not {fdr!r}.")
     rule = "abs(t) > 2" if fdr is None else f"false discovery rate {fdr:g} over each index's map"
     attrs = {
         "long_name": f"sign of significant trends ({rule})",
-        **_about(record, period),
+        **_about(contents, period),
         "flag_values": np.array([-1.0, 0.0, 1.0]),
         "flag_meanings": "decrease not_significant increase",
     }
-    output = Output({"index": len(record.layout.indexes)}, attrs)
-    results = record.each(_statistics, period, None, fdr is not None)
-    last, context = {"point": record.zoning.source.size}, (record.zoning, fdr)
-    signs = record.gather(_signs, results, {"significant": output}, last, context)["significant"]
-    return signs.assign_coords(labelling.units_coordinate(trend_units(record)))
+    output = Output({"index": len(contents.layout.indexes)}, attrs)
+    results = contents.each(_statistics, period, None, fdr is not None)
+    last, context = {"point": contents.zoning.source.size}, (contents.zoning, fdr)
+    signs = contents.gather(_signs, results, {"significant": output}, last, context)["significant"]
+    return signs.assign_coords(labelling.units_coordinate(trend_units(contents)))
 
 
 def sign_p_values(t: np.ndarray, increase: np.ndarray) -> np.ndarray:

@@ -11,15 +11,15 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from xr_mstp import labelling
+from xr_mstp.checks import check_choice, check_count
 from xr_mstp.inputs.screening import Status, screen
 from xr_mstp.model import trials
 from xr_mstp.model.distance import coordinates
-from xr_mstp.model.settings import check_choice, check_count
 from xr_mstp.results import alerts, scoring
-from xr_mstp.results.planning import Plan
-from xr_mstp.results.record import Part
+from xr_mstp.results.contents import Contents, ZoneFit
 from xr_mstp.results.scoring import FDR, METHODS, Truth
 from xr_mstp.running import graph, monitor
+from xr_mstp.running.planning import Plan
 from xr_mstp.sampler.chain import stream
 
 # A round's own Monte Carlo error averages out over the rounds, so its chains can be short.
@@ -45,7 +45,7 @@ class _Source(NamedTuple):
 def _sources(plan: Plan) -> Iterator[tuple[str, _Source]]:
     layout = plan.cube.layout
     for label, block in plan.blocks.items():
-        values, where = np.asarray(block[0]), alerts.where(layout, 0, label)
+        values, where = np.asarray(block[0]), layout.where(0, label)
         status = screen(values, layout.years, layout.indexes, plan.settings.min_coverage, where)
         if (cells := status == Status.FITTED).any():
             rows = np.argsort(layout.years)
@@ -113,14 +113,14 @@ def validate(
     for number in tqdm(range(rounds), "Validating", unit="round", disable=not show):
         blocks, truths = _make_round(plan, sources, number, case, size, persistence)
         settings = replace(plan.settings, seed=plan.settings.seed + number)
-        record = plan.record(settings, blocks=blocks)
-        outcomes = graph.run(record.outcomes, record.chains, False)
+        contents = Contents.of(plan, settings, blocks=blocks)
+        outcomes = graph.run(contents.outcomes, contents.chains, False)
         tests = []
         for label, outcome in zip(plan.zoning.labels, outcomes, strict=True):
             if outcome.posterior is not None:
-                part = Part(label, outcome.zone, outcome.posterior, settings)
+                fit = ZoneFit(label, outcome.zone, outcome.posterior, settings)
                 truth = truths[label].of_cells(outcome.fitted[sources[label].cells])
-                found, test = scoring.score_zone(part, truth)
+                found, test = scoring.score_zone(fit, truth)
                 scores[label].append(found)
                 tests.append(test)
             elif label in sources:

@@ -11,7 +11,7 @@ from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.membership import covered_shares
 from xr_mstp.inputs.regions import read_polygons
 from xr_mstp.results.arguments import read_field
-from xr_mstp.results.record import Record
+from xr_mstp.results.contents import Contents
 
 _AXES = ("lat", "latitude", "lon", "longitude")
 
@@ -32,14 +32,14 @@ def zone_coords(labels: Iterable[str], names: Iterable[str]) -> dict[str, Any]:
     }
 
 
-def read_weights(record: Record, weights: Any) -> np.ndarray | Layers:
+def read_weights(contents: Contents, weights: Any) -> np.ndarray | Layers:
     """One region's factors (member or 1, point) on the cells' areas, or several regions."""
-    layout = record.layout
+    layout = contents.layout
     if not isinstance(weights, xr.DataArray):
-        return _of_polygons(record, weights)
+        return _of_polygons(contents, weights)
     if own := _own_dims(layout, weights):
         coords = {k: v for k, v in weights.coords.items() if v.dims == (own[0],)}
-        layers = (read_weights(record, layer) for layer in weights.transpose(own[0], ...))
+        layers = (read_weights(contents, layer) for layer in weights.transpose(own[0], ...))
         return Layers(own[0], layers, coords)
     field = np.nan_to_num(read_field(layout, _padded(layout, weights)), posinf=-1.0)
     if (field < 0).any():
@@ -47,7 +47,7 @@ def read_weights(record: Record, weights: Any) -> np.ndarray | Layers:
     return field
 
 
-def _of_polygons(record: Record, polygons: Any) -> Layers:
+def _of_polygons(contents: Contents, polygons: Any) -> Layers:
     import geopandas
     import regionmask
 
@@ -60,8 +60,8 @@ def _of_polygons(record: Record, polygons: Any) -> Layers:
             "xr_mstp.us_states()[['TX']], a GeoDataFrame, a shapely polygon or 'ar6'; not "
             f"{given}. Pick fitted zones from the result, with .sel(zone=...)."
         )
-    regions, cells = read_polygons(polygons), np.concatenate(list(record.zoning.cells.values()))
-    shares = (covered_shares(record.layout, region, cells)[None] for region in regions)
+    regions, cells = read_polygons(polygons), np.concatenate(list(contents.zoning.cells.values()))
+    shares = (covered_shares(contents.layout, region, cells)[None] for region in regions)
     coords = zone_coords((each.label for each in regions), (each.name for each in regions))
     return Layers("zone", shares, coords)
 

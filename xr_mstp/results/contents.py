@@ -1,7 +1,7 @@
 """The contents of a fit, and the way from a function of one zone to a labelled result.
 
 A zone's outcome is either there or a dask task. Results are written once, as plain functions of a
-`Part`, and are NumPy or dask arrays accordingly.
+`ZoneFit`, and are NumPy or dask arrays accordingly.
 """
 
 import math
@@ -22,6 +22,7 @@ from xr_mstp.model.zone import Zone
 from xr_mstp.results import alerts
 from xr_mstp.results.intervals import USUAL
 from xr_mstp.running import graph
+from xr_mstp.running.planning import Plan
 from xr_mstp.running.tasks import Outcome, build_geometry
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.posterior import Posterior
@@ -33,7 +34,7 @@ Arrays = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ZoneFit:
     """One fitted zone of one member. `fields` are the caller's arrays on its cells, (..., n)."""
 
     label: str
@@ -79,7 +80,7 @@ class Output:
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class Contents:
     """Everything that a fit holds. `outcomes` runs over members and, within each, over zones."""
 
     layout: Layout
@@ -90,6 +91,18 @@ class Record:
     chains: Mapping[str, float] = field(default_factory=dict)  # tasks yet to run, with weights
     version: str = __version__
     mass: float = USUAL  # of the intervals in the result being made; not saved
+
+    @classmethod
+    def of(
+        cls,
+        plan: Plan,
+        settings: Settings,
+        held_out: tuple[int, ...] = (),
+        blocks: dict[str, Any] | None = None,
+    ) -> "Contents":
+        """A lazy fit with the tasks of `Plan.tasks`."""
+        outcomes, chains = plan.tasks(settings, held_out, blocks)
+        return cls(plan.cube.layout, plan.zoning, settings, plan.covariate, outcomes, chains)
 
     @cached_property
     def lazy(self) -> bool:
@@ -113,13 +126,13 @@ class Record:
 
     def where(self, member: int, label: str) -> str:
         """Name a zone, and its member if there are several, for messages."""
-        return alerts.where(self.layout, member, label)
+        return self.layout.where(member, label)
 
     def clock(self, years: Any) -> np.ndarray:
         """What the curves are a function of in `years`."""
         return clock(np.atleast_1d(years), self.covariate)
 
-    def with_outcomes(self, outcomes: Sequence[Any]) -> "Record":
+    def with_outcomes(self, outcomes: Sequence[Any]) -> "Contents":
         """The same fit once its chains have been computed or handed to a scheduler."""
         return replace(self, outcomes=tuple(outcomes), chains={})
 
@@ -234,8 +247,8 @@ def _on_part(
     if outcome.zone is None or outcome.posterior is None:
         return None
     local = tuple(array[..., outcome.fitted] for array in fields)
-    part = Part(label, outcome.zone, outcome.posterior, settings, local, lazy, mass)
-    return outcome.fitted, function(part, *arguments)
+    fit = ZoneFit(label, outcome.zone, outcome.posterior, settings, local, lazy, mass)
+    return outcome.fitted, function(fit, *arguments)
 
 
 def _join(

@@ -11,8 +11,8 @@ import xarray as xr
 
 from xr_mstp import locks
 from xr_mstp.results import alerts, checksums
+from xr_mstp.results.contents import Contents
 from xr_mstp.results.formats import FORMAT_VERSION, from_tree, to_tree
-from xr_mstp.results.record import Record
 from xr_mstp.results.replacing import current, replacing
 
 _NETCDF_ENDINGS = (".nc", ".nc4", ".netcdf")
@@ -49,9 +49,9 @@ def check_target(path: str | os.PathLike[str], overwrite: bool = False) -> Path:
     return path
 
 
-def save(record: Record, path: Path, overwrite: bool = False) -> None:
+def save(contents: Contents, path: Path, overwrite: bool = False) -> None:
     """Write a computed fit beside `path`, and only then move it into place."""
-    tree = to_tree(record)
+    tree = to_tree(contents)
     checksums.sign(tree)
     from_tree(tree)  # what could not be read back must not replace an old fit
     with replacing(path.resolve()) as new:
@@ -69,7 +69,7 @@ def save(record: Record, path: Path, overwrite: bool = False) -> None:
         check_target(path, overwrite)  # again, since sampling and writing take time
 
 
-def load(path: str | os.PathLike[str]) -> Record:
+def load(path: str | os.PathLike[str]) -> Contents:
     """Read a whole fit into memory."""
     path = Path(path).expanduser()
     source = current(path.resolve())

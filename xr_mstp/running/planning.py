@@ -14,8 +14,6 @@ from xr_mstp.inputs.cube import Cube, read_cube
 from xr_mstp.inputs.repeats import merge_repeats
 from xr_mstp.inputs.zones import Zoning, assign_zones
 from xr_mstp.model.settings import Settings, find_preset
-from xr_mstp.results import alerts
-from xr_mstp.results.record import Record
 from xr_mstp.running import graph, limits
 from xr_mstp.running.tasks import Job, prepare
 
@@ -43,13 +41,16 @@ class Plan:
         empty = {label for label, block in held.items() if np.isnan(block).all()}
         return empty if len(empty) < len(self.blocks) else set()  # then computing says why
 
-    def record(
+    def tasks(
         self,
         settings: Settings,
         held_out: tuple[int, ...] = (),
         blocks: dict[str, Any] | None = None,
-    ) -> Record:
-        """Build the tasks of one fit, of the input or of other `blocks` in its place."""
+    ) -> tuple[tuple[Any, ...], dict[str, float]]:
+        """Build the tasks of one fit, of the input or of other `blocks` in its place.
+
+        Returns the outcomes, over members and then zones, and the chains' names with their weights.
+        """
         layout, zoning = self.cube.layout, self.zoning
         sizes = {label: cells.size for label, cells in zoning.cells.items()}
         n_years = int(np.ptp(layout.years)) + 1
@@ -64,7 +65,7 @@ class Plan:
         for member in range(layout.n_members):
             for label in zoning.labels:
                 lat, lon = layout.lat[zoning.cells[label]], layout.lon[zoning.cells[label]]
-                where = alerts.where(layout, member, label)
+                where = layout.where(member, label)
                 job = Job(
                     label,
                     where,
@@ -83,7 +84,7 @@ class Plan:
                 outcome, weights = graph.fit_zone(values, job)
                 outcomes.append(outcome)
                 chains |= weights
-        return Record(layout, zoning, settings, self.covariate, tuple(outcomes), chains)
+        return tuple(outcomes), chains
 
 
 def plan(
