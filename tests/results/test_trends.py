@@ -7,8 +7,7 @@ from scipy import stats
 import xr_mstp
 from tests.fits import ZONES, cell_of, quick, small
 from tests.montecarlo import limit, z_scores
-from xr_mstp.results import trends
-from xr_mstp.results.contents import Output
+from xr_mstp.model.discoveries import discovered, sign_p_values
 
 
 def draws_of(fit, zone="W"):
@@ -152,11 +151,10 @@ def test_significance_by_t_and_by_false_discovery_rate(fit):
     np.testing.assert_array_equal(fit.significant(), expected)
 
     # Benjamini and Hochberg by hand: the third tail passes 3/5 of the rate and carries the second.
-    zoning, tails = fit._contents.zoning, np.array([0.001, 0.025, 0.028, 0.045, 0.6])
-    t = (stats.norm.isf(tails / 2) * [1, -1, 1, 1, 1])[None]
-    results = [(np.arange(5), {"t_value": t, "prob_increase": stats.norm.cdf(t)}), None]
-    signs = trends._signs("", Output({"index": 1}, {}), (zoning, 0.05), results)
-    np.testing.assert_array_equal(signs[~np.isnan(signs)], [1, -1, 1, 0, 0])
+    tails = np.array([0.001, 0.025, 0.028, np.nan, 0.045, 0.6])
+    t = stats.norm.isf(tails / 2) * [1, -1, 1, 1, 1, 1]
+    found = discovered(sign_p_values(t, stats.norm.cdf(t)), 0.05)
+    np.testing.assert_array_equal(found, [1, 1, 1, 0, 0, 0])
 
 
 def test_a_covariate_gives_change_per_unit_of_it(ds):

@@ -64,12 +64,12 @@ def compare(
             f"The comparison needs the dimension name {clash.pop()!r}, which the input uses too. "
             "Rename the input's with ds.rename."
         )
-    parts = _folds(layout.years, folds)
+    fold_years = _folds(layout.years, folds)
 
     scores, notes, chains = [], [], dict[str, float]()
     for model, count in itertools.product(models, counts):
         settings = replace(plan.settings, model=model, n_splines=count)
-        whole, *refits = (Contents.of(plan, settings, held_out) for held_out in [(), *parts])
+        whole, *refits = (Contents.of(plan, settings, held_out) for held_out in [(), *fold_years])
         for contents in (whole, *refits):
             chains |= contents.chains
         for place, (member, label) in enumerate(whole.keys):
@@ -79,7 +79,7 @@ def compare(
             )
             notes.append(graph.apply(alerts.note, [outcome], where))
             held = []
-            for number, (refit, years) in enumerate(zip(refits, parts, strict=True), 1):
+            for number, (refit, years) in enumerate(zip(refits, fold_years, strict=True), 1):
                 pair = [outcome, refit.outcomes[place]]
                 held.append(graph.apply(_held_out, pair, label, settings, layout.indexes, years))
                 without = f"{where}, refitted without fold {number}"
@@ -90,7 +90,7 @@ def compare(
         results = graph.run([*notes, *scores], chains, progress)
         notes, scores = list(results[: len(notes)]), list(results[len(notes) :])
     alert = graph.apply(alerts.warn, notes, plan.settings, len(models) * len(counts))
-    table = graph.apply(_tabulate_and_warn, [alert, *scores], bool(parts))
+    table = graph.apply(_tabulate_and_warn, [alert, *scores], bool(fold_years))
     shape = (len(models), len(counts), layout.n_members, len(labels), len(_COLUMNS))
     array = graph.stack([table], (len(scores), len(_COLUMNS)), float).reshape(shape)
     if n_splines is None:  # zones may differ, and a lazy comparison knows only the time axis
@@ -106,7 +106,7 @@ def compare(
         name: layout.label(
             array[..., i].transpose(2, 0, 1, 3), dims, attrs={"long_name": text}, coords=coords
         )
-        for i, (name, text) in enumerate((_SCORES | (_FOLD_SCORES if parts else {})).items())
+        for i, (name, text) in enumerate((_SCORES | (_FOLD_SCORES if fold_years else {})).items())
     }
     how = f"comparison with preset={plan.settings.preset.name}, seed={plan.settings.seed}"
     return labelling.dataset(variables, layout, "Comparison of models", how=how)

@@ -1,11 +1,6 @@
-"""The contents of a fit, and the way from a function of one zone to a labelled result.
+"""The contents of a fit, one fitted zone of it, and the description of a result's variable."""
 
-A zone's outcome is either there or a dask task. Results are written once, as plain functions of a
-`ZoneFit`, and are NumPy or dask arrays accordingly.
-"""
-
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -23,25 +18,24 @@ from xr_mstp.results import alerts
 from xr_mstp.results.intervals import USUAL
 from xr_mstp.running import graph
 from xr_mstp.running.planning import Plan
-from xr_mstp.running.tasks import Outcome, build_geometry
+from xr_mstp.running.tasks import build_geometry
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.posterior import Posterior
 from xr_mstp.version import __version__
-
-MAX_RESULT_GB = 8.0
 
 Arrays = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class ZoneFit:
-    """One fitted zone of one member. `fields` are the caller's arrays on its cells, (..., n)."""
+    """One fitted zone of one member, with what the `Result` being made brings for its n cells."""
 
     label: str
     zone: Zone
     posterior: Posterior
     settings: Settings
-    fields: tuple[np.ndarray, ...] = ()
+    fields: Arrays = field(default_factory=dict)  # each (..., n)
+    marked: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # (n,)
     lazy: bool = False
     mass: float = USUAL  # of the intervals asked for
 
@@ -67,16 +61,6 @@ class Output:
     attrs: Mapping[str, Any]
     dtype: Any = np.float64
     fill: Any = np.nan
-
-    def on_grid(self, name: str, zoning: Zoning, results: Sequence[Any]) -> np.ndarray:
-        """Put the arrays `name` of one member's zones on the flat grid, (..., point)."""
-        parts = []
-        for label, result in zip(zoning.labels, results, strict=True):
-            shape = (*self.sizes.values(), zoning.cells[label].size)
-            parts.append(np.full(shape, self.fill, self.dtype))
-            if result is not None:
-                parts[-1][..., result[0]] = result[1][name]
-        return labelling.onto_points(parts, zoning, self.fill)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,76 +128,6 @@ class Contents:
         ]
         return graph.apply(alerts.warn, notes, self.settings, 1)
 
-    def each(
-        self, function: Callable[..., Any], *arguments: Any, fields: Sequence[np.ndarray] = ()
-    ) -> Iterator[Any]:
-        """``function(part, *arguments)`` for each outcome, with its mask of fitted cells.
-
-        Each of `fields` is (member or 1, ..., point). A zone without a posterior gives None.
-        """
-        for (member, label), outcome in zip(self.keys, self.outcomes, strict=True):
-            local = tuple(f[member % len(f)][..., self.zoning.cells[label]] for f in fields)
-            constants = function, arguments, label, self.settings, local, self.lazy, self.mass
-            yield graph.apply(_on_part, [outcome], *constants, name=function.__name__)
-
-    def per_cell(
-        self, results: Iterable[Any], outputs: Mapping[str, Output]
-    ) -> dict[str, xr.DataArray]:
-        """Put `each`'s arrays (..., n) on the input's grid."""
-        last = {"point": self.zoning.source.size}
-        return self.gather(_onto_grid, results, outputs, last, self.zoning)
-
-    def per_zone(
-        self, results: Iterable[Any], outputs: Mapping[str, Output]
-    ) -> dict[str, xr.DataArray]:
-        """Stack `each`'s arrays along `zone`."""
-        listed = [label in self.zones for label in self.zoning.labels]
-        arrays = self.gather(_along_zones, results, outputs, {"zone": len(self.zones)}, listed)
-        labels = np.array(self.zones, dtype=object)
-        return {name: array.assign_coords(zone=labels) for name, array in arrays.items()}
-
-    def gather(
-        self,
-        join: Callable[..., np.ndarray],
-        results: Iterable[Any],
-        outputs: Mapping[str, Output],
-        last: Mapping[str, int],
-        context: Any = None,
-    ) -> dict[str, xr.DataArray]:
-        """Label ``join(name, output, context, a member's results)``, which ends in axes `last`."""
-        members, count = self.layout.n_members, len(self.zoning.labels)
-        sizes = {name: {**output.sizes, **last} for name, output in outputs.items()}
-        self._check_size(outputs, last)
-        results = list(results)  # only now is the work done
-        alert = [self.alert()] if self.lazy else [None]
-        arrays = {}
-        for name, output in outputs.items():
-            constants = join, name, output, context
-            rows = [
-                graph.apply(_join, [*alert, *results[start : start + count]], *constants, name=name)
-                for start in range(0, members * count, count)
-            ]
-            arrays[name] = self.layout.label(
-                graph.stack(rows, tuple(sizes[name].values()), output.dtype),
-                ("member", *sizes[name]),
-                name=name,
-                attrs={**output.attrs, **labelling.origin_attrs(self.layout)},
-            )
-        return arrays
-
-    def _check_size(self, outputs: Mapping[str, Output], last: Mapping[str, int]) -> None:
-        """Refuse a result that would not fit in memory."""
-        each = sum(
-            math.prod(o.sizes.values()) * np.dtype(o.dtype).itemsize for o in outputs.values()
-        )
-        need = each * math.prod(last.values()) * (1 if self.lazy else self.layout.n_members) / 1e9
-        if need > MAX_RESULT_GB:
-            raise ValueError(
-                f"This result would take {need:,.1f} GB on the input's grid, and the limit is "
-                f"{MAX_RESULT_GB:g} GB. Ask for less (by='zone', fewer years or samples, one "
-                "member with fit.sel), or cut the Dataset to the zones before fitting."
-            )
-
     def dataset(
         self, variables: Mapping[str, xr.DataArray], title: str, units: Sequence[str] | None = None
     ) -> xr.Dataset:
@@ -232,40 +146,3 @@ class Contents:
         return Output(
             sizes | {"index": len(self.layout.indexes)}, {"long_name": long_name, **attrs}
         )
-
-
-def _on_part(
-    function: Callable[..., Any],
-    arguments: tuple[Any, ...],
-    label: str,
-    settings: Settings,
-    fields: tuple[np.ndarray, ...],
-    lazy: bool,
-    mass: float,
-    outcome: Outcome,
-) -> tuple[np.ndarray, Any] | None:
-    if outcome.zone is None or outcome.posterior is None:
-        return None
-    local = tuple(array[..., outcome.fitted] for array in fields)
-    fit = ZoneFit(label, outcome.zone, outcome.posterior, settings, local, lazy, mass)
-    return outcome.fitted, function(fit, *arguments)
-
-
-def _join(
-    join: Callable[..., np.ndarray], name: str, output: Output, context: Any, _: Any, *results: Any
-) -> np.ndarray:
-    return np.asarray(join(name, output, context, results), output.dtype)
-
-
-def _onto_grid(name: str, output: Output, zoning: Zoning, results: Sequence[Any]) -> np.ndarray:
-    return output.on_grid(name, zoning, results)
-
-
-def _along_zones(
-    name: str, output: Output, listed: list[bool], results: Sequence[Any]
-) -> np.ndarray:
-    out = np.full((*output.sizes.values(), len(results)), output.fill, output.dtype)
-    for place, result in enumerate(results):
-        if result is not None:
-            out[..., place] = result[1][name]
-    return out[..., listed]

@@ -1,13 +1,16 @@
 """The fitted curves through time."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from xr_mstp.results import joins
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.intervals import central
 from xr_mstp.results.nearest import find_nearest
+from xr_mstp.results.result import Result
 
 _BAND_DRAWS = 1000
 _VALUES_PER_BATCH = 4_000_000
@@ -66,13 +69,13 @@ def _curves(fit: ZoneFit, clock: np.ndarray, cells: slice | np.ndarray = slice(N
 
 def fitted(contents: Contents) -> xr.Dataset:
     """The curves of every cell over (time, index, *grid)."""
-    results = contents.each(_curves, contents.clock(contents.layout.years))
-    variables = contents.per_cell(results, _outputs(contents))
+    of_zone = partial(_curves, clock=contents.clock(contents.layout.years))
+    variables = Result(of_zone, joins.on_grid(contents), _outputs(contents)).of(contents)
     return contents.dataset(variables, "Fitted curves", contents.layout.units)
 
 
 def _series(fit: ZoneFit, years: np.ndarray, clock: np.ndarray) -> Arrays | None:
-    if not (cell := np.flatnonzero(fit.fields[0])).size:
+    if not (cell := np.flatnonzero(fit.marked)).size:
         return None
     observed = np.full((years.size, fit.zone.values.shape[2]), np.nan)
     _, ours, theirs = np.intersect1d(years, fit.zone.years, return_indices=True)
@@ -81,17 +84,15 @@ def _series(fit: ZoneFit, years: np.ndarray, clock: np.ndarray) -> Arrays | None
     return {"observed": observed, **curves}
 
 
-def of_the_cell(name: str, output: Output, context: None, results: list) -> np.ndarray:
-    """Join results of which only the zone that holds a marked cell has one."""
-    found = [result[1][name] for result in results if result is not None and result[1]]
-    return found[0] if found else np.full(tuple(output.sizes.values()), np.nan)
-
-
 def series(contents: Contents, lat: float, lon: float, reach: float | None) -> xr.Dataset:
     """The nearest fitted cell's data and curves over (time, index)."""
     layout, cell = contents.layout, find_nearest(contents, lat, lon, reach)
     outputs = {"observed": contents.output("data", layout.units, year=layout.years.size)}
-    results = cell.each(_series, layout.years, contents.clock(layout.years))
-    variables = contents.gather(of_the_cell, results, outputs | _outputs(contents), {})
+    variables = Result(
+        partial(_series, years=layout.years, clock=contents.clock(layout.years)),
+        joins.of_marked_cell(),
+        outputs | _outputs(contents),
+        marked=cell.points,
+    ).of(contents)
     result = contents.dataset(variables, "Data and fitted curves of one cell", layout.units)
     return result.assign_coords({"calendar_year": (layout.time_dim, layout.years), **cell.coords()})

@@ -1,5 +1,7 @@
 """The model's chi: between indexes, against distance, and from one cell."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -9,8 +11,10 @@ from xr_mstp.checks import check_choice, check_count
 from xr_mstp.model import matern
 from xr_mstp.model.chi import chi
 from xr_mstp.model.distance import width
+from xr_mstp.results import joins
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.nearest import find_nearest
+from xr_mstp.results.result import Result
 from xr_mstp.sampler.chain import stream
 from xr_mstp.sampler.layered.fields import overlaps
 from xr_mstp.sampler.layered.roots import to_coordinates
@@ -85,11 +89,11 @@ def _spatial(fit: ZoneFit, distances: np.ndarray, most: int) -> Arrays:
 
 def _from_cell(fit: ZoneFit, most: int) -> Arrays:
     """(P, n): chi between the marked cell and each of its zone; NaN if it lies in another."""
-    if not fit.fields[0].any():
+    if not fit.marked.any():
         return {"chi_map": np.array(np.nan)}
     points = fit.zone.points(fit.settings.preset.metric)
-    apart = np.linalg.norm(points - points[fit.fields[0]], axis=1).round(9)
-    apart[(apart == 0) & ~fit.fields[0]] = 1e-9  # a twin station still differs by the nugget
+    apart = np.linalg.norm(points - points[fit.marked], axis=1).round(9)
+    apart[(apart == 0) & ~fit.marked] = 1e-9  # a twin station still differs by the nugget
     distances, place = np.unique(apart, return_inverse=True)
     return {"chi_map": _at_distances(fit, distances, most)[:, place]}
 
@@ -103,6 +107,10 @@ def _by_zone(by: str) -> bool:
     return by == "zone"
 
 
+def _join(contents: Contents, by: str) -> joins.Join[Arrays, joins.Zones[Arrays]]:
+    return joins.along_zones(contents) if _by_zone(by) else joins.on_grid(contents)
+
+
 def _output(contents: Contents, between: str, **sizes: int) -> Output:
     attrs = {"long_name": f"posterior mean of chi between {between}", "units": "1"}
     return Output({"index": len(contents.layout.indexes), **sizes}, attrs)
@@ -111,11 +119,9 @@ def _output(contents: Contents, between: str, **sizes: int) -> Output:
 def chi_cross(contents: Contents, by: str, draws: int) -> xr.DataArray:
     """Chi over (index, other_index, *grid or zone)."""
     output = _output(contents, "indexes", other_index=len(contents.layout.indexes))
-    function, gather = (
-        (_cross_by_zone, contents.per_zone) if _by_zone(by) else (_cross_by_cell, contents.per_cell)
-    )
-    results = contents.each(function, check_count("draws", draws, 1))
-    return gather(results, {"chi_cross": output})["chi_cross"]
+    function = _cross_by_zone if _by_zone(by) else _cross_by_cell
+    of_zone = partial(function, most=check_count("draws", draws, 1))
+    return Result(of_zone, _join(contents, by), {"chi_cross": output}).of(contents)["chi_cross"]
 
 
 def chi_spatial(
@@ -125,10 +131,9 @@ def chi_spatial(
     metric, most = contents.settings.preset.metric, check_count("draws", draws, 1)
     distances = labelling.distance_coordinate(distance, contents.layout, contents.zoning, metric)
     output = _output(contents, "cells", distance=distances.size)
-    function, gather = (
-        (_spatial, contents.per_zone) if _by_zone(by) else (_spatial_by_cell, contents.per_cell)
-    )
-    result = gather(contents.each(function, distances.values, most), {"chi_spatial": output})
+    function = _spatial if _by_zone(by) else _spatial_by_cell
+    of_zone = partial(function, distances=distances.values, most=most)
+    result = Result(of_zone, _join(contents, by), {"chi_spatial": output}).of(contents)
     return result["chi_spatial"].assign_coords(distance=distances)
 
 
@@ -138,5 +143,6 @@ def chi_map(
     """Chi over (index, *grid) between the nearest fitted cell and the others of its zone."""
     cell = find_nearest(contents, lat, lon, reach)
     output = _output(contents, f"each cell and the fitted one nearest to lat={lat:g}, lon={lon:g}")
-    results = cell.each(_from_cell, check_count("draws", draws, 1))
-    return contents.per_cell(results, {"chi_map": output})["chi_map"].assign_coords(cell.coords())
+    of_zone = partial(_from_cell, most=check_count("draws", draws, 1))
+    result = Result(of_zone, joins.on_grid(contents), {"chi_map": output}, marked=cell.points)
+    return result.of(contents)["chi_map"].assign_coords(cell.coords())

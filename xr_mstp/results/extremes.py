@@ -1,6 +1,7 @@
 """Return levels, their change, and the change in the chance of passing a level."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.units import percent_units
+from xr_mstp.results import joins
 from xr_mstp.results.arguments import read_levels
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
-from xr_mstp.results.curves import of_the_cell
 from xr_mstp.results.intervals import central
 from xr_mstp.results.margins import Margin, margin_of
 from xr_mstp.results.nearest import Nearest
 from xr_mstp.results.periods import Moments, Period
+from xr_mstp.results.result import Result
 from xr_mstp.results.rules import Rules, describe, with_tails
-from xr_mstp.results.trends import ratio_scales
+from xr_mstp.results.units import ratio_scales
 
 _LEVELS = {
     "level": "return level",
@@ -89,7 +91,8 @@ def return_level(contents: Contents, period: ArrayLike, when: Moments, rules: Ru
         contents.layout.units,
     )
     outputs = _outputs(contents, _LEVELS, units, period=periods.size, when=when.size)
-    variables = contents.per_cell(contents.each(_levels, periods.values, when, rules), outputs)
+    of_zone = partial(_levels, periods=periods.values, when=when, rules=rules)
+    variables = Result(of_zone, joins.on_grid(contents), outputs).of(contents)
     result = contents.dataset(variables, "Return levels", units)
     return when.label(result.assign_coords(period=periods).assign_attrs(describe(rules)))
 
@@ -97,7 +100,7 @@ def return_level(contents: Contents, period: ArrayLike, when: Moments, rules: Ru
 def _cell_levels(
     fit: ZoneFit, periods: np.ndarray, when: Moments, rules: Rules, n_years: int
 ) -> Arrays | None:
-    if not (cell := np.flatnonzero(fit.fields[0])).size:
+    if not (cell := np.flatnonzero(fit.marked)).size:
         return None
     readings, count = when.readings(fit.zone), len(fit.zone.years)
     curves = np.empty((3, periods.size, readings.size, len(rules)))
@@ -115,8 +118,9 @@ def cell_levels(cell: Nearest, period: ArrayLike, when: Moments, rules: Rules) -
     periods, rules, n_years = _read_periods(period), with_tails(contents, rules), layout.years.size
     outputs = _outputs(contents, _LEVELS, layout.units, period=periods.size, when=when.size)
     outputs["ranked"] = contents.output("data", layout.units, rank=n_years, when=when.size)
-    results = cell.each(_cell_levels, periods.values, when, rules, n_years)
-    result = contents.dataset(contents.gather(of_the_cell, results, outputs, {}), "", layout.units)
+    of_zone = partial(_cell_levels, periods=periods.values, when=when, rules=rules, n_years=n_years)
+    variables = Result(of_zone, joins.of_marked_cell(), outputs, marked=cell.points).of(contents)
+    result = contents.dataset(variables, "", layout.units)
     result = result.assign_coords({"period": periods, **cell.coords()}).assign_attrs(
         describe(rules)
     )
@@ -149,9 +153,14 @@ def level_change(
     """The change in levels over (period, index, *grid)."""
     periods, rules = _read_periods(period), with_tails(contents, rules)
     units = [percent_units(u, "level") if percent else u for u in contents.layout.units]
-    arguments = periods.values, span, rules, ratio_scales(contents) if percent else None
-    outputs = _outputs(contents, _LEVEL_CHANGES, units, period=periods.size)
-    variables = contents.per_cell(contents.each(_level_changes, *arguments), outputs)
+    ratio_scale = ratio_scales(contents) if percent else None
+    variables = Result(
+        partial(
+            _level_changes, periods=periods.values, span=span, rules=rules, ratio_scale=ratio_scale
+        ),
+        joins.on_grid(contents),
+        _outputs(contents, _LEVEL_CHANGES, units, period=periods.size),
+    ).of(contents)
     result = contents.dataset(variables, "Change in return levels", units)
     return result.assign_coords(period=periods).assign_attrs(
         describe(rules), span=span.text(contents)
@@ -160,7 +169,7 @@ def level_change(
 
 def _chance_changes(fit: ZoneFit, span: Period, rules: Rules, named: np.ndarray) -> Arrays:
     """Each (P, n)."""
-    ends, levels = span.ends(fit.zone), fit.fields[0]
+    ends, levels = span.ends(fit.zone), fit.fields["levels"]
     fit.in_record(fit.zone.basis(ends))
     out = np.full((len(_CHANCES), *levels.shape), np.nan)
     for index in np.flatnonzero(named).tolist():
@@ -180,7 +189,11 @@ def probability_change(contents: Contents, level: Any, span: Period, rules: Rule
     """The chance of passing a fixed level at two moments, over (index, *grid)."""
     levels, named = read_levels(contents.layout, level)
     rules = with_tails(contents, rules, named)
-    results = contents.each(_chance_changes, span, rules, named, fields=[levels])
-    variables = contents.per_cell(results, _outputs(contents, _CHANCES, "1"))
+    variables = Result(
+        partial(_chance_changes, span=span, rules=rules, named=named),
+        joins.on_grid(contents),
+        _outputs(contents, _CHANCES, "1"),
+        fields={"levels": levels},
+    ).of(contents)
     result = contents.dataset(variables, "Change in the chance of a level")
     return result.isel(index=named).assign_attrs(describe(rules), period=span.text(contents))

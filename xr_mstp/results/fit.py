@@ -20,6 +20,7 @@ from xr_mstp.results import (
     regional,
     replicates,
     saving,
+    significance,
     summaries,
     trends,
 )
@@ -263,7 +264,7 @@ class Fit:
         DataArray
             Over (index, *grid).
         """
-        return trends.significant(
+        return significance.significant(
             self._contents, fdr, self._period(start, end, between, definition)
         )
 

@@ -8,9 +8,12 @@ import xarray as xr
 
 from xr_mstp import labelling
 from xr_mstp.inputs.names import pick
+from xr_mstp.results import joins
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.likelihood import is_cheap, log_likelihood
-from xr_mstp.results.trends import RECORD_YEARS, record_years, trend_units
+from xr_mstp.results.result import Result
+from xr_mstp.results.summaries import RECORD_YEARS, record_years
+from xr_mstp.results.units import trend_units
 from xr_mstp.running import graph
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, diagnosed
 
@@ -56,7 +59,7 @@ def diagnostics(contents: Contents) -> xr.Dataset:
         "kept_draws": output("draws kept, over all chains", int),
         "vecchia": output("whether the Vecchia factor ran, not the dense one", bool),
     }
-    variables = contents.per_zone(contents.each(_diagnose), outputs | RECORD_YEARS)
+    variables = Result(_diagnose, joins.along_zones(contents), outputs | RECORD_YEARS).of(contents)
     names = {"parameter": np.array(parameters, object), "update": np.array(_UPDATES, object)}
     return contents.dataset(variables, "Diagnostics of the chains").assign_coords(names)
 

@@ -1,7 +1,6 @@
 """The fitted cell nearest to a place. A lazy fit does not know it yet, so it may be a task."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -11,7 +10,7 @@ import xarray as xr
 from xr_mstp.inputs.footprint import footprints
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.model.distance import EARTH_RADIUS
-from xr_mstp.results.contents import Contents, ZoneFit
+from xr_mstp.results.contents import Contents
 from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome
 
@@ -30,12 +29,6 @@ class Nearest:
     contents: Contents
     places: np.ndarray
     points: Any
-
-    def each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-        """As `Contents.each`, with a mask of the cell as the part's one field."""
-        positions = np.arange(self.contents.layout.lat.size)[None]
-        for found in self.contents.each(_part, fields=[positions]):
-            yield graph.apply(_on_marked, [self.points, found], function, arguments)
 
     def read(self, values: np.ndarray) -> Any:
         """The cells' entries (k,) of `values` (point,)."""
@@ -129,16 +122,3 @@ def _arcs(lat: Any, lon: Any, other_lat: np.ndarray, other_lon: np.ndarray) -> n
         np.sin((there - here) / 2) ** 2 + np.cos(here) * np.cos(there) * np.sin(east / 2) ** 2
     )
     return 2 * EARTH_RADIUS * np.arcsin(np.sqrt(haversine.clip(0, 1)))
-
-
-def _part(fit: ZoneFit) -> ZoneFit:
-    return fit
-
-
-def _on_marked(
-    function: Callable[..., Any], arguments: tuple[Any, ...], points: np.ndarray, found: Any
-) -> tuple[np.ndarray, Any] | None:
-    if found is None:
-        return None
-    fitted, fit = found
-    return fitted, function(replace(fit, fields=(np.isin(fit.fields[0], points),)), *arguments)

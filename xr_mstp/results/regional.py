@@ -4,18 +4,23 @@ Each zone gives its `_Share` of a region as weighted sums, and `_mean` joins the
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
+from xr_mstp.results import joins
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.curves import expected_shifts
 from xr_mstp.results.intervals import central
 from xr_mstp.results.periods import Period
-from xr_mstp.results.trends import base_of_percent, ratio_scales, trend_outputs, trend_units
+from xr_mstp.results.result import Result
+from xr_mstp.results.trends import trend_outputs
+from xr_mstp.results.units import base_of_percent, ratio_scales, trend_units
 from xr_mstp.results.weights import Layers, read_weights, zone_coords
-from xr_mstp.running import graph
+
+T = TypeVar("T")
 
 _TRENDS = ("trend", "trend_sd", "t_value", "trend_lower", "trend_upper", "prob_increase")
 _SERIES = {
@@ -51,15 +56,22 @@ class _Share(NamedTuple):
     facts: dict[str, Any]
 
 
+_ShareOf = Callable[[ZoneFit], _Share | None]  # None if the zone has no weight
+_Statistics = Callable[[Sequence[_Share], float], Arrays]  # given the mass of the intervals
+
+
 def zone_trend(contents: Contents, weights: Any, period: Period, percent: bool) -> xr.Dataset:
     """Area-weighted trends over (index, zone), or (index,) and any own dim of `weights`."""
     units = trend_units(contents, percent)
     outputs = trend_outputs(contents, _TRENDS, units, period)
     if weights is None and contents.settings.preset.layered:
         outputs["persistence"] = contents.output("lag-1 correlation of zone-wide noise", "1")
-    arguments = contents.layout.years, period, ratio_scales(contents) if percent else None
+    ratio_scale = ratio_scales(contents) if percent else None
+    share = partial(
+        _trend_share, years=contents.layout.years, period=period, ratio_scale=ratio_scale
+    )
     title = f"Area-weighted {'zone' if weights is None else 'regional'} trends"
-    return _Mean(contents, _trend_share, arguments, _trend, outputs, title, units).over(weights)
+    return _Mean(contents, share, _trend, outputs, title, units).over(weights)
 
 
 def zone_series(contents: Contents, weights: Any) -> xr.Dataset:
@@ -67,18 +79,18 @@ def zone_series(contents: Contents, weights: Any) -> xr.Dataset:
     layout, years = contents.layout, contents.layout.years
     outputs = {k: contents.output(v, layout.units, year=years.size) for k, v in _SERIES.items()}
     outputs["coverage"] = contents.output("share of the weight with data", "1", year=years.size)
-    arguments, title = (years, contents.clock(years)), "Area-weighted yearly means and their curves"
-    mean = _Mean(contents, _curve_share, arguments, _series, outputs, title, layout.units)
+    share = partial(_curve_share, years=years, clock=contents.clock(years))
+    title = "Area-weighted yearly means and their curves"
+    mean = _Mean(contents, share, _series, outputs, title, layout.units)
     return mean.over(weights).assign_coords(calendar_year=(layout.time_dim, years))
 
 
 class _Mean(NamedTuple):
-    """A regional result: ``share(part, *arguments)`` of each zone, and their `statistics`."""
+    """A regional result: the `share` of each zone, and their `statistics`."""
 
     contents: Contents
-    share: Callable[..., _Share | None]
-    arguments: tuple[Any, ...]
-    statistics: Callable[[Sequence[_Share], float], Arrays]
+    share: _ShareOf
+    statistics: _Statistics
     outputs: Mapping[str, Output]
     title: str
     units: Sequence[str]
@@ -88,10 +100,8 @@ class _Mean(NamedTuple):
         contents = self.contents
         if weights is not None:
             return self._weighted(read_weights(contents, weights))
-        results = contents.each(
-            _alone, self.share, self.arguments, self.statistics, fields=[contents.layout.area[None]]
-        )
-        result = self._dataset(contents.per_zone(results, {**self.outputs, **_FACTS}))
+        of_zone = partial(_alone, share=self.share, statistics=self.statistics)
+        result = self._dataset(of_zone, joins.along_zones(contents), contents.layout.area[None])
         names = dict(zip(contents.zoning.labels, contents.zoning.names, strict=True))
         return result.assign_coords(
             zone_coords(contents.zones, map(names.__getitem__, contents.zones))
@@ -99,27 +109,24 @@ class _Mean(NamedTuple):
 
     def _weighted(self, weights: np.ndarray | Layers) -> xr.Dataset:
         if isinstance(weights, Layers):
-            parts = [self._weighted(each) for each in weights.weights]
-            joined = xr.concat(parts, weights.dim, coords="minimal", compat="override")
+            layers = [self._weighted(each) for each in weights.weights]
+            joined = xr.concat(layers, weights.dim, coords="minimal", compat="override")
             coords = {k: v for k, v in weights.coords.items() if k not in joined.data_vars}
             return joined.assign_coords(coords).transpose(..., weights.dim)
-        contents, count = self.contents, len(self.contents.zoning.labels)
-        shares = list(
-            contents.each(self.share, *self.arguments, fields=[weights * contents.layout.area])
-        )
-        results = []
-        for start in range(0, len(shares), count):  # `gather` takes one for each zone of a member
-            zones = shares[start : start + count]
-            results += [graph.apply(_together, zones, self.statistics, contents.mass)] * count
-        return self._dataset(contents.gather(_pick, results, {**self.outputs, **_FACTS}, {}))
+        together = partial(_together, statistics=self.statistics, mass=self.contents.mass)
+        areas = weights * self.contents.layout.area
+        return self._dataset(self.share, joins.combined(together), areas)
 
-    def _dataset(self, variables: Mapping[str, xr.DataArray]) -> xr.Dataset:
-        return self.contents.dataset(variables, self.title, self.units)
+    def _dataset(
+        self, of_zone: Callable[[ZoneFit], T], join: joins.Join[T, Any], weights: np.ndarray
+    ) -> xr.Dataset:
+        result = Result(of_zone, join, {**self.outputs, **_FACTS}, fields={"weights": weights})
+        return self.contents.dataset(result.of(self.contents), self.title, self.units)
 
 
 def _series_weights(fit: ZoneFit) -> np.ndarray:
     """The weight (n, P) of each series of a zone in the region's mean."""
-    return np.broadcast_to(fit.fields[0][:, None], fit.zone.scale.shape)
+    return np.broadcast_to(fit.fields["weights"][:, None], fit.zone.scale.shape)
 
 
 def _trend_share(
@@ -212,29 +219,21 @@ def _series(shares: Sequence[_Share], mass: float) -> Arrays:
     return dict(zip(_SERIES, found, strict=True)) | {"coverage": data.present / weight}
 
 
-def _alone(
-    fit: ZoneFit,
-    share: Callable[..., Any],
-    arguments: tuple[Any, ...],
-    statistics: Callable[..., Arrays],
-) -> Arrays:
+def _alone(fit: ZoneFit, share: _ShareOf, statistics: _Statistics) -> Arrays:
     """The result of a zone as a region of its own."""
-    own = share(fit, *arguments)
+    own = share(fit)
+    assert own is not None  # every cell has an area
     found = {**statistics([own], fit.mass), **own.facts}
     if fit.posterior.layered:
         found["persistence"] = fit.posterior.pooled("zone_persistence").mean(axis=0)
     return found
 
 
-def _together(statistics: Callable[..., Arrays], mass: float, *results: Any) -> Arrays:
+def _together(zones: joins.Zones[_Share | None], statistics: _Statistics, mass: float) -> Arrays:
     """The result of a region from one member's shares; empty if there are none."""
-    shares = [result[1] for result in results if result is not None and result[1] is not None]
+    shares = [found.value for found in zones if found is not None and found.value is not None]
     if not shares:
         return {}
     first, last, cells, converged = zip(*(share.facts.values() for share in shares), strict=True)
     facts = min(first), max(last), sum(cells), all(converged)
     return {**statistics(shares, mass), **dict(zip(_FACTS, facts, strict=True))}
-
-
-def _pick(name: str, output: Output, context: None, results: Sequence[Arrays]) -> np.ndarray:
-    return results[0].get(name, np.full(tuple(output.sizes.values()), output.fill))

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,10 +14,12 @@ from numpy.typing import ArrayLike
 from xr_mstp import labelling
 from xr_mstp.checks import check_count
 from xr_mstp.model import madogram
+from xr_mstp.results import joins
 from xr_mstp.results.arguments import read_levels
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.margins import Rule, margin_of
 from xr_mstp.results.periods import Moments
+from xr_mstp.results.result import Result
 from xr_mstp.results.rules import Rules, read_rules, with_tails
 from xr_mstp.sampler.chain import stream
 from xr_mstp.sampler.posterior import interval
@@ -64,8 +67,11 @@ def predictive(
     """One variable for each index, over (sample, [year or at,] *grid)."""
     layout, (samples, seed) = contents.layout, _sampling(contents, samples, seed)
     output = contents.output("", "", sample=samples, when=when.size)
-    results = contents.each(_predictive, when, rules, samples, seed)
-    fields = contents.per_cell(results, {"fields": replace(output, dtype=np.float32)})["fields"]
+    fields = Result(
+        partial(_predictive, when=when, rules=rules, samples=samples, seed=seed),
+        joins.on_grid(contents),
+        {"fields": replace(output, dtype=np.float32)},
+    ).of(contents)["fields"]
     variables = {}
     for name, units in zip(layout.indexes, layout.units, strict=True):
         variables[name] = fields.sel(index=name, drop=True).drop_attrs(deep=False)
@@ -79,7 +85,7 @@ def predictive(
 def _compound(
     fit: ZoneFit, rules: dict[int, Rule], share: float, when: Moments, samples: int, seed: int
 ) -> Arrays:
-    levels, area = fit.fields
+    levels, area = fit.fields["levels"], fit.fields["area"]
     levels, clock = levels[list(rules)].T, when.readings(fit.zone)
     area = np.where(np.isnan(levels).any(axis=1), 0.0, area)  # cells without a level do not count
     reached = ~np.isnan(fit.zone.basis(clock)[:, 0]) & area.any()
@@ -119,9 +125,14 @@ def compound_probability(
         "probability": Output(sizes, {"long_name": f"yearly chance of {event}", "units": "1"}),
         "mc_error": Output(sizes, {"long_name": "Monte Carlo error of that chance", "units": "1"}),
     }
-    arguments = used, share, when, *_sampling(contents, samples, seed)
-    results = contents.each(_compound, *arguments, fields=[levels, layout.area[None]])
-    result = contents.dataset(contents.per_zone(results, outputs), "Chance of a compound event")
+    samples, seed = _sampling(contents, samples, seed)
+    variables = Result(
+        partial(_compound, rules=used, share=share, when=when, samples=samples, seed=seed),
+        joins.along_zones(contents),
+        outputs,
+        fields={"levels": levels, "area": layout.area[None]},
+    ).of(contents)
+    result = contents.dataset(variables, "Chance of a compound event")
     return when.label(result)
 
 
@@ -142,8 +153,8 @@ def _check(
         madogram.chi_spatial(batch, points[cells], distances, tolerance) for batch in batches
     ]
     result: dict[str, np.ndarray] = {}
-    for name, parts in (("cross", cross), ("spatial", spatial)):
-        observed, *rest = np.concatenate(parts)
+    for name, batched in (("cross", cross), ("spatial", spatial)):
+        observed, *rest = np.concatenate(batched)
         values = observed, np.mean(rest, axis=0), *interval(np.array(rest))
         result |= {f"{name}_{kind}": value for kind, value in zip(_KINDS, values, strict=True)}
     return result
@@ -168,7 +179,15 @@ def check_dependence(
         for kind, text in _KINDS.items()
     }
     rules = read_rules(contents, None, "process", None, None)  # ranks are all that count
-    arguments = distances.values, usual.values[0] / 2, rules, *_sampling(contents, samples, seed)
-    variables = contents.per_zone(contents.each(_check, *arguments), outputs)
+    samples, seed = _sampling(contents, samples, seed)
+    of_zone = partial(
+        _check,
+        distances=distances.values,
+        tolerance=usual.values[0] / 2,
+        rules=rules,
+        samples=samples,
+        seed=seed,
+    )
+    variables = Result(of_zone, joins.along_zones(contents), outputs).of(contents)
     title = "Posterior predictive check of extremal dependence"
     return contents.dataset(variables, title).assign_coords(distance=distances)

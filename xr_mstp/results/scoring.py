@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
+from xr_mstp.model.discoveries import discovered, sign_p_values
 from xr_mstp.model.slopes import least_squares, sen_slopes
 from xr_mstp.results.contents import ZoneFit
 from xr_mstp.results.curves import expected_shifts
-from xr_mstp.results.trends import sign_p_values
 from xr_mstp.sampler.posterior import interval
 
 METHODS = ("model", "sen", "least_squares")
@@ -120,7 +119,7 @@ def discoveries(tests: np.ndarray) -> np.ndarray:
     false if the true trend is zero or has the other sign.
     """
     signs, p_values, true = tests
-    found = stats.false_discovery_control(np.nan_to_num(p_values, nan=1.0), axis=1) <= FDR
+    found = discovered(np.nan_to_num(p_values, nan=1.0).swapaxes(1, 2), FDR).swapaxes(1, 2)
     right = np.sum(found & (signs == true) & (true != 0), axis=1)
     count, real = found.sum(axis=1), np.sum(true != 0, axis=1)
     return np.array([(count - right) / count.clip(1), right / np.where(real, real, np.nan)])

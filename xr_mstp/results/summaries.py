@@ -7,10 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mstp.results import trends
+from xr_mstp import labelling
+from xr_mstp.inputs.screening import Status
+from xr_mstp.results import joins, trends
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.nearest import Nearest, find_all_nearest
 from xr_mstp.results.periods import Period
+from xr_mstp.results.result import Result, assemble
+from xr_mstp.running import graph
+from xr_mstp.running.tasks import Outcome
 
 _PLACE = "mstp_place"
 _CONVERGED = {
@@ -19,16 +24,67 @@ _CONVERGED = {
     "flag_values": np.array([0.0, 1.0]),
     "flag_meanings": "not_converged converged",
 }
+_STATUS = Output(
+    {},
+    {
+        "long_name": "whether the cell was fitted, or why not",
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(each.name.lower() for each in Status),
+    },
+    np.int8,
+    Status.OUTSIDE,
+)
+RECORD_YEARS = {
+    f"{end}_year": Output({}, {"long_name": f"{end} year with data in the zone", "units": "1"})
+    for end in ("first", "last")
+}
 
 
 def summary(contents: Contents, period: Period, percent: bool, flat: bool) -> xr.Dataset:
-    """`trends.summary`, and whether each cell's numbers can be trusted."""
-    marks = contents.per_cell(contents.each(_converged), {"converged": Output({}, _CONVERGED)})
-    result = trends.summary(contents, period, percent, flat)
+    """Every statistic of the trend, with each cell's zone, status, record and convergence."""
+    on_grid = joins.on_grid(contents)
+    variables = trends.statistics(contents, list(trends.STATISTICS), period, percent)
+    if contents.settings.preset.layered:
+        outputs = {"persistence": contents.output("lag-1 correlation of a cell's noise", "1")}
+        found = Result(_persistence, on_grid, outputs).of(contents)["persistence"]
+        variables["persistence"] = found.assign_coords(units=variables["trend"]["units"])
+    if flat:
+        variables = _one_variable_per_index(variables)
+    variables["zone"] = contents.zoning.mask(contents.layout)
+    statuses = [graph.apply(_status, [outcome]) for outcome in contents.outcomes]
+    variables |= assemble(contents, statuses, on_grid, {"status": _STATUS})
+    variables |= Result(record_years, on_grid, RECORD_YEARS).of(contents)
+    result = contents.dataset(variables, "Trends from a multivariate spatial skew-t process")
+    marks = Result(_converged, on_grid, {"converged": Output({}, _CONVERGED)}).of(contents)
     # A side coordinate of the input gives way to a result of its name.
     return result.drop_vars("converged", errors="ignore").assign(
         converged=marks["converged"].variable
     )
+
+
+def record_years(fit: ZoneFit) -> Arrays:
+    """The ends of the zone's record."""
+    return dict(zip(RECORD_YEARS, fit.zone.years[[0, -1]], strict=True))
+
+
+def _persistence(fit: ZoneFit) -> Arrays:
+    return {"persistence": fit.posterior.lag_correlation()[:, None]}
+
+
+def _status(outcome: Outcome) -> joins.Found[Arrays]:
+    return joins.Found(slice(None), {"status": outcome.status})
+
+
+def _one_variable_per_index(variables: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    flat = {}
+    for name, array in variables.items():
+        for index, units in zip(array["index"].values, array["units"].values, strict=True):
+            attrs = {key: value for key, value in array.attrs.items() if key != "comment"}
+            attrs |= {"long_name": f"{index}: {attrs['long_name']}"}
+            attrs |= labelling.units_attrs([units if name.startswith("trend") else "1"])
+            flat[f"{index}_{name}"] = array.sel(index=index, drop=True).drop_attrs(deep=False)
+            flat[f"{index}_{name}"].attrs = attrs
+    return flat
 
 
 def _converged(fit: ZoneFit) -> Arrays:
