@@ -252,23 +252,15 @@ def _noise(
     """One draw for a joint model; otherwise each index has its own σ_t and z_t."""
     groups = [slice(None)] if parts.joint else [slice(i, i + 1) for i in range(len(skewness))]
     materns, zone_sd, persistence = process
-    if not (zone_sd or persistence.any() or np.ptp(materns, axis=0).any()):
-        root = simulation.spatial_root(points, *materns[0])
-        draws = [
-            simulation.noise(rng, len(years), root, covariance[g, g], skewness[g], df)
-            for g in groups
-        ]
-        return np.concatenate(draws, axis=-1)
-    order, (distinct, place) = (
-        max_min_order(points),
-        np.unique(materns, axis=0, return_inverse=True),
-    )
+    distinct, place = np.unique(materns, axis=0, return_inverse=True)
+    layered = zone_sd or persistence.any() or len(distinct) > 1
+    order = max_min_order(points) if layered else np.arange(len(points))
     roots = [simulation.spatial_root(points[order], *each) for each in distinct]
     roots = [roots[each] for each in place]
-    draws = [
-        simulation.layered_noise(
-            rng, years, roots[g], covariance[g, g], skewness[g], df, zone_sd, persistence[:, g]
+    draws = []
+    for g in groups:
+        layers = simulation.Layers(zone_sd, persistence[:, g]) if layered else None
+        draws.append(
+            simulation.noise(rng, years, roots[g], covariance[g, g], skewness[g], df, layers)
         )
-        for g in groups
-    ]
     return np.concatenate(draws, axis=-1)[:, np.argsort(order)]

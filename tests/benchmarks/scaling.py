@@ -25,7 +25,8 @@ def synthetic(cells, years, zones):
     points = np.column_stack(np.divmod(place, round(cells**0.5))) / 4
     root = simulation.spatial_root(points, 1.0, 1.0, 0.9)
     parts = [
-        simulation.noise(rng, years, root, 0.5 + np.eye(10), np.ones(10), 8) for _ in range(zones)
+        simulation.noise(rng, np.arange(years), [root] * 10, 0.5 + np.eye(10), np.ones(10), 8)
+        for _ in range(zones)
     ]
     lat, lon = np.tile(points, (zones, 1)).T
     coords = {"year": 1400 + np.arange(years), "lat": ("site", lat), "lon": ("site", lon)}

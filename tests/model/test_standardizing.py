@@ -9,7 +9,8 @@ POINTS = np.stack(np.meshgrid(range(10), range(10)), axis=-1).reshape(-1, 2).ast
 
 def synthetic(rng):
     root, covariance = simulation.spatial_root(POINTS, 2, 1, 0.95), 0.8 + 0.2 * np.eye(3)
-    return 0.3 * CLOCK[:, None, None] + simulation.noise(rng, 60, root, covariance, np.zeros(3), 20)
+    noise = simulation.noise(rng, np.arange(60), [root] * 3, covariance, np.zeros(3), 20)
+    return 0.3 * CLOCK[:, None, None] + noise
 
 
 def by_hand(values):

@@ -1,6 +1,7 @@
 """Draw one zone's departures from its curves, as the model has them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -11,6 +12,13 @@ from xr_mstp.model import matern
 _JITTER = 1e-8
 # Years drawn and dropped, so that persistent noise has forgotten its start.
 _RUN_IN = 100
+
+
+class Layers(NamedTuple):
+    """What the layered model adds to the paper's process."""
+
+    zone_sd: float  # of the zone-wide layer beyond the Matérn fields' own mean, in their SDs
+    persistence: np.ndarray  # (2, P) the lag-1 correlations of the zone-wide and the local layer
 
 
 def spatial_root(
@@ -25,86 +33,77 @@ def spatial_root(
 
 def noise(
     rng: np.random.Generator,
-    n_years: int,
-    root: np.ndarray,
-    index_covariance: np.ndarray,
-    skewness: np.ndarray,
-    df: float,
-) -> np.ndarray:
-    """Draw Y_t − M_t = σ_t (|z_t| 1 λ' + E_t) for independent years.
-
-    Parameters
-    ----------
-    rng : numpy.random.Generator
-        The source of randomness.
-    n_years : int
-        T.
-    root : ndarray, shape (n, n)
-        From `spatial_root`.
-    index_covariance : ndarray, shape (P, P)
-        Σ_I.
-    skewness : ndarray, shape (P,)
-        λ; zeros give a symmetric process.
-    df : float
-        Degrees of freedom; infinity fixes σ_t at 1.
-
-    Returns
-    -------
-    ndarray, shape (T, n, P)
-        Its mean is not zero but ``skewness * skewt.mean_shift(df)``.
-    """
-    white = rng.standard_normal((len(root), n_years, len(skewness)))
-    errors = np.tensordot(root, white @ np.linalg.cholesky(index_covariance).T, 1).swapaxes(0, 1)
-    half_normal = np.abs(rng.standard_normal((n_years, 1, 1)))
-    sigma = 1.0 if np.isinf(df) else np.sqrt(df / rng.chisquare(df, (n_years, 1, 1)))
-    return sigma * (half_normal * skewness + errors)
-
-
-def layered_noise(
-    rng: np.random.Generator,
     years: np.ndarray,
     roots: Sequence[np.ndarray],
     index_covariance: np.ndarray,
     skewness: np.ndarray,
     df: float,
-    zone_sd: float,
-    persistence: np.ndarray,
+    layers: Layers | None = None,
 ) -> np.ndarray:
-    """Draw Y_t − M_t from the layered model.
+    """Draw Y_t − M_t = σ_t (|z_t| 1 λ' + E_t), or its extension by `layers`.
 
     Parameters
     ----------
-    rng, index_covariance, skewness, df
-        As for `noise`. The covariance is that of the Matérn fields as wholes.
+    rng : numpy.random.Generator
+        The source of randomness.
     years : ndarray of int, shape (T,)
         Labels, in any order.
     roots : sequence of ndarray, each of shape (n, n)
-        Each index's `spatial_root`, with cells in max-min order.
-    zone_sd : float
-        The SD, in those of the Matérn fields, that the zone-wide layer has beyond their own mean.
-    persistence : ndarray, shape (2, P)
-        The lag-1 correlations of the zone-wide and the local layer.
+        Each index's `spatial_root`. With `layers`, cells are in max-min order.
+    index_covariance : ndarray, shape (P, P)
+        Σ_I, of the Matérn fields as wholes.
+    skewness : ndarray, shape (P,)
+        λ; zeros give a symmetric process.
+    df : float
+        Degrees of freedom; infinity fixes σ_t at 1.
+    layers : Layers, optional
+        Without them, years are independent.
 
     Returns
     -------
     ndarray, shape (T, n, P)
+        Its mean is not zero: for independent years, ``skewness * skewt.mean_shift(df)``.
     """
-    n, length = len(roots[0]), int(np.ptp(years)) + 1 + _RUN_IN
-    white = rng.standard_normal((length, n, len(roots))) @ np.linalg.cholesky(index_covariance).T
-    ones = np.column_stack([solve_triangular(root, np.ones(n), lower=True) for root in roots])
-    worth = np.cumsum(ones**2, axis=0)
-    white[:, 0] *= np.sqrt(1 / worth[-1] + zone_sd**2)
-    white[:, 0] += np.abs(rng.standard_normal((length, 1))) * skewness
-    if np.isfinite(df):
-        white *= np.sqrt(df / rng.chisquare(df, (length, 1, 1)))
-    lags = np.vstack([persistence[:1], np.tile(persistence[1], (n - 1, 1))])
-    for t in range(1, length):
-        white[t] = lags * white[t - 1] + np.sqrt(1 - lags**2) * white[t]
-    white = white[years - years.min() + _RUN_IN]
+    n, count = len(roots[0]), len(roots)
+    if layers is None:  # a seed's values depend on the order of these axes
+        white = rng.standard_normal((n, len(years), count)).swapaxes(0, 1)
+    else:
+        white = rng.standard_normal((int(np.ptp(years)) + 1 + _RUN_IN, n, count))
+    white = white @ np.linalg.cholesky(index_covariance).T
+    shift = np.abs(rng.standard_normal((len(white), 1, 1))) * skewness
+    sigma = 1.0 if np.isinf(df) else np.sqrt(df / rng.chisquare(df, (len(white), 1, 1)))
+    if layers is None:
+        return sigma * (shift + _correlated(white, roots))
 
-    # Contrast s is whitened cell s less its share of the earlier cells' generalised mean.
-    own = np.zeros(white.shape)
-    own[:, 1:] = white[:, 1:] * np.sqrt(worth[:-1] / worth[1:])
-    lent = own[:, 1:] * ones[1:] / worth[:-1]
-    own[:, :-1] -= ones[:-1] * np.cumsum(lent[:, ::-1], axis=1)[:, ::-1]
-    return white[:, :1] + np.stack([own[..., p] @ root.T for p, root in enumerate(roots)], axis=-1)
+    # Row 0 of `white` drives the zone-wide layer, and the others the contrasts between cells.
+    ones = np.column_stack([solve_triangular(root, np.ones(n), lower=True) for root in roots])
+    white[:, :1] = shift + white[:, :1] * np.sqrt(1 / np.sum(ones**2, axis=0) + layers.zone_sd**2)
+    lags = np.repeat(layers.persistence, [1, n - 1], axis=0)
+    rows = _persisting(sigma * white, lags)[years - years.min() + _RUN_IN]
+    return rows[:, :1] + _correlated(_whitened_cells(rows[:, 1:], ones), roots)
+
+
+def _correlated(white: np.ndarray, roots: Sequence[np.ndarray]) -> np.ndarray:
+    """Give each index of `white` (T, n, P) its spatial correlation."""
+    return np.stack([white[..., p] @ root.T for p, root in enumerate(roots)], axis=-1)
+
+
+def _persisting(fresh: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Turn `fresh` (T, n, P), in place, into series with the lag-1 correlations `lags` (n, P)."""
+    for t in range(1, len(fresh)):
+        fresh[t] = lags * fresh[t - 1] + np.sqrt(1 - lags**2) * fresh[t]
+    return fresh
+
+
+def _whitened_cells(contrasts: np.ndarray, ones: np.ndarray) -> np.ndarray:
+    """The whitened field (T, n, P) with these `contrasts` (T, n − 1, P) and no zone-wide part.
+
+    Contrast s is whitened cell s less its share of the earlier cells' generalised mean. `ones`
+    (n, P) is the whitened constant field.
+    """
+    worth = np.cumsum(ones**2, axis=0)
+    cells = np.zeros((len(contrasts), *ones.shape))
+    cells[:, 1:] = contrasts * np.sqrt(worth[:-1] / worth[1:])
+    lent = cells[:, 1:] * ones[1:] / worth[:-1]
+    cells[:, :-1] -= ones[:-1] * np.cumsum(lent[:, ::-1], axis=1)[:, ::-1]
+    return cells

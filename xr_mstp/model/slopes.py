@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from scipy.stats import rankdata
 
-from xr_mstp.model.standardizing import about_line, residual_sd
+from xr_mstp.model.lines import fit_lines, residual_sd
 
 STATISTICS = ("trend", "trend_lower", "trend_upper", "z", "p_value")
 MIN_YEARS = 3
@@ -101,12 +101,9 @@ def _tie_correction(series: np.ndarray) -> np.ndarray:
 
 def least_squares(values: np.ndarray, years: np.ndarray) -> np.ndarray:
     """The slope per decade of `values` (T, n, P), its 95% interval and its p-value: (4, n, P)."""
-    known = ~np.isnan(values)
-    count, decades = known.sum(axis=0), np.where(known, years[:, None, None] / 10, 0.0)
-    with np.errstate(divide="ignore", invalid="ignore"):  # under three years give NaN
-        apart = known * (decades - decades.sum(axis=0) / count)
-        spread = np.where(count >= MIN_YEARS, np.sum(apart**2, axis=0), np.nan)
-        trend = np.nansum(apart * values, axis=0) / spread
-        sd = residual_sd(about_line(values, years / 10)[1]) / np.sqrt(spread)
-        half = stdtrit(count - 2, 0.975) * sd
+    lines, count = fit_lines(values, years / 10), np.sum(~np.isnan(values), axis=0)
+    trend = np.where(count >= MIN_YEARS, lines.slope, np.nan)
+    sd = residual_sd(lines.residuals) / np.sqrt(lines.spread)
+    half = stdtrit(count - 2, 0.975) * sd
+    with np.errstate(divide="ignore", invalid="ignore"):  # a series may lie on its line
         return np.array([trend, trend - half, trend + half, 2 * stdtr(count - 2, -abs(trend / sd))])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xr_mstp.model.standardizing import about_line, residual_sd
+from xr_mstp.model.lines import fit_lines, residual_sd
 
 # Slopes in SDs a decade: their mean, and the SDs of a smooth field and of independent parts.
 CASES = {
@@ -64,7 +64,7 @@ def shuffled_noise(
     noise : ndarray, shape (T, n, P)
         In those SDs.
     """
-    mean, residuals = about_line(values, years / 10)
+    mean, _, _, residuals = fit_lines(values, years / 10)
     sd, order, steps = residual_sd(residuals), np.argsort(luck), np.diff(years)
     known, residuals = ~np.isnan(residuals), np.nan_to_num(residuals / sd)
     shared = residuals.sum(axis=1, keepdims=True) / known.sum(axis=1, keepdims=True).clip(1)
