@@ -147,7 +147,8 @@ def _membership(
                 f"regions={regions!r} is not known; the words it takes are 'ar6' and 'all'. "
                 "Pick built-in regions with zones=, and read a file with geopandas.read_file."
             )
-        return (Region(0, "all", "All cells"),), np.zeros(layout.lat.size, dtype=int)
+        name = "All stations" if layout.grid.stations else "All cells"
+        return (Region(0, "all", name),), np.zeros(layout.lat.size, dtype=int)
     polygons = read_regions(regions)
     return polygons, by_polygons(layout, polygons, min_overlap)
 

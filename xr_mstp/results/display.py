@@ -7,6 +7,7 @@ from html import escape
 import numpy as np
 import xarray as xr
 
+from xr_mstp.inputs.units import is_percent
 from xr_mstp.results import regional
 from xr_mstp.results.contents import Contents
 from xr_mstp.results.periods import read_period
@@ -59,6 +60,7 @@ def _trends(contents: Contents) -> tuple[str, Table, str]:
     marks = np.where(shown["converged"], "", " (!)")
     columns = [("zone", "", *map(str.__add__, shown["zone"].values, marks))]
     for name, units in zip(contents.layout.indexes, contents.layout.units, strict=True):
+        units = "% points" if is_percent(units) else units
         column = (name, units, *_numbers(shown.sel(index=name)))
         if len(columns) > 1 and sum(max(map(len, c)) + 2 for c in [*columns, column]) > _WIDTH:
             break
