@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from dask.callbacks import Callback
 
-from tests.plot.drawn import noise, quick_fit, words
+from tests.plot.drawn import noise, part, quick_fit, words
 from xr_mstp import plot
 
 GRID = {"lat": [0.0, 1], "lon": [0.0, 1]}
@@ -88,7 +88,7 @@ def test_one_member_of_an_ensemble_can_be_drawn(ensemble, run):
     for draw, count in FIGURES.values():
         assert sum(ax.has_data() for ax in draw(fit.sel(run=run)).axes) >= count
     figure = fit.sel(run=run).plot.trend("a")
-    drawn = figure.axes[0].collections[1].get_array()
+    drawn = part(figure.axes[0], "cells").get_array()
     assert drawn.tolist() == fit.trend().sel(run="r2", index="a").values.ravel().tolist()
     assert "Data:" not in words(figure)
 

@@ -31,4 +31,4 @@ def test_the_curves_are_the_cells_levels_and_the_dots_its_data_moved(tail):
 def test_years_and_the_default_are_named(west_fit):
     assert "1981" in words(west_fit.plot.return_level(37.5, 240, "R95p", year=1981))
     figure = west_fit.plot.return_level(37.5, 240)
-    assert len(figure.axes) == 2 and "Last year with data" in words(figure)
+    assert len(figure.axes) == 2 and figure.legends[0].get_texts()[0].get_text() == "2010"

@@ -119,6 +119,7 @@ def test_stations_are_discs_at_their_places():
     assert discs.get_offsets().tolist() == [[5, 1], [-2, 2], [2, 3], [7, 4.5]]
     np.testing.assert_array_equal(discs.get_array(), fit.t_value().sel(index="b"))
     assert "Fitted stations: 4" in words(fit.plot.zones())
+    assert "All stations: mean of 4 stations" in words(fit.plot.zone_series("all"))
 
 
 def test_significant_stations_get_a_rim_and_keep_their_colour():
@@ -137,8 +138,23 @@ def test_cells_too_small_for_dots_are_hatched():
     assert "Dots: " in words(fit.plot.trend("a"))
     _, ax = plt.subplots(figsize=(1, 0.7))
     assert "Hatching: " in words(fit.plot.trend("a", ax=ax))
-    hatched = part(ax, "stipple").get_path().vertices.reshape(-1, 5, 2)[:, :4].mean(axis=1)
-    assert set(map(tuple, hatched)) == places_where(abs(fit.significant()[0]) == 1)
+    cells, hatched = part(ax, "cells"), []
+    brightness = cells.get_facecolor()[:, :3] @ [0.3, 0.59, 0.11]
+    under = dict(zip(map(tuple, cell_centres(ax)), brightness, strict=True))
+    for patch in ax.findobj(lambda each: each.get_gid() == "stipple"):
+        centres = patch.get_path().vertices.reshape(-1, 5, 2)[:, :4].mean(axis=1)
+        hatched += map(tuple, centres)
+        assert min(abs(under[tuple(each)] - patch.get_edgecolor()[0]) for each in centres) > 0.4
+    assert sorted(hatched) == sorted(places_where(abs(fit.significant()[0]) == 1))
+
+
+def test_zones_that_touch_differ_in_colour():
+    ds = noise({"lat": [0.0, 1], "lon": np.arange(9.0)}, names="a")
+    labels = xr.DataArray(np.arange(10, 28).reshape(2, 9), ds.drop_vars(["a", "year"]).coords)
+    ax = quick_fit(ds, regions=labels, chains=1, draws=10, warmup=10).plot.zones().axes[0]
+    centres, colours = cell_centres(ax), part(ax, "cells").get_facecolor()
+    touching = np.isclose(np.linalg.norm(centres[:, None] - centres, axis=-1), 1)
+    assert np.linalg.norm(colours[:, None] - colours, axis=-1)[touching].min() > 0.15
 
 
 def test_a_percentage_that_has_no_meaning_is_not_marked():

@@ -76,6 +76,7 @@ def test_a_zone_that_has_not_converged_is_outlined_and_named(west_fit):
         inside = shapely.contains_xy(shapely.Polygon(rim), *cell_centres(ax).T)
         assert (inside == (fit.at(*cell_centres(ax).T[::-1]).zone_name == "Northwest")).all()
         assert "not converged, so not reliable (NW)" in words(figure)
+    assert "reliable (every zone)" in words(converged_but(fit, "NW", "W").plot.zones())
     for figure in (fit.plot.zone_series("NW"), fit.plot.series(45, -120, "R95p")):
         assert "Not converged" in words(figure)
     for figure in (fit.plot.zone_series("W"), converged_but(fit).plot.trend("R95p")):
@@ -85,6 +86,7 @@ def test_a_zone_that_has_not_converged_is_outlined_and_named(west_fit):
 def test_percentage_points_are_told_from_percent():
     fit = quick_fit(noise({"lat": [40, 42], "lon": [0, 2]}, names=["a"], units="%"), regions="all")
     assert "percentage points decade⁻¹" in words(fit.plot.trend())
+    assert "% points" in repr(fit)
     assert "% of mean decade⁻¹" in words(fit.plot.trend(percent=True))
 
 

@@ -2,6 +2,7 @@
 
 import re
 
+import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,6 +10,7 @@ from matplotlib.text import Text
 
 from tests.plot.drawn import YEARS, noise, panels, part, quick_fit, words
 from xr_mstp import plot
+from xr_mstp.plot.wording import with_interval
 
 GRID = {"lat": [0.0, 1], "lon": [0.0, 1, 2]}
 
@@ -33,6 +35,38 @@ def test_titles_of_narrow_panels_do_not_collide():
     titles = figure.findobj(lambda each: isinstance(each, Text) and "Days" in each.get_text())
     boxes = [title.get_window_extent() for title in titles]
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * 6
+
+
+@pytest.mark.parametrize("size", [7, 10, 14])
+def test_text_wraps_where_the_users_font_fills_the_line(size):
+    ds = noise(GRID, units="%", credit="A long credit. " * 18)
+    ds["a"].attrs["long_name"] = "W" * 200
+    fit = quick_fit(ds, regions="all")
+    with matplotlib.rc_context({"font.size": size}):
+        for figure in (fit.plot.trend(), fit.plot.series(0, 0)):
+            figure.canvas.draw()
+            assert figure.get_tightbbox().x1 <= figure.get_figwidth()
+            (note,) = figure.texts
+            assert note.get_window_extent().width > 0.85 * figure.bbox.width
+        for ax in panels(figure):
+            trend, data = part(ax, "trend"), part(ax, "observed").get_window_extent()
+            assert trend.get_window_extent().x1 < ax.bbox.x1
+            assert trend.get_window_extent().y0 > data.y1 - 2
+            assert size > 7 or "\n" not in trend.get_text()
+
+
+@pytest.mark.parametrize(
+    ("numbers", "text"),
+    [
+        ((12.6, 4.8, 20.4), "+13 (5 to 20)"),
+        ((-0.86, -1.71, -0.03), "−0.86 (−1.71 to −0.03)"),
+        ((6.2, 0.004, 12.0), "+6 (0 to 12)"),
+        ((6.2, -0.004, 12.0), "+6 (−0 to 12)"),
+        ((6.2, 0.3, 12.0), "+6.2 (0.3 to 12.0)"),
+    ],
+)
+def test_rounding_does_not_hide_whether_an_interval_holds_zero(numbers, text):
+    assert with_interval(*numbers) == text
 
 
 @pytest.mark.parametrize("compute", [True, False])

@@ -7,7 +7,6 @@ text are relative to the user's `font.size`, and no global setting is changed.
 import math
 import re
 import string
-import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -27,7 +26,7 @@ _COLORS = (
     *("#882255", "#44AA99", "#999933", "#AA4499", "#000000"),
 )
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_LETTERS_PER_INCH = 17  # of the footnote, at matplotlib's default font size
+_HINTING = 1.04  # on a coarse screen, letters are rounded to whole pixels and run wider
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,7 @@ class Panels:
         lettered = self.ours and 1 < len(self.axes) <= len(string.ascii_lowercase)
         for place, (ax, text) in enumerate(zip(self.axes, texts, strict=True)):
             letter = f"({string.ascii_lowercase[place]}) " if lettered else ""
-            width = int(0.95 * letters_across(ax) + spare * _LETTERS_PER_INCH)
-            title = textwrap.fill(letter + text, width, max_lines=2, placeholder=" …")
+            title = wrap(letter + text, inches_across(ax) + spare, "small", most_lines=2)
             ax.set_title(title, loc="left", fontsize="small", pad=4, **PLAIN)
 
     def arrange(self) -> None:
@@ -76,9 +74,9 @@ class Panels:
         """Write the `notes`, and the credit in the attributes `origins`, under the panels."""
         boxes = [ax.get_position(original=True) for ax in self.axes]
         share = 1 if self.ours else max(b.x1 for b in boxes) - min(b.x0 for b in boxes)
-        width = max(30, int(share * self.figure.get_figwidth() * _LETTERS_PER_INCH))
+        width = max(1.8, 0.98 * share * self.figure.get_figwidth())
         paragraphs = " ".join(filter(None, notes)), _origin(list(origins))
-        text = "\n".join(textwrap.fill(each, width) for each in paragraphs if each)
+        text = "\n".join(wrap(each, width) for each in paragraphs if each)
         style = {"fontsize": "x-small", "color": "0.25", "ha": "left", **PLAIN}
         if text and self.ours:
             self.figure.supxlabel(text, x=0.01, **style)
@@ -153,17 +151,44 @@ def colorbar(artist: Any, axes: Any, text: str, **options: Any) -> Any:
     parents = axes if len(axes) > 1 else axes[0]
     bar = artist.axes.figure.colorbar(artist, ax=parents, aspect=12 + 4 * height, **options)
     bar.ax.set_axes_locator(_Beside(axes, bar.ax.get_axes_locator()))
-    width = max(20, int(height * _LETTERS_PER_INCH))
-    bar.set_label(textwrap.fill(text, width), fontsize="x-small", **PLAIN)
+    bar.set_label(wrap(text, max(1.2, height)), fontsize="x-small", **PLAIN)
     bar.ax.tick_params(labelsize="x-small", length=2.5, width=0.6, pad=2)
     bar.ax.yaxis.get_offset_text().set_fontsize("x-small")
     bar.outline.set_linewidth(0.6)
     return bar
 
 
-def letters_across(ax: Any) -> int:
-    """About how many letters of the smallest text fit across the axes."""
-    return max(24, int(ax.bbox.width / ax.figure.dpi * _LETTERS_PER_INCH))
+def inches_across(ax: Any) -> float:
+    """The room for a line of text on the axes; tiny ones still get a few words."""
+    return max(1.4, ax.bbox.width / ax.figure.dpi)
+
+
+def wrap(text: str, inches: float, size: str = "x-small", most_lines: int | None = None) -> str:
+    """Break `text` into lines of so many `inches`, as measured in the user's font."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import TextToPath
+
+    font, measure = FontProperties(size=size), TextToPath().get_text_width_height_descent
+
+    def fits(line: str) -> bool:
+        return _HINTING * measure(line, font, ismath=False)[0] <= 72 * inches
+
+    lines: list[str] = []
+    for word in re.findall(r"[^ \t\n\r]+", text):  # a no-break space stays within its word
+        if lines and fits(joined := f"{lines[-1]} {word}"):
+            lines[-1] = joined
+            continue
+        while len(word) > 1 and not fits(word):
+            cut = next(n for n in range(1, len(word)) if not fits(word[: n + 1]))
+            lines.append(word[:cut])
+            word = word[cut:]
+        lines.append(word)
+    if most_lines and len(lines) > most_lines:
+        *lines, last = lines[:most_lines]
+        while " " in last and not fits(f"{last} …"):
+            last = last.rpartition(" ")[0]
+        lines.append(f"{last} …")
+    return "\n".join(lines)
 
 
 def color(place: int) -> str:

@@ -1,7 +1,6 @@
 """The data of one cell or one region, with the curves of one or more fits."""
 
 import math
-import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,14 @@ from xr_mstp.checks import check_choice
 from xr_mstp.inputs.names import pick
 from xr_mstp.plot import canvas
 from xr_mstp.plot.drawable import Drawable
-from xr_mstp.plot.wording import UNCONVERGED, Wording, cell_name, percentage, place_name
+from xr_mstp.plot.wording import (
+    UNCONVERGED,
+    Wording,
+    cell_name,
+    percentage,
+    place_name,
+    with_interval,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,19 +102,21 @@ def _draw(
     width = canvas.PAGE_WIDTH / (2 if len(names) > 1 else 1.5)
     sheet = canvas.panels(len(names), ax, 2, (width, 2.0 if len(names) > 2 else 2.6), margin=0.7)
     entries: dict[str, Any] = {}
-    for each, index, units in zip(sheet.axes, names, first["units"].values, strict=True):
-        shown = {name: cell.sel(index=index) for name, cell in cells.items()}
+    by_index = [{name: cell.sel(index=index) for name, cell in cells.items()} for index in names]
+    for each, shown, units in zip(sheet.axes, by_index, first["units"].values, strict=True):
         entries |= _panel(each, shown, curve)
-        _write_trends(each, shown, words)
         canvas.label(each, "Year", canvas.units_text(units))
     sheet.titles(map(next(iter(words.values())).title, names))
     sheet.legend(entries)
     share = percentage(interval)
-    note = f"Posterior mean of the {_CURVES[curve]}, with its {share} band."
-    note += f" In brackets: the trend's {share} interval."
+    note = f"Fitted {_CURVES[curve]} with its {share} band; trend with its {share} interval."
     slow = [name for name, cell in cells.items() if cell["converged"] == 0]
     warning = f"{', '.join(slow)}: {UNCONVERGED.lower()}" if len(cells) > 1 else UNCONVERGED
-    return sheet.finish([cell.attrs for cell in cells.values()], where, note, warning * bool(slow))
+    sheet.finish([cell.attrs for cell in cells.values()], where, note, warning * bool(slow))
+    sheet.arrange()  # the trends need the panels' final size
+    for each, shown in zip(sheet.axes, by_index, strict=True):
+        _write_trends(each, shown, words)
+    return sheet.figure
 
 
 def _with_trend(found: xr.Dataset, trends: xr.Dataset) -> xr.Dataset:
@@ -122,20 +130,18 @@ def _with_trend(found: xr.Dataset, trends: xr.Dataset) -> xr.Dataset:
 
 def _write_trends(ax: Any, cells: Mapping[str, xr.Dataset], words: Mapping[str, Wording]) -> None:
     """Print each fit's trend in its colour, in room made above the data."""
-    letters, lines = canvas.letters_across(ax), 0
+    inches, lines = canvas.inches_across(ax) - 0.1, 0
     for place, (name, cell) in enumerate(cells.items()):
         mean, lower, upper = (cell[each].item() for each in _TREND)
-        # Two digits of the interval's width are all that mean anything.
-        digits = max(0, 1 - math.floor(math.log10(upper - lower))) if upper > lower else 2
-        numbers = f"{mean:+z.{digits}f} ({lower:z.{digits}f} to {upper:z.{digits}f})"
-        text = f"{name if len(cells) > 1 else 'Trend'}: {numbers.replace('-', '−')} "
+        text = f"{name if len(cells) > 1 else 'Trend'}: {with_interval(mean, lower, upper)} "
         text += words[name].rate(cell["trend_units"].item(), cell["index"].item())
-        text = textwrap.fill("No estimate" if math.isnan(mean) else text, letters)
+        text = canvas.wrap("No estimate" if math.isnan(mean) else text, inches)
         style = {"color": canvas.color(place), "fontsize": "x-small", "va": "top", "gid": "trend"}
         where = {"xycoords": "axes fraction", "textcoords": "offset fontsize"}
-        ax.annotate(text, (0, 1), (0.6, -0.6 - 1.3 * lines), **where, **style, **canvas.PLAIN)
+        offset = 0.6, -0.6 - 1.3 * lines
+        note = ax.annotate(text, (0, 1), offset, **where, **style, **canvas.PLAIN)
         lines += text.count("\n") + 1
-    share = min(0.5, (0.04 + 0.125 * lines) * ax.figure.dpi / ax.bbox.height)
+    share = min(0.5, (0.5 + 1.3 * lines) * note.get_size() / 72 * ax.figure.dpi / ax.bbox.height)
     bottom, top = ax.get_ylim()
     ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share), auto=None)
 

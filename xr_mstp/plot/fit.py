@@ -215,7 +215,8 @@ class FitPlots:
         cell = self._computed._cell_levels(
             (lat, lon, reach), levels.PERIODS, (year, at), interval, *options
         )
-        cell["converged"] = self._computed.at(lat, lon, reach=reach)["converged"].variable
+        facts = self._computed.at(lat, lon, reach=reach)
+        cell = cell.assign({name: facts[name].variable for name in ("converged", "last_year")})
         cell = cell.sel(index=names).squeeze(self._layout.extra_dims)
         return levels.return_level(cell, self._wording, interval, ax)
 

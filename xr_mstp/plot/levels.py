@@ -33,7 +33,7 @@ def return_level(cell: xr.Dataset, words: Wording, interval: float, ax: Any) -> 
     sheet.titles(map(words.title, names))
     sheet.legend(entries)
     note = f"At {cell_name(cell)}. Return levels with {percentage(interval)} bands."
-    note += " Dots: the data, moved along the fitted curve to each moment."
+    note += " Dots: the data, moved along the fitted trend to match each curve."
     return sheet.finish([cell.attrs], note, "" if cell["converged"] else UNCONVERGED)
 
 
@@ -41,7 +41,7 @@ def _moments(cell: xr.Dataset, words: Wording) -> dict[str, xr.Dataset]:
     """Split by year, or by value of the covariate, under names for the legend."""
     dim = next((name for name in ("at", "year") if name in cell.coords), None)
     if dim is None:
-        return {"Last year with data": cell}
+        return {f"{cell['last_year'].item():.0f}": cell}
     cell, name, units = cell if dim in cell.dims else cell.expand_dims(dim), "", ""
     if dim == "at" and words.covariate:
         name, units = words.covariate.name, canvas.units_text(words.covariate.units)

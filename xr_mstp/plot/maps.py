@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xr_mstp.plot import basemap, canvas, scales
 from xr_mstp.plot.places import Places
@@ -15,6 +16,12 @@ if TYPE_CHECKING:
 _RASTER_ABOVE = 2000  # cells; more make a vector file slow to open
 _DOTS_FROM = 3.5  # points; in a smaller cell a dot is either lost or hides the colour
 _MANY_ZONES = 12
+# Paul Tol's light scheme, with a violet in the place of its grey, which is land without a fit.
+_TINTS = (
+    *("#77AADD", "#EE8866", "#EEDD88", "#FFAABB", "#99DDFF"),
+    *("#44BB99", "#BBCC33", "#AAAA00", "#C5A3E0"),
+)
+_ALIKE = 0.3  # tints that are closer than this in RGB are easily confused
 
 
 @dataclass(frozen=True)
@@ -32,11 +39,8 @@ def zones(places: Places, ax: Any, origin: Mapping[str, str]) -> "Figure":
     """Colour and name each zone's cells."""
     sheet = basemap.panels(places, 1, ax, bars=0)
     (ax,) = sheet.axes
-    from matplotlib.colors import to_rgba_array
-
     labels, numbers = np.unique(places.zones, return_inverse=True)
-    # Not the last colour, black, whose tint is the grey of land without a fit.
-    tints = 0.5 + 0.5 * to_rgba_array([canvas.color(i % 9) for i in range(labels.size)])
+    tints = _tints([places.centres[places.zones == label] for label in labels])
     cells = _cells(ax, places)
     cells.set_facecolor(tints[numbers])
     basemap.geography(sheet.axes, places)
@@ -61,6 +65,23 @@ def zones(places: Places, ax: Any, origin: Mapping[str, str]) -> "Figure":
     return figure
 
 
+def _tints(zones: list[np.ndarray]) -> np.ndarray:
+    """A colour (RGBA) for each zone of centres (n, 2), as unlike its neighbours' as can be."""
+    from matplotlib.colors import to_rgba_array
+
+    palette = to_rgba_array(_TINTS)
+    alike = np.exp(-np.square(palette[:, None] - palette).sum(axis=-1) / _ALIKE**2)
+    chosen = np.zeros(0, int)
+    for count, tree in enumerate(map(KDTree, zones)):
+        gaps = np.array([tree.query(earlier)[0].min() for earlier in zones[:count]])
+        nearness = gaps.clip(1e-3) ** -4.0
+        clash = alike[:, chosen] @ nearness
+        if len(zones) <= len(palette):  # each can have its own
+            clash[chosen] = np.inf
+        chosen = np.append(chosen, clash.argmin())
+    return palette[chosen]
+
+
 def _move_apart(ax: Any, texts: list[Any]) -> None:
     """Move each label up or down, as little as it takes to clear those before it."""
     from matplotlib.transforms import offset_copy
@@ -80,6 +101,8 @@ def _move_apart(ax: Any, texts: list[Any]) -> None:
 def doubts(places: Places) -> str:
     """Name the zones that are marked as not converged."""
     labels = ", ".join(places.unconverged)
+    if set(places.unconverged) == set(places.zones):
+        labels = "every zone"
     return labels and f"Dashed magenta: not converged, so not reliable ({labels})."
 
 
@@ -170,19 +193,20 @@ def _rims(cells: Any, places: Places, marked: np.ndarray, spacing: float) -> Non
 
 
 def _hatching(cells: Any, places: Places, marked: np.ndarray, spacing: float) -> None:
-    """Lines over the marked cells, spaced for the page and not for the grid."""
+    """Lines over the marked cells, spaced for the page: black, or white on dark colours."""
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
     shift, style = _placing(cells.axes, places, "stipple")
-    if not marked.any():
-        return
-    path = Path.make_compound_path_from_polys(np.asarray(places.corners)[marked] - shift)
-    style |= {"facecolor": "none", "edgecolor": "black", "linewidth": 0, "zorder": 1.2}
-    patch = PathPatch(path, hatch="//////", in_layout=False, **style)
-    if hasattr(patch, "set_hatch_linewidth"):  # from matplotlib 3.10
-        patch.set_hatch_linewidth(0.3)
-    cells.axes.add_artist(patch)
+    style |= {"facecolor": "none", "linewidth": 0, "zorder": 1.2, "in_layout": False}
+    corners = np.asarray(places.corners)[marked] - shift
+    inks = np.array(canvas.ink(cells.to_rgba(cells.get_array())[marked]))
+    for ink in np.unique(inks):
+        path = Path.make_compound_path_from_polys(corners[inks == ink])
+        patch = PathPatch(path, hatch="//////", edgecolor=ink, **style)
+        if hasattr(patch, "set_hatch_linewidth"):  # from matplotlib 3.10
+            patch.set_hatch_linewidth(0.3)
+        cells.axes.add_artist(patch)
 
 
 def _spacing(cells: Any, places: Places) -> float:

@@ -1,5 +1,6 @@
 """How figures name indexes, places and the units of a trend."""
 
+import math
 from dataclasses import dataclass
 
 import xarray as xr
@@ -63,6 +64,15 @@ def cell_name(cell: xr.Dataset) -> str:
         float(cell["distance"]),
     )
     return place + (f", {km:,.0f} km from the place asked for" if km >= 0.5 else "")
+
+
+def with_interval(mean: float, lower: float, upper: float) -> str:
+    """Spell an estimate, as in "+1.2 (−0.3 to 2.7)", so that each end shows its side of zero."""
+    # Two digits of the interval's width are all that mean anything.
+    least = max(0, 1 - math.floor(math.log10(upper - lower))) if upper > lower else 2
+    enough = (n for n in range(least, least + 3) if round(lower, n) and round(upper, n))
+    digits = next(enough, least)
+    return f"{mean:+z.{digits}f} ({lower:.{digits}f} to {upper:.{digits}f})".replace("-", "−")
 
 
 def percentage(interval: float) -> str:
