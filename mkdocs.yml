@@ -3,21 +3,26 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - index.md
-  - tutorial.md
-  - reporting.md
-  - inputs.md
-  - model.md
-  - extremes.md
-  - validation.md
-  - performance.md
-  - exploring.md
-  - figures.md
-  - paper.md
-  - saving.md
-  - upgrading.md
-  - api.md
-  - contributing.md
+  - Home: index.md
+  - Guide:
+      - tutorial.md
+      - recipes.md
+      - upgrading.md
+  - Topics:
+      - inputs.md
+      - reporting.md
+      - extremes.md
+      - figures.md
+      - exploring.md
+      - saving.md
+      - performance.md
+  - Method:
+      - model.md
+      - validation.md
+      - paper.md
+  - Reference:
+      - api.md
+      - contributing.md
 exclude_docs: scripts/
 extra_css: [css/site.css]
 hooks: [docs/scripts/mathml.py]
@@ -32,6 +37,9 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            extensions: [docs/scripts/defaults.py]
+            separate_signature: true
+            line_length: 88
             show_root_heading: true
             show_root_full_path: false
             show_source: false

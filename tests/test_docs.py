@@ -1,10 +1,13 @@
 """The Python blocks of the README and the docs run, in order, on synthetic data."""
 
 import re
+import runpy
+from functools import partialmethod
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -19,11 +22,49 @@ PAGES = {
 }
 
 
+SELF_CONTAINED = ("README.md", "tutorial.md", "recipes.md")
+SHORT = {"chains": 2, "draws": 50, "warmup": 30}
+
+
 @pytest.fixture(scope="module")
 def given():
-    """What pages other than the README and the tutorial take as defined."""
+    """What the other pages take as defined."""
     ds = xr_mstp.simulate(seed=0, indexes=["R95p", "R99p", "PRCPTOT", "CWD"])
-    return {"xr_mstp": xr_mstp, "xr": xr, "np": np, "ds": ds, "fit": ds.mstp.fit(seed=1)}
+    return {"xr_mstp": xr_mstp, "xr": xr, "np": np, "ds": ds, "fit": ds.mstp.fit(**SHORT, seed=1)}
+
+
+def write_the_recipes_files(ds):
+    """Synthetic stand-ins for a reader's own files."""
+    rng, ds = np.random.default_rng(0), ds.reset_coords(drop=True)
+    over_europe = ds.isel(lon=slice(8, 13)).assign_coords(lon=np.arange(5.0, 16, 2.5))
+    over_europe = over_europe.assign_coords(lat=ds.lat + 15)
+    for name, index in xr.merge([ds, over_europe], join="outer", compat="no_conflicts").items():
+        index.to_netcdf(f"ghcndex/synthetic_{name}.nc")
+    for run in (1, 2, 3):
+        Path(f"run{run}").mkdir()
+        member = xr_mstp.simulate(run, indexes="R95p", zones="NW").reset_coords(drop=True)
+        member.to_netcdf(f"run{run}/synthetic.nc")
+
+    days = xr.date_range("1991", "2015-12-31")
+    grid = {"time": days, "lat": [50.0, 52], "lon": [0.0, 2]}
+    pr, warm, cold = (xr.DataArray(each, grid) for each in rng.gamma(2, 3, (3, days.size, 2, 2)))
+    heat = {"units": "degC", "standard_name": "air_temperature"}
+    daily = {
+        "pr": pr.assign_attrs(
+            units="mm d-1", standard_name="precipitation_flux", cell_methods="time: mean"
+        ),
+        "tasmax": (10 + warm).assign_attrs(heat, cell_methods="time: maximum"),
+        "tasmin": (10 - cold).assign_attrs(heat, cell_methods="time: minimum"),
+    }
+    xr.Dataset(daily).to_netcdf("daily.nc")
+
+    table = member.rename(R95p="Rx1day").to_dataframe().dropna().reset_index()
+    table["year"] = table.pop("time").dt.year
+    table["station"] = "S" + table.groupby(["lat", "lon"]).ngroup().astype(str)
+    table.sample(frac=0.95, random_state=0).to_csv("gauges.csv", index=False)
+    years = np.arange(1850, 2025)
+    warming = {"year": years, "anomaly": 1.4 * ((years - 1850) / 175) ** 3 - 0.3}
+    pd.DataFrame(warming).to_csv("warming.csv", index=False)
 
 
 @pytest.mark.filterwarnings("ignore::xr_mstp.ConvergenceWarning")
@@ -32,14 +73,41 @@ def test_the_code_runs(page, given, tmp_path, monkeypatch):
     plt.switch_backend("Agg")
     monkeypatch.chdir(tmp_path)
     Path("ghcndex").mkdir()
-    for name, index in given["ds"].items():
-        index.reset_coords(drop=True).to_netcdf(f"ghcndex/synthetic_{name}.nc")
-    names = {} if page in ("README.md", "tutorial.md") else dict(given)
+    if page == "recipes.md":
+        write_the_recipes_files(given["ds"])
+    else:
+        given["ds"].reset_coords(drop=True).to_netcdf("ghcndex/synthetic.nc")
+    for method in ("fit", "validate"):
+        short = partialmethod(getattr(xr_mstp.MSTPAccessor, method), **SHORT)
+        monkeypatch.setattr(xr_mstp.MSTPAccessor, method, short)
+    names = {} if page in SELF_CONTAINED else dict(given)
     names["__name__"] = "__main__"
     for block in PAGES[page]:
         exec(compile(block, page, "exec"), names)
     plt.close("all")
     assert isinstance(names["fit"], xr_mstp.Fit)
+    if page == "recipes.md":
+        assert set(names["classes"].to_series().dropna()) <= {1, 2, 3}
+        raster = xr.load_dataarray("R95p.tif", engine="rasterio").squeeze()
+        assert raster.sel(x=-72.5, y=42.5) == names["fit"].at(42.5, -72.5)["trend"].item()
+
+
+def test_the_tutorial_shows_what_each_block_prints():
+    text = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+    for block in PAGES["tutorial.md"]:
+        assert (f"{block}```\n\n```text\n" in text) == ("print(" in block)
+
+
+def test_rendering_replaces_a_pages_output_and_figures(tmp_path):
+    render = runpy.run_path(str(ROOT / "docs" / "scripts" / "render.py"))["render"]
+    draw = "```python\nx = 2\nopen('a.png', 'w').close()\n```\n"
+    show, image = "```python\nprint(x)\n```\n", "\n![](images/page_a.png)\n"
+    stale, page = "\n```text\nstale\n```\n", tmp_path / "page.md"
+    page.write_text(draw + stale + image + show + stale)
+    for _ in range(2):
+        render(page, tmp_path)
+        assert page.read_text() == draw + image + show + "\n```text\n2\n```\n"
+    assert (tmp_path / "page_a.png").exists()
 
 
 def test_ci_runs_the_readmes_test_command():
