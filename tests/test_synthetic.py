@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 
+from tests.montecarlo import limit
 from xr_mstp.inputs.cube import read_cube
 from xr_mstp.inputs.zones import assign_zones
 from xr_mstp.model import distance, matern, skewt
@@ -56,6 +57,16 @@ def test_values_follow_the_recorded_parameters(model):
     x = x - x.mean() + skew * skewt.mean_shift(ds.true_df)
     assert stats.kstest(x, lambda x: skewt.cdf(x, skew, ds.true_df)).pvalue > 1e-3
     assert (stats.spearmanr(here.R99p, here.Rx5day).pvalue < 1e-4) == MODELS[model].joint
+
+
+def test_layered_values_have_the_covariance_of_their_cells_places():
+    count, options = 8000, {"indexes": 1, "zones": "W", "model": "mgp", "trend": 0}
+    ds = simulate(1, years=range(1, count + 1), zone_sd=0.6, **options)
+    cells = ds.Rx5day.stack(cell=["lat", "lon"]).dropna("cell")
+    points = distance.coordinates(cells.lat.values, cells.lon.values, "km")
+    expected = matern.matrix(points, ds.true_range_km, ds.true_smoothness, ds.true_spatial_fraction)
+    error = limit(expected.size) * 1.36 * np.sqrt(2 / count)
+    np.testing.assert_allclose(np.cov(cells.T / cells.true_scale), expected + 0.36, atol=error)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from pymannkendall import hamed_rao_modification_test, original_test
 from scipy import stats
 
 from xr_mstp.explore import families
@@ -76,6 +77,15 @@ def test_sen_uses_year_labels_and_units(ds):
     assert result.z.sel(EMPTY).isnull().all()
 
 
+def test_sens_correction_is_hamed_and_raos():
+    ds = simulate(1, indexes=["R95p"], zones="W", persistence=0.7)
+    series = ds.R95p.sel(CELL).values
+    expected = hamed_rao_modification_test(series).z, original_test(series).z
+    found = [ds.mstp.sen(correction=each).z.sel(CELL).item() for each in ("hamed_rao", None)]
+    assert_allclose(found, expected)
+    assert abs(found[0]) < abs(found[1])
+
+
 def test_sen_is_lazy(ds):
     def refuse(*args, **kwargs):
         raise AssertionError("computed")
@@ -120,6 +130,13 @@ def test_marginals_land_on_their_series(ds, fits):
         assert_allclose(found[name], expected[:, 0], rtol=1e-3, atol=1e-4, err_msg=name)
     assert fits.probability.dims == ("distribution", "time", "index", "lat", "lon")
     assert fits.status.sel(EMPTY).isnull().all()
+
+
+def test_the_normals_location_is_least_squares_on_the_splines_asked_for(ds):
+    one = ds.sel(lat=[40], lon=[-120]).dropna("time")
+    found = one.mstp.marginal_fits(7, zones="W").sel(CELL).sel(index="R95p", distribution="normal")
+    basis, series = splines.basis(one.time.dt.year, 1960, 2008, 7), one.R95p.values.ravel()
+    assert_allclose(found.fitted_location, basis @ np.linalg.lstsq(basis, series)[0], rtol=1e-5)
 
 
 def test_marginals_table_averages_zones(ds, fits):

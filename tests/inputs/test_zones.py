@@ -81,6 +81,8 @@ def test_a_cell_joins_by_total_share_and_goes_to_the_largest():
     for min_overlap, expected in ((0.3, 1), (0.31, np.nan), (None, np.nan)):
         mask = assign_zones(layout, regions, min_overlap).mask(layout)
         np.testing.assert_array_equal(mask.sel(lat=10), [0, expected, 1])
+        ds = xr.ones_like(mask).expand_dims(year=YEARS).to_dataset(name="a")
+        np.testing.assert_array_equal(ds.mstp.zones(regions, min_overlap), mask)
     assert assign_zones(layout, regions, 0).mask(layout).count() == 3
 
 

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,6 +8,10 @@ from scipy.special import logsumexp
 
 import xr_mstp
 from tests.fits import cell_of, quick, small
+from tests.results.by_hand import with_posterior, zone_fit
+from xr_mstp.results.likelihood import criteria, log_likelihood
+from xr_mstp.running import tasks
+from xr_mstp.sampler.posterior import PARAMETERS
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
 SHORT = {"zones": "W", "chains": 2, "draws": 150, "warmup": 100, "seed": 1}
@@ -18,7 +23,7 @@ SHORT = {"zones": "W", "chains": 2, "draws": 150, "warmup": 100, "seed": 1}
         ("calibrated", "mstp", {"mstp"}),
         ("robust", "mstp", {"mstp", "mtp"}),  # it keeps λ too small to tell these two apart
         ("robust", "mtp", {"mstp", "mtp"}),
-        ("robust", "mgp", {"mstp", "mtp", "mgp"}),
+        ("robust", "tp", {"stp", "tp"}),  # each index has its own wild years, unlike in "mstp"
     ],
 )
 def test_the_true_model_or_one_that_contains_it_wins(preset, truth, winners):
@@ -40,6 +45,19 @@ def test_waic_and_the_trends_sd_are_those_of_the_fit(ds):
     assert found.dic == pytest.approx((found.p_dic - 2 * pointwise.sum(axis=1).mean()) / size)
     assert found.mean_trend_sd == pytest.approx(fit.trend_sd().mean())
     assert 0 < found.p_dic < 3 * size
+
+
+def test_dic_plugs_in_the_more_probable_of_the_mirror_images(ds):
+    """The mean of λ and −λ would fit neither."""
+    fit = quick(ds, zones="W", preset="calibrated")
+    posterior = zone_fit(fit).posterior
+    names = ("curves", *PARAMETERS)
+    draws = {name: getattr(posterior, name)[:1, :1].repeat(40, axis=1) for name in names}
+    draws["skewness"][:, :10] *= -1
+    mirrored = zone_fit(with_posterior(fit, **draws))
+    deviances = -2 * log_likelihood(mirrored).sum(axis=1)
+    assert deviances[0] > deviances[-1] + 1
+    assert criteria(mirrored)["p_dic"] == pytest.approx(deviances.mean() - deviances[-1], rel=1e-4)
 
 
 def test_scores_are_in_the_datas_units(ds):
@@ -83,3 +101,20 @@ def test_a_refit_that_has_not_converged_is_named(ds):
     sizes = re.findall(r"without fold \d \(R-hat.*?ESS (\d+)", str(caught[0].message))
     assert min(map(int, sizes)) == round(table.refit_ess_min.item())
     assert table.converged == 0 and table.refits_failed == 0
+
+
+def test_a_fit_has_converged_only_if_its_refits_have(ds, monkeypatch):
+    """Only the refits lack whole years, and they are made to fall short."""
+    usual = tasks.merge
+
+    def merge(chains, zone, settings):
+        posterior, refit = (
+            usual(chains, zone, settings),
+            np.isfinite(zone.values[:, 0, 0]).sum() < 40,
+        )
+        return replace(posterior, rhat=0 * posterior.rhat + 1 + refit, ess=posterior.ess + 1000)
+
+    monkeypatch.setattr(tasks, "merge", merge)
+    options = SHORT | {"draws": 20}
+    assert ds.mstp.compare("mgp", **options).converged == 1
+    assert ds.mstp.compare("mgp", folds=2, **options).converged == 0

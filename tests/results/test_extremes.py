@@ -34,6 +34,7 @@ def test_chi_is_the_mean_over_draws(ds, preset, share):
     r = (p.index_covariance.values[0, 0] * r + shared[0, 0]) / covariance[0, 0]
     expected = chi(skew[0], skew[0], r, p.df.values).mean()
     np.testing.assert_allclose(fit.chi_spatial([0, apart], "zone")[0, :, 0], [1, expected])
+    np.testing.assert_allclose(fit.chi_spatial([0, apart]).sel(cell_of(ds))[0], [1, expected])
     from_cell = fit.chi_map(**cell_of(ds))[0].sel(lat=[37.5, 40], lon=cell_of(ds)["lon"])
     np.testing.assert_allclose(from_cell, [1, expected], rtol=1e-6)
 
@@ -114,8 +115,9 @@ def test_predictive_fields_pass_a_level_as_often_as_the_formula_says(ds, options
     np.testing.assert_allclose(chances.change, expected[1] - expected[0])
 
 
-def test_a_return_level_of_one_draw_is_passed_with_its_chance(ds):
-    fit, own = quick(ds, zones="W", chains=1, draws=4, model="mstp"), {"margins": "process"}
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_a_return_level_of_one_draw_is_passed_with_its_chance(ds, tail):
+    fit, own = quick(ds, zones="W", chains=1, draws=4), {"margins": "process", "tail": tail}
     for name, values in vars(fit._contents.outcomes[0].posterior).items():
         if name in ("curves", "skewness", "index_covariance", "zone_covariance", "df"):
             values[:] = values[:, :1]
@@ -135,6 +137,45 @@ def test_a_compound_event_is_as_frequent_as_in_predictive_fields(fit, ds):
     assert 0.02 < rate < 0.5
     error = np.hypot(found.mc_error, np.sqrt(rate * (1 - rate) / 4000))
     assert abs(found.probability - rate) < limit(1) * error
+
+
+def test_a_compound_events_share_is_of_the_area_that_has_a_level(ds):
+    fit = quick(ds, zones="W")
+    areas = np.cos(np.deg2rad(ds.lat)).where(fit.trend()[0].notnull() & (ds.lat != 37.5))
+    south = ds.lat < 37.5
+    level = xr.where(south, -1.0, 1e9).where(areas.notnull())  # always passed, or never
+    share = float(areas.where(south).sum() / areas.sum())
+    for asked, chance in ((share - 1e-6, 1), (share + 1e-6, 0)):
+        assert fit.compound_probability({"R95p": level}, asked, samples=20).probability == chance
+
+
+def test_mc_error_is_the_spread_of_the_chance_over_seeds(ds):
+    fit, count = quick(ds, zones="W"), 20
+    options = {"share": 0.5, "samples": 200, "margins": "process"}
+    level = {"R95p": ds.R95p.median("time")}
+    found = xr.concat(
+        [fit.compound_probability(level, seed=s, **options) for s in range(count)], "s"
+    )
+    ratio = found.probability.std(ddof=1) / np.sqrt(np.square(found.mc_error).mean())
+    assert abs(np.log(ratio)) < limit(1) / np.sqrt(2 * (count - 1))
+
+
+def test_the_check_is_the_empirical_chi_of_predictive_records_with_the_datas_gaps(ds):
+    rng = np.random.default_rng(0)
+    ds = ds.reset_coords(drop=True).map(lambda v: v.where(rng.random(v.shape) > 0.03))
+    fit, distance = quick(ds, zones="W"), [250, 800]
+    check = fit.check_dependence(distance, samples=10, seed=3)
+    fields = fit.predictive(ds.time.dt.year.values, samples=10, seed=3, margins="process")
+    fields = fields.rename(year="time").assign_coords(time=ds.time).where(ds.notnull())
+    for kind, estimate in (
+        ("cross", lambda each: each.mstp.empirical_chi_cross("zone", zones="W")),
+        ("spatial", lambda each: each.mstp.empirical_chi_spatial(distance, "zone", zones="W")),
+    ):
+        np.testing.assert_allclose(check[f"{kind}_observed"], estimate(ds))
+        replicated = estimate(fields)
+        expected = [replicated.mean("sample"), *replicated.quantile([0.025, 0.975], "sample")]
+        found = [check[f"{kind}_{name}"] for name in ("replicated", "lower", "upper")]
+        np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_the_check_passes_data_from_the_model_and_fails_a_wrong_model(fit, ds):

@@ -54,6 +54,16 @@ def test_persistence_is_learned_for_each_index_and_layer_and_widens_the_interval
     assert found.persistence.mean("zone")[1] > 0.35 < fit.summary().persistence[1].min()
 
 
+def test_the_persistence_reported_is_that_of_a_cell_or_of_the_zone():
+    length, options = 400, {"zones": "W", "indexes": 1, "model": "mgp", "trend": 0.0}
+    ds = small(years=range(1601, 1601 + length), zone_sd=0.7, zone_persistence=0.7, **options)
+    fit = quick(ds, zones="W", model="mgp", curve="line", draws=100, warmup=80)
+    error = limit(2) / np.sqrt(length)  # no lag-1 correlation has a larger standard error
+    seen = xr.corr(ds.Rx5day, ds.Rx5day.shift(time=1), "time").mean()
+    assert abs(fit.summary().persistence.mean() - seen) < error < seen
+    assert abs(fit.zone_trend().persistence.item() - 0.7) < error
+
+
 @pytest.mark.parametrize("preset", ["robust", "calibrated"])
 @pytest.mark.filterwarnings("ignore:The preset")
 def test_the_two_definitions_of_a_trend(ds, preset):
@@ -100,6 +110,15 @@ def test_a_straight_response_is_recovered_and_read_beyond_its_range(warmed, pres
     assert levels["at"].attrs == {"long_name": "warming", "units": "K"}
     by_year, by_value = fit.predictive(2050), fit.predictive(at=warming.sel(year=2050).item())
     np.testing.assert_array_equal(by_year.R95p, by_value.R95p)
+
+
+def test_a_loaded_fit_still_knows_its_covariate(warmed, tmp_path):
+    ds, warming, _ = warmed
+    quick(ds, zones="W", covariate=warming, curve="line").save(tmp_path / "fit.nc")
+    fit = xr_mstp.load(tmp_path / "fit.nc")
+    assert fit.trend().units.values[0] == "mm K-1"
+    later = fit.return_level(10, 2050), fit.return_level(10, at=warming.sel(year=2050).item())
+    np.testing.assert_array_equal(*(each.level for each in later))
 
 
 def test_a_slope_against_a_covariate_is_that_of_the_curve(warmed):

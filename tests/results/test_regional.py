@@ -69,6 +69,13 @@ def test_a_table_has_names_years_and_cells(fit):
     assert {*states.first_year, *states.last_year} == {1971, 2010}
 
 
+def test_a_regions_record_spans_those_of_its_zones(ds):
+    year, west = ds.time.dt.year, ds.lon % 360 < 260
+    fit = quick(ds.where(xr.where(west, year <= 2005, year >= 1976)))
+    found = fit.zone_trend(xr.ones_like(ds.lat))
+    assert (found.first_year, found.last_year) == (1971, 2010)
+
+
 def test_weights_made_from_labels_are_weights(fit, ds):
     zones, expected = ds.mstp.zones(), fit.zone_trend().trend.sel(zone="W")
     for factor in (1.0, 3.0, 1e4):  # the first two are zones' numbers too
@@ -105,6 +112,16 @@ def test_gaps_do_not_move_the_yearly_mean(ds):
     gappy = found.sel(time="1990-01-01")
     assert 0 < gappy.coverage < 1 and np.isclose(found.coverage, 1).sum() == 39
     assert abs(gappy.observed - found.observed.mean()) < 10  # a plain mean would fall by hundreds
+
+
+def test_a_year_with_gaps_is_as_unusual_as_the_cells_that_it_has(ds):
+    year, north = ds.time.dt.year, ds.lat >= 40
+    fit = quick(ds.where(~north | (year != 1990)), zones="W")
+    usual, inside = fit.fitted().expected.mean("time"), fit.trend().notnull()
+    anomaly = ds.to_dataarray("index").sel(time="1990-01-01") - usual
+    expected = area_mean(usual, inside) + area_mean(anomaly, inside & ~north)
+    found = fit.zone_series().observed.sel(time="1990-01-01", zone="W")
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_bands_and_intervals_cover_a_known_truth_within_and_across_zones():

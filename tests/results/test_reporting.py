@@ -83,6 +83,15 @@ def test_the_printout_starts_with_the_zones_trends(fit):
     assert [n.endswith("*") for n in row] == list(found.trend_lower * found.trend_upper > 0)
 
 
+def test_the_printout_stars_clear_rises_and_falls_only(ds):
+    ds = ds.reset_coords(drop=True)
+    level = ds + ds.isel(time=slice(None, None, -1)).assign_coords(time=ds.time)  # no slope at all
+    slopes = xr.Dataset({"R95p": 1.0, "CWD": -1.0, "SDII": 0.002}) * level.std("time")
+    text = repr(quick(level + slopes * (ds.time.dt.year - 1990), zones="W"))
+    row = next(line for line in text.splitlines() if line.startswith("W ")).split()[-3:]
+    assert [number.endswith("*") for number in row] == [True, True, False]
+
+
 @pytest.mark.parametrize(
     ("options", "signs"),
     [
@@ -117,7 +126,8 @@ def test_the_methods_count_the_data_and_follow_a_changed_preset(ds):
     fit = quick(ds, regions="ar6", zones="WNA", preset=preset, compute=False)
     text, cells = fit.describe(), fit.compute().diagnostics().n_cells.item()
     assert f"R95p, CWD and SDII at {cells} grid cells, from 1971 to 2010" in text
-    assert "Gaps (3 values" in text and "Iturbide, M." in text and "Karl" not in text
+    assert f"Gaps (3 values, or {100 * 3 / (cells * 3 * 40):.2g}%)" in text
+    assert "Iturbide, M." in text and "Karl" not in text
     assert "with persistence_sd=0.0 and zone_persistence_sd=0.0" in text and "lag-1" not in text
     assert re.search(r"largest .* R-hat was (\S+)", text)[1] == (
         f"{fit.compute().diagnostics().rhat_max.item():.3f}"

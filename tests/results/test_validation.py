@@ -5,10 +5,11 @@ import pytest
 import xarray as xr
 from scipy import signal
 
-from tests.fits import small
+from tests.fits import quick, small
 from tests.montecarlo import limit
+from tests.results.by_hand import on_cells, zone_fit
 from xr_mstp.model import matern, trials
-from xr_mstp.results.scoring import discoveries
+from xr_mstp.results.scoring import METHODS, Truth, discoveries, score_zone
 
 SHORT = {"zones": "W", "chains": 1, "draws": 60, "warmup": 30, "seed": 1}
 ROUNDS = 30
@@ -42,6 +43,25 @@ def test_it_sees_a_fit_that_misses_a_knee(white):
         return found.zone_early_bias.sel({"method": "model"}).mean()
 
     assert bias("calibrated") > 2 * abs(bias("robust"))
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_truth_far_to_either_side_is_not_covered_and_shows_in_the_bias(white, side):
+    whole = quick(white, **SHORT)
+    fit = zone_fit(whole)
+    years, (n, count) = fit.zone.years, fit.zone.scale.shape
+    decades = (years[:, None, None] - 1960) / 10 * np.ones((n, count))
+    truth = Truth(years, 50 + side * 7 * 100 * decades, np.full((n, count), 7.0), np.ones(n), None)
+    scores, tests = score_zone(fit, truth)
+    assert not scores["coverage",].any() and not scores["curve_coverage",][0].any()
+    np.testing.assert_allclose(scores["bias",], -side * 100, atol=1)
+    p_values = on_cells(white.mstp.sen().p_value, whole)
+    np.testing.assert_allclose(tests[1, METHODS.index("sen")], p_values)
+
+
+def test_every_method_discovers_a_huge_trend(white):
+    found = white.mstp.validate(1, case="knee", size=50, **SHORT)
+    assert (found.power == 1).all() and (found.false_discovery_rate == 0).all()
 
 
 def test_it_is_seeded_and_takes_gaps_and_unsorted_years(white):
