@@ -68,18 +68,18 @@ def houston(ds: xr.Dataset, fit: xr_mstp.Fit, settings: dict[str, Any]) -> Resul
     yield "houston", tables.houston(fits, shown)
 
 
-def trends(ds: xr.Dataset, fit: xr_mstp.Fit, calibrated: xr_mstp.Fit) -> Results:
-    """Section 5: the maps, and what the preset "calibrated" finds instead."""
+def trends(ds: xr.Dataset, fit: xr_mstp.Fit, robust: xr_mstp.Fit) -> Results:
+    """Section 5: the maps, and what the default preset finds instead."""
     yield "figure5_trends", fit.plot.trend()
     yield "figure6_t_values", fit.plot.t_value()
-    yield "t_values_calibrated", calibrated.plot.t_value()
+    yield "t_values_robust", robust.plot.t_value()
     yield "significant_cells", tables.significant_cells(fit)
-    yield "significant_cells_calibrated", tables.significant_cells(calibrated)
-    yield "places", tables.places(ds, fit, calibrated)
-    yield "convergence", tables.convergence({"paper": fit, "calibrated": calibrated})
+    yield "significant_cells_robust", tables.significant_cells(robust)
+    yield "places", tables.places(ds, fit, robust)
+    yield "convergence", tables.convergence({"paper": fit, "robust": robust})
 
     figure, axes = plt.subplots(1, 2, figsize=(7.2, 2.3), layout="compressed")
-    for ax, each in zip(axes, (fit, calibrated), strict=True):
+    for ax, each in zip(axes, (fit, robust), strict=True):
         each.plot.trend("PRCPTOT", limit=40, ax=ax)
         ax.set_title(f"PRCPTOT, preset {each.settings.preset.name}", loc="left", fontsize="small")
         ax.tick_params(labelsize="x-small")
@@ -91,7 +91,7 @@ def trends(ds: xr.Dataset, fit: xr_mstp.Fit, calibrated: xr_mstp.Fit) -> Results
 
 
 def north_east(
-    ds: xr.Dataset, fit: xr_mstp.Fit, calibrated: xr_mstp.Fit, settings: dict[str, Any]
+    ds: xr.Dataset, fit: xr_mstp.Fit, robust: xr_mstp.Fit, settings: dict[str, Any]
 ) -> Results:
     """Why the presets differ: change parts of the paper's model."""
     alone, paper = settings | {"zones": "NE"}, fit.settings.preset
@@ -104,7 +104,7 @@ def north_east(
     fits = {"paper": fit, "paper, no skewness": ds.mstp.fit(model="mtp", **alone)}
     for name, change in changes.items():
         fits[f"paper, {name}"] = ds.mstp.fit(**alone | {"preset": replace(paper, **change)})
-    fits["calibrated"] = calibrated
+    fits["robust"] = robust
     yield "north_east", tables.zone_trends(ds, fits, "NE")
 
 
@@ -113,11 +113,11 @@ def analysis(ds: xr.Dataset, quick: bool) -> Results:
     settings = SETTINGS | (QUICK if quick else {})
     fit = ds.mstp.fit(min_coverage=1, **settings)  # complete series only: the paper's 138 cells
     ds = ds.where(fit.trend().notnull().any("index"))
-    calibrated = ds.mstp.fit(**settings | {"preset": "calibrated"})
+    robust = ds.mstp.fit(**settings | {"preset": "robust"})
     yield from explore(ds, fit, quick)
     yield from houston(ds, fit, settings)
-    yield from trends(ds, fit, calibrated)
-    yield from north_east(ds, fit, calibrated, settings)
+    yield from trends(ds, fit, robust)
+    yield from north_east(ds, fit, robust, settings)
     yield from compare(ds, settings)
 
 
