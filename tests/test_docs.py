@@ -38,7 +38,8 @@ def write_the_recipes_files(ds):
     rng, ds = np.random.default_rng(0), ds.reset_coords(drop=True)
     over_europe = ds.isel(lon=slice(8, 13)).assign_coords(lon=np.arange(5.0, 16, 2.5))
     over_europe = over_europe.assign_coords(lat=ds.lat + 15)
-    for name, index in xr.merge([ds, over_europe], join="outer", compat="no_conflicts").items():
+    both = xr.merge([ds, over_europe], join="outer", compat="no_conflicts")
+    for name, index in both.reindex(lon=np.arange(-180, 180, 2.5)).items():
         index.to_netcdf(f"ghcndex/synthetic_{name}.nc")
     for run in (1, 2, 3):
         Path(f"run{run}").mkdir()
@@ -108,6 +109,19 @@ def test_rendering_replaces_a_pages_output_and_figures(tmp_path):
         render(page, tmp_path)
         assert page.read_text() == draw + image + show + "\n```text\n2\n```\n"
     assert (tmp_path / "page_a.png").exists()
+
+
+def test_the_reference_shows_each_parameters_own_default():
+    griffe = pytest.importorskip("griffe")
+    extensions = griffe.load_extensions(str(ROOT / "docs" / "scripts" / "defaults.py"))
+    package = griffe.load("xr_mstp", docstring_parser="numpy", extensions=extensions)
+    shown = {
+        each.name: each.value
+        for name in ("synthetic.simulate", "results.fit.Fit.trend")
+        for each in package[name].docstring.parsed[1].value
+    }
+    assert shown["range_km, smoothness, spatial_fraction"] == "300.0, 1.2, 0.9"
+    assert shown["definition"] == "None"
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -1,9 +1,10 @@
-"""A Griffe extension that shows each parameter with the default that its signature gives it.
+"""A Griffe extension that shows parameters as they are written, with their signature's defaults.
 
 Left alone, the parser takes the first of some choices for the default, and gives parameters that
-are described together, as in ``start, end : int``, the default of the first.
+are described together, as in ``start, end : int``, the type and default of the first.
 """
 
+import re
 from itertools import groupby
 from typing import Any
 
@@ -15,7 +16,11 @@ class SignatureDefaults(griffe.Extension):
 
     def on_function(self, *, func: griffe.Function, **_: Any) -> None:
         """Keep parameters that are described together in one entry, with a default for each."""
-        for section in func.docstring.parsed if func.docstring else []:
+        if not func.docstring:
+            return
+        # Markdown would take the text between two of these for italics.
+        func.docstring.value = re.sub(r"(?<!`)\*grid", r"\\*grid", func.docstring.value)
+        for section in func.docstring.parsed:
             if section.kind is griffe.DocstringSectionKind.parameters:
                 groups = groupby(section.value, lambda parameter: parameter.description)
                 section.value = [_entry(func, list(group)) for _, group in groups]
@@ -24,14 +29,13 @@ class SignatureDefaults(griffe.Extension):
 def _entry(
     func: griffe.Function, group: list[griffe.DocstringParameter]
 ) -> griffe.DocstringParameter:
-    first, names = group[0], [parameter.name for parameter in group]
-    defaults = [None if "*" in name else func.parameters[name].default for name in names]
-    spelt = [str(default) for default in defaults]
-    value = ", ".join(spelt if len(set(spelt)) > 1 else spelt[:1]) if all(defaults) else None
-    alike = all(str(each.annotation) == str(first.annotation) for each in group)
+    names = ", ".join(parameter.name for parameter in group)
+    kind = re.search(rf"^{re.escape(names)} : (.+?)(, optional)?$", func.docstring.value, re.M)
+    defaults = [None if "*" in each.name else func.parameters[each.name].default for each in group]
+    spelt = list(map(str, defaults))
     return griffe.DocstringParameter(
-        ", ".join(names),
-        description=first.description,
-        annotation=first.annotation if alike else None,
-        value=value,
+        names,
+        description=group[0].description,
+        annotation=kind and kind[1],
+        value=", ".join(spelt if len(set(spelt)) > 1 else spelt[:1]) if all(defaults) else None,
     )

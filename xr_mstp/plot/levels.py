@@ -33,7 +33,7 @@ def return_level(cell: xr.Dataset, words: Wording, interval: float, ax: Any) -> 
     sheet.titles(map(words.title, names))
     sheet.legend(entries)
     note = f"At {cell_name(cell)}. Return levels with {percentage(interval)} bands."
-    note += " Dots: the data, moved along the fitted trend to match each curve."
+    note += " Dots: the data, adjusted for the trend."
     return sheet.finish([cell.attrs], note, "" if cell["converged"] else UNCONVERGED)
 
 
