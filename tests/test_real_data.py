@@ -46,15 +46,29 @@ def test_the_default_fit_converges_without_a_warning(fit, ds):
     xr.align(ds, fit.summary(), fit.chi_cross(), join="exact")
 
 
+@pytest.mark.parametrize(
+    "zones", [["NE", "SW", "W"], pytest.param(None, marks=pytest.mark.slow)], ids=["three", "all"]
+)
 @pytest.mark.parametrize("pattern", gaps.PATTERNS)
-def test_trends_survive_the_loss_of_a_tenth_of_the_values(fit, ds, pattern):
-    gappy = gaps.knock_out(ds, pattern, 0).mstp.fit(
-        seed=1, draws=1600 if pattern == "at the ends" else 800
-    )
-    assert gappy.diagnostics().converged.all()
-    moved = abs(gappy.trend() - fit.trend()) / gappy.trend_sd()
-    assert moved.count() == 139 * 8 and moved.max() < limit(139 * 8)
-    assert (moved < 1.96).sum() / moved.count() > 0.95
+def test_trends_survive_the_loss_of_a_tenth_of_the_values(fit, ds, pattern, zones):
+    """Losing the share f of the information moves an estimate by √f of its new SD, on average.
+
+    Each fit adds a Monte Carlo variance of 1 / ESS. A series also leans on its neighbours, so it
+    is allowed at least their mean loss.
+    """
+    less = gaps.knock_out(ds, pattern, 0)
+    draws = 1600 if pattern == "at the ends" else 800
+    gappy = less.mstp.fit(regions=xr_mstp.karl_koss(), zones=zones, seed=1, draws=draws)
+    chains = gappy.diagnostics()
+    assert chains.converged.all()
+    moved = (gappy.trend() - fit.trend()) / gappy.trend_sd()
+    assert moved.count() == 8 * fit.diagnostics().n_cells.sel(zone=chains.zone).sum()
+
+    lost = gaps.information_lost(ds, less).where(moved.notnull())
+    chance = sum(1 / each.diagnostics().ess.sel(parameter="trend").min() for each in (fit, gappy))
+    assert np.square(moved).mean() < lost.mean() + chance
+    z = moved / np.sqrt(np.maximum(lost, lost.mean()) + chance)
+    assert abs(z).max() < limit(int(z.count()))
 
 
 @pytest.mark.slow
@@ -64,6 +78,7 @@ def test_their_sds_grow_on_average_over_such_losses(ds, pattern):
     assert gaps.run(ds, pattern).growth.mean() > 1
 
 
+@pytest.mark.slow
 def test_europe_and_australia_converge_gaps_and_all(ds):
     names = list(OVERSEAS)
     regions = regionmask.Regions(list(OVERSEAS.values()), names=names, abbrevs=names)
@@ -78,6 +93,22 @@ def test_a_short_study_on_real_noise_beats_sen(worlds):
     scores = real_noise.run("US rain", "pattern", 2)
     row = real_noise.headline(scores)
     assert scores.n_cells.sum() == 138 and row["rmse/sen"] < 1 and row["widest/ls"] < 1.15
+
+
+def test_a_short_study_on_real_noise_meets_the_targets_index_by_index(worlds):
+    """Rain and heat together, where a mean over indexes would hide one that fails."""
+    rounds = 10
+    scores = real_noise.run("US mixed", "pattern", rounds)
+    coverage, rmse, width = (
+        real_noise.pooled(scores, name, "zone") for name in ("coverage", "rmse", "width")
+    )
+    model, count = {"method": "model"}, scores.sizes["index"]
+    # Over 40 rounds, an index's coverage has a standard error of up to 1.5 points.
+    assert coverage.sel(model).min() > 0.91 - limit(count) * 0.015 * np.sqrt(40 / rounds)
+    assert (width.sel(model) / width.sel({"method": "least_squares"})).max() < 1.15
+    # At worst a zone's cells err as one, which leaves an RMSE a value for each zone and round.
+    error = 1 / np.sqrt(2 * rounds * scores.sizes["zone"])
+    assert np.log(rmse.sel(model) / rmse.sel({"method": "sen"})).max() < limit(count) * error
 
 
 def test_an_unrelated_index_leaves_a_clear_trend_clear(worlds):

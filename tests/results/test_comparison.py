@@ -21,8 +21,10 @@ SHORT = {"zones": "W", "chains": 2, "draws": 150, "warmup": 100, "seed": 1}
     ("preset", "truth", "winners"),
     [
         ("calibrated", "mstp", {"mstp"}),
-        ("robust", "mstp", {"mstp", "mtp"}),  # it keeps λ too small to tell these two apart
-        ("robust", "mtp", {"mstp", "mtp"}),
+        # It keeps λ too small to tell these two apart.
+        ("robust", "mstp", {"mstp", "mtp"}),
+        pytest.param("robust", "mtp", {"mstp", "mtp"}, marks=pytest.mark.slow),
+        pytest.param("robust", "mgp", {"mstp", "mtp", "mgp"}, marks=pytest.mark.slow),
         ("robust", "tp", {"stp", "tp"}),  # each index has its own wild years, unlike in "mstp"
     ],
 )

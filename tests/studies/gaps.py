@@ -24,6 +24,16 @@ def knock_out(ds, pattern, seed):
     return data.where(~lost).to_dataset("index")
 
 
+def information_lost(ds, gappy):
+    """The share of each series' information on a least-squares slope that its new gaps held."""
+
+    def information(each):
+        years = each.time.dt.year.where(each.to_dataarray("index").notnull())
+        return np.square(years - years.mean("time")).sum("time", min_count=1)
+
+    return 1 - information(gappy) / information(ds)
+
+
 def run(ds, pattern, losses=12):
     """For each loss: how far trends moved in SDs, and the mean ratio of their SDs."""
     whole, rows = ds.mstp.fit(seed=1, draws=2000), []
