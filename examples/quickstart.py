@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     if options.folder is None:
         print("No folder was given, so these data are synthetic, not observations.")
-        ds = xr_mstp.simulate(seed=1)
+        ds = xr_mstp.simulate(seed=1, indexes=["R95p", "R99p", "PRCPTOT", "CWD"])
     else:
         try:
             ds = xr_mstp.open_indexes(options.folder)

@@ -34,6 +34,7 @@ def test_quickstart_without_a_folder_fits_synthetic_data(run, tmp_path):
     rows = {line.split()[0]: line.split()[1:] for line in printed.splitlines() if line}
     assert rows["zone"] == ["units", *xr_mstp.karl_koss().abbrevs]
     assert set(summary["index"].values) < rows.keys()
+    assert set(rows["converged"]) == {"yes"}
     assert sum(map(int, rows["cells"])) == summary["t_value"][0].count()
     assert plt.imread(tmp_path / "output" / "t_values.png").std() > 0
 
