@@ -1,5 +1,8 @@
 """The product's posterior against the plain sampler's, and against an independent one's."""
 
+from functools import cache
+from unittest import mock
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -81,8 +84,9 @@ def test_the_plain_gibbs_sampler_on_synthetic_data(preset, model, gaps):
     assert scores.max() < limit(scores.size)
 
 
-@pytest.mark.parametrize("preset", ["calibrated", "blended", "paper"])
-def test_chains_from_far_apart_and_from_the_mirror_image_agree(ghcndex_folder, preset, monkeypatch):
+@cache
+def from_far_apart(folder, preset):
+    """Which parameters converge in each real zone, from scattered and partly mirrored starts."""
     usual, flipped = run.initial_state, []
 
     def far_start(rng, *arguments):
@@ -100,12 +104,32 @@ def test_chains_from_far_apart_and_from_the_mirror_image_agree(ghcndex_folder, p
         state.spline_root[:] *= rng.lognormal(0, 1)
         return state
 
-    monkeypatch.setattr(run, "initial_state", far_start)
-    ds = xr_mstp.open_indexes(ghcndex_folder)
+    ds = xr_mstp.open_indexes(folder)
     draws = 2400 if preset == "blended" else 600  # its Σ_B mixes more slowly
-    fit = ds.mstp.fit(preset=preset, chains=8, warmup=300, draws=draws, seed=1)
-    assert 0 < len(flipped) < 72
-    converged = fit.diagnostics().parameter_converged
-    if preset == "blended":  # a known limit, stated in docs/validation.md
-        converged.loc[{"parameter": "spline_covariance", "zone": "W"}] = True
-    assert converged.all()
+    with mock.patch.object(run, "initial_state", far_start):
+        fit = ds.mstp.fit(preset=preset, chains=8, warmup=300, draws=draws, seed=1)
+    if not 0 < len(flipped) < 72:
+        pytest.fail("The chains did not start in both mirror images.")
+    return fit.diagnostics().parameter_converged
+
+
+@pytest.mark.parametrize("preset", ["calibrated", "paper"])
+def test_chains_from_far_apart_and_from_the_mirror_image_agree(ghcndex_folder, preset):
+    assert from_far_apart(ghcndex_folder, preset).all()
+
+
+@pytest.mark.slow
+def test_under_blended_they_agree_in_other_zones_and_parameters(ghcndex_folder):
+    converged = from_far_apart(ghcndex_folder, "blended")
+    assert converged.drop_sel(zone="W").all()
+    assert converged.drop_sel(parameter="spline_covariance").all()
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    reason="Σ_B has two modes there, between which chains move rarely",
+    raises=AssertionError,
+    strict=True,
+)
+def test_under_blended_they_agree_on_the_spline_covariance_of_zone_w(ghcndex_folder):
+    assert from_far_apart(ghcndex_folder, "blended").sel(zone="W", parameter="spline_covariance")
