@@ -14,12 +14,13 @@ from xr_mstp.model import matern, splines
 from xr_mstp.model.design import make_design
 from xr_mstp.model.settings import CALIBRATED, MODELS
 from xr_mstp.model.zone import Zone
-from xr_mstp.sampler import geometry, warmup
-from xr_mstp.sampler.gaps import find_gaps
+from xr_mstp.sampler import geometry
+from xr_mstp.sampler.separable import warmup
+from xr_mstp.sampler.separable.gaps import find_gaps
+from xr_mstp.sampler.separable.start import make_prior
+from xr_mstp.sampler.separable.state import State
+from xr_mstp.sampler.separable.sweep import empty_trace, empty_work, run_sweeps
 from xr_mstp.sampler.spatial import empty_factor
-from xr_mstp.sampler.start import make_prior
-from xr_mstp.sampler.state import State
-from xr_mstp.sampler.sweep import empty_trace, empty_work, run_sweeps
 
 PROPER = replace(
     CALIBRATED,
@@ -43,14 +44,14 @@ N_SPLINES = 4
 
 
 @cache
-def _design(years, bent):
+def _design(years, bent, seen):
     years, none = np.array(years), np.empty(0)
     zone = Zone(years, years / 10, none, none, none, none, none, N_SPLINES)
-    return make_design(zone, np.ones(years.size, bool), bent)
+    return make_design(zone, np.ones(years.size, bool), bent, seen and np.array(seen))
 
 
-def design_of(years, bent):
-    return _design(tuple(years), bent)
+def design_of(years, bent, seen=None):
+    return _design(tuple(years), bent, None if seen is None else tuple(seen))
 
 
 @dataclass(frozen=True)
@@ -249,6 +250,6 @@ def geweke(problem, chains=100, length=60, seed=0):
 def over_limit(names, means, direct):
     """Set independent chains' `means` of some statistics against `direct` draws of them."""
     error = np.sqrt(means.var(axis=0, ddof=1) / len(means) + direct.var(axis=0) / len(direct))
-    varies = error > 0
+    varies = error > 1e-12  # a constant's error is that of rounding
     z = np.abs(means.mean(axis=0) - direct.mean(axis=0))[varies] / error[varies]
     return dict(zip(np.array(list(names))[varies], z / limit(z.size, len(means) - 1), strict=True))

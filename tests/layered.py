@@ -1,19 +1,20 @@
 """The layered model's joint distribution under proper priors, written out with dense algebra."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from unittest import mock
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit
 
 from tests.joint import POINTS, design_of, over_limit, vecchia_factor
 from xr_mstp.model import matern
 from xr_mstp.model.settings import MODELS, ROBUST
-from xr_mstp.sampler import geometry
-from xr_mstp.sampler.layered import proposals, start, warmup
-from xr_mstp.sampler.layered.gaps import find_gaps
-from xr_mstp.sampler.layered.roots import empty_roots
+from xr_mstp.sampler.layered import atlas, layers, proposals, start, warmup
+from xr_mstp.sampler.layered.blocks import find_gaps
+from xr_mstp.sampler.layered.gaps import empty_factors
+from xr_mstp.sampler.layered.roots import empty_roots, split_all
 from xr_mstp.sampler.layered.state import MAX_PERSISTENCE
 from xr_mstp.sampler.layered.sweep import empty_trace, run_sweeps
 
@@ -32,7 +33,8 @@ PROPER = replace(
     skewness_sd=2.0,
     df_rate=0.4,
     index_df=8.0,
-    index_scale=4.0,
+    index_scale=2.0,
+    index_scale_mean=2.0,
     tilt_scale=1.0,
     bend_sd=1.0,
     cell_bend_sd=1.0,
@@ -52,7 +54,10 @@ class Problem:
     absent: tuple = ()
     gaps: float = 0.0
     neighbors: int | None = None
-    bands: tuple = ()
+    first_band: int = 32
+    lacks: tuple = ()  # for each index, the cells in which it is left out
+    blank: tuple = ()  # (index, year) without any value
+    frozen: bool = False  # whether gaps keep a factor from other parameters, as large blocks do
     changes: tuple = ()
 
     @property
@@ -61,26 +66,49 @@ class Problem:
 
     @property
     def n_indexes(self):
-        return 2 if MODELS[self.model].joint else 1
+        return len(self.lacks) or 1 + MODELS[self.model].joint
 
     @property
     def years(self):
         return 1950 + np.delete(np.arange(self.n_years + len(self.absent)), list(self.absent))
 
+    @property
+    def present(self):
+        mask = np.ones((self.n_cells, self.n_indexes), bool)
+        for index, cells in enumerate(self.lacks):
+            mask[list(cells), index] = False
+        return mask
+
+    @cached_property
+    def seen(self):
+        mask = np.ones((self.n_indexes, self.n_years), bool)
+        for place in self.blank:
+            mask[place] = False
+        return mask
+
+    @cached_property
+    def follows(self):
+        return (np.diff(self.years, prepend=0) == 1) & self.seen & np.roll(self.seen, 1, axis=1)
+
     def layout(self):
-        return geometry.build(POINTS[: self.n_cells], PROPER.max_range, self.neighbors, True)
+        return atlas.build(POINTS[: self.n_cells], self.present, PROPER.max_range, self.neighbors)
 
 
-def dense_root(points, layout, parameters):
-    """The (n, n) map from a field in max-min order to its mean and contrasts, by ordinary kriging.
+def dense_root(points, layout, index, parameters):
+    """The (n, n) map from an index's field, in its own order, to the layers' rows, by kriging.
 
-    Also the Matérn variances of a contrast, of a cell about the mean, and between cells 0 and 1.
+    Rows and columns of the cells that it lacks are zero. Also the Matérn variances of a contrast,
+    of a cell about the mean, and between the central cell and the farthest.
     """
-    n, root = len(points), np.eye(len(points))
+    places, whole = layout.own_places(index), np.zeros((len(points),) * 2)
+    points, n, root = points[layout.order[places]], places.size, np.eye(places.size)
     if n == 1:
-        return root, (1.0, 0.0, 1.0)
-    covariance = matern.matrix(points[layout.order], *parameters)
-    sets = layout.sets if layout.sparse else [np.arange(s + 1) for s in range(n)]
+        whole[0, 0] = 1.0
+        return whole, (1.0, 0.0, 1.0)
+    covariance = matern.matrix(points, *parameters)
+    sets = [np.arange(s + 1) for s in range(n)]
+    if layout.sparse:
+        sets = layout.sets[layout.charts[index], :n]
     for s in range(1, n):
         others = sets[s][sets[s] != s]
         system = np.ones((others.size + 1,) * 2)
@@ -89,21 +117,29 @@ def dense_root(points, layout, parameters):
         root[s] /= np.sqrt(root[s] @ covariance @ root[s])
     white, sd = vecchia_factor(covariance, sets), np.prod(root.diagonal()) ** (1 / (1 - n))
     shares = white.T @ white.sum(axis=1)
-    root[0], root[1:] = shares / shares.sum(), sd * root[1:]
-    return root, (sd**2, 1 - 1 / shares.sum(), 1 - covariance[0, 1])
+    whole[0, :n], whole[places[1:], :n] = shares / shares.sum(), sd * root[1:]
+    centre = np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()
+    return whole, (sd**2, 1 - 1 / shares.sum(), 1 - covariance[centre].min())
 
 
-def _dense_roots(problem, layout, point):
-    natural = [(np.exp(a), np.exp(b), expit(c)) for a, b, c in point.state.matern]
-    return [dense_root(POINTS[: problem.n_cells], layout, each) for each in natural]
+def compiled_roots(layout, coordinates):
+    """Each index's (n, n) map, from its action on the identity; and the `Roots`.
+
+    They stand in for `dense_root`, which is slow, and `test_layered.py` holds them equal to it.
+    """
+    size, n, found = len(coordinates), layout.order.size, empty_roots(layout)
+    mean, local = np.zeros((size, 1, n)), np.zeros((size, n - 1, n))
+    split_all(layout, coordinates, found, np.tile(np.eye(n), (size, 1, 1)), mean, local)
+    return np.concatenate([mean, local], axis=1), found
 
 
-def roots_of(problem, layout, point):
-    return np.array([root for root, _ in _dense_roots(problem, layout, point)])
+def roots_of(layout, point):
+    """(P, 1 + m, n)."""
+    return compiled_roots(layout, point.state.matern)[0][:, : 1 + point.local.series.shape[1]]
 
 
-def sizes_of(problem, layout, point):
-    return [sizes for _, sizes in _dense_roots(problem, layout, point)]
+def sizes_of(layout, point):
+    return compiled_roots(layout, point.state.matern)[1].sizes
 
 
 def _inverse_root(rng, df, scale, size):
@@ -133,13 +169,9 @@ def _draw_persistence(rng, preset, n_cells, size):
 def draw_parameters(rng, problem, layout):
     """A `Point` from the prior, as yet without data."""
     preset, parts, size = problem.preset, MODELS[problem.model], problem.n_indexes
-    point = start.empty_point(preset, parts, design_of(problem.years, True), layout, size)
-    if problem.bands:
-        own = {
-            name: getattr(point.local, name).repeat(len(problem.bands) - 1, axis=1)
-            for name in ("variances", "own_roots")
-        }
-        point = point._replace(local=point.local._replace(bands=np.array(problem.bands), **own))
+    designs = [design_of(problem.years, True, each) for each in problem.seen]
+    with mock.patch.object(layers, "_FIRST_BAND", problem.first_band):
+        point = start.empty_point(preset, parts, designs, layout)
     state, zone, local, _ = point
     state.matern[:] = _draw_matern(rng, preset, size)
     zone.persistence[:], local.persistence[:] = _draw_persistence(
@@ -153,17 +185,21 @@ def draw_parameters(rng, problem, layout):
     zone.design[-1] = parts.skewed * np.abs(rng.normal(0, state.weights**-0.5))
 
     df = size - 1 + preset.index_df
-    wide_df = df - preset.zone_caution * problem.n_years
-    zone.root[:] = _inverse_root(rng, wide_df, preset.index_scale, size)
+    wide_df = df - preset.zone_caution * problem.seen.sum() / size
+    if size > 1:
+        zone.scale[:], local.scale[:] = preset.index_scale + rng.exponential(
+            preset.index_scale_mean, 2
+        )
+    zone.root[:] = _inverse_root(rng, wide_df, zone.scale, size)
     skewness_sd = parts.skewed * preset.skewness_sd / np.sqrt(size)
     sds = np.array([preset.mean_sd, 0, preset.bend_sd, preset.bend_sd, skewness_sd])[:, None, None]
     zone.coefficients[:] = sds * np.linalg.solve(zone.root, rng.standard_normal((5, size, 1)))
     zone.coefficients[1] = preset.slope_sd * rng.standard_normal((size, 1))
     if problem.n_cells == 1:
         return point
-    units = np.array([sizes[0] / sizes[2] for sizes in sizes_of(problem, layout, point)])
-    local.root[:] = _inverse_root(rng, df, preset.index_scale * units, size)
-    for band, (first, stop) in enumerate(zip(local.bands, local.bands[1:], strict=False)):
+    units = np.array([sizes[0] / sizes[2] for sizes in sizes_of(layout, point)])
+    local.root[:] = _inverse_root(rng, df, local.scale * units, size)
+    for band, (first, stop) in enumerate(pairwise(local.starts[local.bands])):
         white, own = (
             rng.standard_normal((4, size, stop - first)),
             local.coefficients[..., first:stop],
@@ -179,44 +215,62 @@ def draw_parameters(rng, problem, layout):
         own[2:] = (
             np.linalg.solve(local.root, white[2:]) * local.variances[2:, band, None, None] ** 0.5
         )
+    local.coefficients[:] *= layout.contrast_mask()
     return point
 
 
-def _expected(problem, layer, series, t):
-    """A layer's mean (P, m) in year t, given the year before. The level and w are not lagged."""
-    terms = np.tensordot(layer.design[:, t], layer.coefficients, 1)
-    if t == 0 or problem.years[t] != problem.years[t - 1] + 1:
-        return terms
-    before = np.tensordot(layer.design[1:4, t - 1], layer.coefficients[1:4], 1)
-    return terms + layer.persistence[:, None] * (series[..., t - 1] - before)
+def _innovation_means(problem, layer):
+    """A layer's mean (P, m, T) given last year's series at 0, and their weight (P, 1, T) in it.
+
+    The level and w are not lagged.
+    """
+    terms = np.einsum("kpt,kpm->kpmt", layer.design, layer.coefficients)
+    lags = (layer.persistence[:, None] * problem.follows)[:, None]
+    return terms.sum(axis=0) - lags * np.roll(terms[1:4].sum(axis=0), 1, axis=-1), lags
 
 
 def draw_data(rng, problem, point, roots):
-    """Y (P, n, T) in max-min order, given all else."""
-    layers = []
+    """Y (P, n, T) in each index's own order, given all else; noise where it is blank."""
+    both = []
     for layer in (point.zone, point.local):
-        series = np.empty(layer.series.shape)
-        errors = np.tensordot(np.linalg.inv(layer.root), rng.standard_normal(series.shape), 1)
-        for t, weight in enumerate(point.state.weights):
-            series[..., t] = _expected(problem, layer, series, t) + errors[..., t] / np.sqrt(weight)
-        layers.append(series)
-    return np.linalg.solve(roots, np.concatenate(layers, axis=1))
+        means, lags = _innovation_means(problem, layer)
+        errors = np.tensordot(np.linalg.inv(layer.root), rng.standard_normal(means.shape), 1)
+        series = means + errors / np.sqrt(point.state.weights)
+        for t in range(1, problem.n_years):
+            series[..., t] += lags[..., t] * series[..., t - 1]
+        both.append(series)
+    values = np.linalg.pinv(roots) @ np.concatenate(both, axis=1)
+    return np.where(problem.seen[:, None], values, rng.normal(0, 10, values.shape))
 
 
-def _layer_statistics(problem, layer, series, weights):
-    means = np.stack([_expected(problem, layer, series, t) for t in range(weights.size)], axis=-1)
-    errors = np.tensordot(layer.root, series - means, 1) * np.sqrt(weights)
+def _white_errors(problem, layer, series, weights, mask):
+    """The errors (P, m, T) that are known, each whitened by the earlier ones; else 0."""
+    means, lags = _innovation_means(problem, layer)
+    means += lags * np.roll(series, 1, axis=-1)
+    known = (mask[..., None] & problem.seen[:, None]).T
+    errors = ((series - means) * np.sqrt(weights)).T * known
+    both = known[..., None] & known[..., None, :]
+    covariance = np.where(both, np.linalg.inv(layer.root.T @ layer.root), np.eye(len(mask)))
+    return np.linalg.solve(np.linalg.cholesky(covariance), errors[..., None])[..., 0].T
+
+
+def _layer_statistics(problem, layer, series, weights, mask):
+    errors = _white_errors(problem, layer, series, weights, mask)
     level, slope, bend = layer.coefficients[:3]
     return errors, {
         "level": level[0, 0],
         "level²": np.tanh(np.mean(level**2) / 4),
         "slope²": np.tanh(np.mean(slope**2)),
-        "white bend²": np.mean((layer.root @ bend) ** 2) / layer.variances[2, 0] ** 0.5,
+        "white bend²": np.tanh(np.mean((layer.root @ bend) ** 2) / layer.variances[2, 0] / 4),
         "log |Σ|": np.log(layer.root.diagonal()).sum(),
-        "Σ corner": layer.root[-1, 0],
+        "last of Σ": np.log(layer.root[-1, -1]),
+        "Σ corner": np.tanh(layer.root[-1, 0] / 2),
+        "Σ corner²": np.tanh(np.sum((layer.root[-1, :-1] / layer.root[-1, -1]) ** 2)),
+        "log s": np.log(layer.scale[0] / 4),
         "φ": layer.persistence[0],
         "φ²": layer.persistence @ layer.persistence,
         "errors²": np.mean(errors**2),
+        "last index's errors²": np.mean(errors[-1] ** 2),
         "errors⁴": np.mean(errors**4),
         "errors of two indexes": np.mean(errors[0] * errors[-1]),
         "errors of two years × φ": np.mean(errors[0, :, 1:] * errors[0, :, :-1])
@@ -228,16 +282,18 @@ def statistics(problem, point, roots, missing):
     """Light-tailed functions of the joint draw that touch every block and tie some together."""
     (state, zone, local, _), parts = point, MODELS[problem.model]
     series, scales = roots @ state.values, np.sqrt(state.weights)
-    wide, found = _layer_statistics(problem, zone, series[:, :1], state.weights)
+    mask = roots.any(axis=2)
+    wide, found = _layer_statistics(problem, zone, series[:, :1], state.weights, mask[:, :1])
     found = {f"zone {name}": value for name, value in found.items()}
     for name, own in zip(("ρ", "ν", "γ"), state.matern.T, strict=True):
         found |= {name: own[0], f"{name}²": own @ own, f"{name} apart": np.ptp(own)}
     if problem.n_cells > 1:
-        near, more = _layer_statistics(problem, local, series[:, 1:], state.weights)
+        near, more = _layer_statistics(problem, local, series[:, 1:], state.weights, mask[:, 1:])
         found |= more | {"both φ": zone.persistence @ local.persistence}
         found["errors of two layers"] = np.mean(wide[:, 0] * near[:, 0])
         found["log |Σ_Γ|"] = np.log(local.own_roots[1, -1].diagonal()).sum()
-        found["white slope²"] = np.sum((local.own_roots[1, -1] @ local.coefficients[1, :, -1]) ** 2)
+        white = local.own_roots[1, -1] @ local.coefficients[1, :, -1]
+        found["white slope²"] = np.tanh(white @ white / 8)
         found |= {"v": local.variances[2, 0], "last v": local.variances[3, -1]}
         if missing.any():
             year = np.square(near).mean(axis=(0, 1))
@@ -248,7 +304,7 @@ def statistics(problem, point, roots, missing):
         found["log σ⁻² squared"] = np.mean(np.log(state.weights) ** 2)
     if parts.skewed:
         halves, (level, skew) = (
-            zone.design[-1] * scales,
+            zone.design[-1, 0] * scales,
             zone.coefficients[[0, -1], :, 0] @ zone.root.T,
         )
         found |= {"skew": skew[0], "skew²": skew @ skew, "skew × level": skew @ level}
@@ -261,13 +317,15 @@ def statistics(problem, point, roots, missing):
 def geweke(problem, chains=100, length=50, seed=0):
     """As `tests.joint.geweke`, for the layered sweep."""
     rng, layout, size = np.random.default_rng(seed), problem.layout(), problem.n_indexes
-    prior = start.make_prior(problem.preset, MODELS[problem.model], problem.n_cells, size)
+    prior = start.make_prior(problem.preset, MODELS[problem.model], layout)
     missing = rng.random((problem.n_years, problem.n_cells, size)) < problem.gaps
-    missing[1, :, 0] = problem.gaps > 0  # an index lacks a whole year
-    gaps, trial = find_gaps(missing, layout, most=3), empty_roots(layout, size)
+    missing[1, :, 0] = problem.gaps > 0  # a block of all an index's cells
+    missing &= problem.present & problem.seen.T[:, None]
+    gaps, trial = find_gaps(missing, layout, most=3), empty_roots(layout)
+    factors = empty_factors(gaps)
 
     def renew(point):
-        roots = roots_of(problem, layout, point)
+        roots = roots_of(layout, point)
         point.state.values[:] = draw_data(rng, problem, point, roots)
         return roots
 
@@ -280,17 +338,24 @@ def geweke(problem, chains=100, length=50, seed=0):
     centre = prior.matern_mean.reshape(-1, 3)
     information = warmup.shape_at(centre, example, layout, prior).information
     moves, trace = (
-        proposals.make_moves(centre[None], information, prior, 1),
+        proposals.make_moves(centre[None], information, prior, 1, problem.frozen),
         empty_trace(*example[:3:2], 3),
     )
+
+    def sweep(point):
+        run_sweeps(rng, layout, gaps, factors, prior, moves, *point, trial, trace, 1, 0.0)
+
+    if problem.frozen:
+        factors.exact[:], factors.angles[:] = False, 0.9
+        sweep(example)
     direct = np.array([list(fresh()[1].values()) for _ in range(chains * length // 2)])
     means = np.zeros((chains, len(names)))
     for mean in means:
         point, _ = fresh()
         for _ in range(length):
             point.split(layout)
-            run_sweeps(rng, layout, gaps, prior, moves, *point, trial, trace, 1, 0.0)
-            found = statistics(problem, point, roots := roots_of(problem, layout, point), missing)
+            sweep(point)
+            found = statistics(problem, point, roots := roots_of(layout, point), missing)
             mean += np.array(list(found.values())) / length
             point.state.values[:] = draw_data(rng, problem, point, roots)
     return over_limit(names, means, direct)

@@ -57,11 +57,15 @@ def test_trends_survive_the_loss_of_a_tenth_of_the_values(fit, ds, pattern, zone
     is allowed at least their mean loss.
     """
     less = gaps.knock_out(ds, pattern, 0)
-    draws = 1600 if pattern == "at the ends" else 800
-    gappy = less.mstp.fit(regions=xr_mstp.karl_koss(), zones=zones, seed=1, draws=draws)
+    gappy = less.mstp.fit(regions=xr_mstp.karl_koss(), zones=zones, seed=1)
     chains = gappy.diagnostics()
     assert chains.converged.all()
-    moved = (gappy.trend() - fit.trend()) / gappy.trend_sd()
+    # A series that lost its ends has the trend of its own years.
+    curves = fit.fitted().fitted_location.where(gappy.fitted().expected.notnull())
+    decades = (curves.time.dt.year / 10).where(curves.notnull())
+    decades = decades - decades.mean("time")
+    whole = (decades * curves).mean("time") / (decades**2).mean("time")
+    moved = (gappy.trend() - whole) / gappy.trend_sd()
     assert moved.count() == 8 * fit.diagnostics().n_cells.sel(zone=chains.zone).sum()
 
     lost = gaps.information_lost(ds, less).where(moved.notnull())

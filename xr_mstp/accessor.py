@@ -45,7 +45,7 @@ class MSTPAccessor:
         model: str = "mstp",
         n_splines: int | None = None,
         chains: int = 4,
-        draws: int = 600,
+        draws: int | None = None,
         warmup: int = 200,
         seed: int | None = None,
         compute: bool = True,
@@ -74,13 +74,16 @@ class MSTPAccessor:
         zones : str or sequence of str, optional
             The labels of the regions to fit; by default all.
         preset : {"robust", "paper", "calibrated", "blended"} or Preset
-            The scaling of the data and the priors.
+            The model's form and priors: "robust" for results, and "paper" to reproduce the paper.
+            The other two are kept for earlier programs.
         model : {"mstp", "mtp", "mgp", "stp", "tp", "gp"}
             Skew-t, Student's t or Gaussian; with "m" for all indexes jointly, else one at a time.
         n_splines : int, optional
             By default one for each decade of a zone's record, and at least four.
         chains, draws, warmup : int
             The chains of each zone, and the sweeps of each that count and that come before them.
+            Unless `draws` is given, a zone starts with 600 and doubles them until it has
+            converged, up to 4,800.
         seed : int, optional
             By default a fresh one, which the fit records. A zone's draws depend on the seed, its
             label and its data, not on the scheduler or on other zones.
@@ -95,7 +98,8 @@ class MSTPAccessor:
         min_overlap : float or None
             As for `zones`.
         min_coverage : float
-            The share of its zone's record that a cell needs in every index.
+            The share of its index's record in the zone that a series needs. Presets other than
+            "robust" ask it of the zone's record, and leave out the whole cell.
         spatial_factor : {"auto", "dense", "vecchia"}
             The exact spatial factor, or the nearest-neighbour one; by default by the zone's size.
         neighbors : int
@@ -117,7 +121,7 @@ class MSTPAccessor:
         ConvergenceWarning
             Naming each zone that has not converged.
         FitWarning
-            If cells with data were left out, or a zone failed.
+            If series or cells with data were left out, or a zone failed.
         """
         options = {name: value for name, value in locals().items() if name != "self"}
         from xr_mstp.results.contents import Contents
@@ -202,8 +206,9 @@ class MSTPAccessor:
             the `coverage` and `width` of 95% intervals, `rmse` and `bias`, in SDs of the noise a
             decade; and the model's `curve_coverage`. The same for the zone's area mean start with
             ``zone_``. For a knee, ``early_`` and ``late_`` score the two periods. Over (method,
-            index): `false_discovery_rate` and `power` of maps at ``fdr=0.05``. `n_cells` weighs
-            the zones. Pick a method with ``.sel({"method": "sen"})``: as a keyword it is xarray's.
+            index): `false_discovery_rate` and `power` of maps at ``fdr=0.05``. `n_series`, over
+            (index, zone), and `n_cells` weigh the zones. Pick a method with
+            ``.sel({"method": "sen"})``: as a keyword it is xarray's.
         """
         from xr_mstp.results.validation import SAMPLING, validate
         from xr_mstp.running.planning import plan

@@ -16,7 +16,7 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy.spatial.distance import cdist
 
 from xr_mstp.model.settings import CALIBRATED as PRESET
-from xr_mstp.sampler import bessel
+from xr_mstp.sampler.bells import tabulate
 
 numpyro.enable_x64()
 
@@ -69,7 +69,7 @@ def sample(zone, start, warmup, draws):
     points, values, basis = zone.points("km"), zone.scaled(), zone.basis(zone.clock)
     distances, places = np.unique(cdist(points, points).round(9), return_inverse=True)
     decades = basis @ zone.line()
-    arguments = values, basis, decades, bessel.tabulate(distances[1:], PRESET.max_range), places
+    arguments = values, basis, decades, tabulate(distances[1:], PRESET.max_range), places
     initial = {
         name: float(start[name]) for name in ("df", "range", "smoothness", "spatial_fraction")
     }

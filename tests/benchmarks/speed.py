@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from tests import yardstick
 from tests.benchmarks.timing import in_new_process, seconds, us_data, warm_up
-from xr_mstp.sampler import run
 from xr_mstp.sampler.convergence import diagnose
+from xr_mstp.sampler.separable import run
 
 JUDGED = ("trend", "skewness", "df", "range", "smoothness", "spatial_fraction")
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from xr_mstp.inputs.screening import Status, check_values, screen
+from xr_mstp.inputs.screening import Status, check_values, screen, screen_series
 
 YEARS = np.arange(1951, 2001)
 NAMES = ("a", "b", "c")
@@ -99,3 +99,17 @@ def test_a_linear_combination_is_refused(values):
     values[7, 1, 0] = np.nan
     with pytest.raises(ValueError, match=r"\['a', 'c', 'range'\] is an exact linear combination"):
         screen(values, YEARS, (*NAMES, "range"))
+
+
+def test_series_judged_alone_are_refused_only_for_a_relation_that_holds_wherever_it_can():
+    years, names = np.arange(1971, 2011), ["a", "b", "c", "d"]
+    values = np.random.default_rng(0).normal(size=(40, 3, 4))
+    values[:, 1:, 3] = np.nan
+    values[:, 0, 2] = values[:, 0, 0] + values[:, 0, 1]
+    assert (screen_series(values, years, names)[:, :3] == Status.FITTED).all()
+    values[..., 2] = values[..., 0] + values[..., 1]
+    with pytest.raises(ValueError, match=r"One of \['a', 'b', 'c'\]"):
+        screen_series(values, years, names)
+    rare = np.zeros((40, 1, 2))
+    rare[::4] = 1, 6
+    assert (screen_series(rare, years, names[:2]) == Status.FITTED).all()

@@ -95,7 +95,9 @@ def test_the_limit_counts_cells_with_data(monkeypatch):
 def test_an_index_that_costs_cells_is_named():
     ds = by_station(table().assign(elevation=table().lat * 10))
     with pytest.raises(ValueError, match=r"\['elevation'\].*indexes="):
-        trends(ds)
+        ds.mstp.fit(preset="calibrated", **TINY)
+    with pytest.warns(FitWarning, match=r"\d+ of elevation"):
+        assert trends(ds).notnull().all("station").sortby("index").values.tolist() == [False, True]
     assert ds.mstp.fit("rain", **TINY).trend().notnull().all()
 
 

@@ -11,7 +11,7 @@ from tests.montecarlo import limit
 from xr_mstp.model import matern
 from xr_mstp.model.chi import chi
 from xr_mstp.model.distance import coordinates
-from xr_mstp.sampler import geometry
+from xr_mstp.sampler.layered import atlas
 
 
 @pytest.mark.parametrize(("preset", "share"), [("calibrated", 1.0), ("blended", 0.8)])
@@ -50,12 +50,12 @@ def test_the_layered_models_chi_follows_from_dense_algebra(unlike):
     _, fit = unlike
     p = fit.draws("W", log_likelihood=False).posterior.to_dataset().stack(all=["chain", "draw"])
     points, (n, size) = coordinates(p.lat, p.lon, "km"), (p.cell.size, 2)
-    layout, cross, spatial = geometry.build(points, 6200.0, None, True), [], []
+    layout, cross, spatial = atlas.build(points, np.ones((n, size), bool), 6200.0, None), [], []
     for draw in (p.isel(all=k) for k in range(p.sizes["all"])):
         names = ("index_range", "index_smoothness", "index_spatial_fraction")
         colours = []
         for each in np.transpose([draw[name].values for name in names]):
-            root, (contrast, local, _) = dense_root(points, layout, each)
+            root, (contrast, local, _) = dense_root(points, layout, 0, each)
             colours.append(
                 np.linalg.inv(root)[np.argsort(layout.order), 1:] * (contrast / local) ** 0.5
             )

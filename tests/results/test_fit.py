@@ -102,7 +102,7 @@ def test_cells_left_out_are_counted_once_and_marked(ds):
     ds.CWD.loc[short | {"time": slice("1971", "1990")}] = np.nan
     ds.SDII.loc[flat] = 3.0
     with pytest.warns(xr_mstp.FitWarning, match="1 with too few years .* 1 with a const") as caught:
-        summary = quick(ds).summary()
+        summary = quick(ds, preset="calibrated").summary()
     assert len(caught) == 1
     meanings = summary.status.attrs["flag_meanings"].split()
     places = (short, flat, cell_of(ds) | {"lat": 35.0}, {"lat": 40.0, "lon": flat["lon"] + 20})
@@ -152,7 +152,7 @@ def test_a_fresh_seed_is_recorded(ds):
         ({"n_splines": 3}, "at least 4"),
         ({"n_splines": 30}, "more than half of the 40 years"),
         ({"draw_budget": 1e-4}, "fewer than 4 draws"),
-        ({"zones": "S"}, r"No cell in the zones can be fitted: \d+ have no data"),
+        ({"zones": "S"}, r"No cell in the zones can be fitted: \d+ series have no data"),
     ],
 )
 def test_bad_options_are_refused(ds, options, message):
@@ -163,7 +163,8 @@ def test_bad_options_are_refused(ds, options, message):
 def test_the_accessor_the_plan_and_the_settings_have_the_same_defaults():
     parameters = signature(xr_mstp.MSTPAccessor.fit).parameters
     for field in fields(Settings)[2:]:
-        assert parameters[field.name].default == field.default
+        if field.name not in ("draws", "doublings"):  # both follow from draws=None
+            assert parameters[field.name].default == field.default
     for name, parameter in signature(plan).parameters.items():
         assert name in ("ds", "options") or parameter.default == parameters[name].default
 

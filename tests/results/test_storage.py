@@ -114,7 +114,7 @@ def test_what_is_not_a_whole_fit_of_a_known_format_is_refused(ds, tmp_path):
             xr_mstp.load(tmp_path / name)
 
 
-@pytest.mark.parametrize("lost", ["curves/c", "status/c", "curve_mean"])
+@pytest.mark.parametrize("lost", ["curves/c", "series_status/c", "curve_mean"])
 def test_a_store_that_lost_a_chunk_is_refused(ds, tmp_path, lost):
     path = tmp_path / "fit.zarr"
     short = ds.assign(CWD=ds.CWD.where((ds.lat != 35) | (ds.time.dt.year > 2000)))

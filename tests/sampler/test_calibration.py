@@ -26,7 +26,7 @@ def ranks(problem, rng, layout):
     settings = Settings(0, problem.preset, problem.model, N_SPLINES, 1, KEPT * THINNING, 100)
     lon, lat = POINTS.T
     zone = pack(values, problem.years, problem.years / 10, lat, lon, settings)
-    chain = run_chain(rng, zone, layout, settings)
+    chain = run_chain(rng, zone, layout, settings).chain
     draws, df = chain.parameters, problem.preset.df_prior()[0][truth.df_index[0]]
     trend = truth.deviations @ zone.contrast("ends") + truth.effects[1] + truth.tilts
     pairs = {
@@ -64,22 +64,24 @@ def test_true_values_rank_uniformly_among_the_draws(problem):
 def layered_ranks(problem, rng, layout):
     """The same for the layered model, whose draws are those of a year on its own."""
     truth = state, wide, near, _ = layered.draw_parameters(rng, problem, layout)
-    roots, back = layered.roots_of(problem, layout, truth), np.argsort(layout.order)
-    values = layered.draw_data(rng, problem, truth, roots).T[:, back]
+    roots = layered.roots_of(layout, truth)
+    values = layout.zone_order(layered.draw_data(rng, problem, truth, roots)).transpose(2, 0, 1)
+    values = np.where(problem.seen.T[:, None], values, np.nan)
     values[1:-1][rng.random(values[1:-1].shape) < problem.gaps] = np.nan
     settings = Settings(0, problem.preset, problem.model, N_SPLINES, 1, KEPT * 10, 60)
     zone = pack(values, problem.years, problem.years / 10, *POINTS.T[::-1], settings)
-    chain = run_chain(rng, zone, layout, settings)
+    chain = run_chain(rng, zone, layout, settings).chain
     draws, df = chain.parameters, problem.preset.df_prior()[0][state.df_index[0]]
     slopes = np.concatenate([wide.coefficients[1], near.coefficients[1]], axis=1)
-    trend = np.linalg.solve(roots, slopes[..., None])[:, back, 0]
-    linked = np.mean(np.diff(problem.years, prepend=0) == 1)
-    gains = 1 / (1 - linked * np.outer(wide.persistence, wide.persistence))
+    trend = layout.zone_order(np.linalg.pinv(roots) @ slopes[..., None])[..., 0].T
+    shares = problem.follows.sum(axis=1) / problem.seen.sum(axis=1)
+    linked, echoes = shares[0], np.sqrt(shares) * wide.persistence
+    gains = 1 / (1 - np.outer(echoes, echoes))
     level, *_, skew = wide.coefficients[:, 0, 0]
     mean = draws["zone_mean"][:, 0] + draws["skewness"][:, 0] * mean_shift(draws["df"][:, 0])
     pairs = {
         "trend": (chain.trend[:, 0, 0], trend[0, 0]),
-        "zone trend": (chain.trend[:, :, 1].mean(axis=1), trend[1].mean()),
+        "zone trend": (np.nanmean(chain.trend[:, :, 1], axis=1), np.nanmean(trend[1])),
         "mean": (mean, (level + skew * mean_shift(df)) / (1 - linked * wide.persistence[0])),
         "skewness": (draws["skewness"][:, 0], skew * np.sqrt(gains[0, 0])),
         "df": (draws["df"][:, 0], df),
@@ -95,7 +97,7 @@ def layered_ranks(problem, rng, layout):
     }
     covariance, own = (
         np.linalg.inv(near.root.T @ near.root),
-        layered.sizes_of(problem, layout, truth),
+        layered.sizes_of(layout, truth),
     )
     variance = covariance[0, 0] * own[0][1] / own[0][0] / (1 - linked * near.persistence[0] ** 2)
     return rank(rng, pairs | {"Σ_I": (draws["index_covariance"][:, 0, 0], variance)})
@@ -103,7 +105,8 @@ def layered_ranks(problem, rng, layout):
 
 @pytest.mark.slow
 def test_the_same_for_the_layered_model():
-    problem = layered.Problem(n_cells=6, n_years=21, absent=(5, 6), gaps=0.1, neighbors=3)
+    ragged = {"lacks": ((5,), (2, 3)), "blank": ((1, 9), (1, 10))}
+    problem = layered.Problem(n_cells=6, n_years=21, absent=(5, 6), gaps=0.1, neighbors=3, **ragged)
     rng, layout = np.random.default_rng(0), problem.layout()
     check_uniform([layered_ranks(problem, rng, layout) for _ in range(REPLICATES)])
 

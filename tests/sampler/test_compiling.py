@@ -50,6 +50,7 @@ def test_importing_loads_nothing_heavy():
     assert {name.split(".")[0] for name in output(start(code))} == {"xr_mstp"}
 
 
+@pytest.mark.slow
 def test_processes_that_compile_into_one_empty_cache_at_once_leave_it_whole(tmp_path):
     racing = [start(FIT, NUMBA_CACHE_DIR=tmp_path) for _ in range(2)]
     first, second = map(output, racing)

@@ -23,20 +23,27 @@ PROBLEMS = {
     "vecchia with gaps": Problem(n_cells=6, neighbors=2, gaps=0.25),
 }
 STEADY = (("persistence_sd", 0), ("zone_persistence_sd", 0))
+RAGGED = {
+    "n_cells": 6,
+    "lacks": ((5,), (2,), (0, 3, 4)),
+    "blank": ((0, 4), (1, 4), (2, 0), (2, 8), (2, 9)),
+}
 LAYERED = {
     **{model: layered.Problem(model) for model in ("mstp", "mtp", "mgp", "stp")},
     "gaps and absent years": layered.Problem(gaps=0.25, absent=(3, 7, 8)),
-    "vecchia, gaps and bands": layered.Problem(n_cells=6, neighbors=2, gaps=0.25, bands=(0, 2, 5)),
+    "ragged, with frozen factors": layered.Problem(gaps=0.25, frozen=True, **RAGGED),
+    "ragged, vecchia and bands": layered.Problem(neighbors=2, gaps=0.25, first_band=2, **RAGGED),
     "one cell": layered.Problem(n_cells=1, gaps=0.25),
 }
 RARE = {
     **{model: layered.Problem(model) for model in ("tp", "gp")},
+    "an index of one cell": layered.Problem(lacks=((), (0, 1, 3)), gaps=0.1),
     "no persistence": layered.Problem(changes=STEADY),
 }
 # File, right text, wrong text.
 FAULTS = {
     "no 1/σ² in the conditional of Σ_I": (
-        "sweep.py",
+        "separable/sweep.py",
         "        update_index_covariance(rng",
         "        for t in range(state.weights.size):\n"
         "            errors[:, :, t] /= math.sqrt(state.weights[t])\n"
@@ -44,15 +51,19 @@ FAULTS = {
     ),
     # It is g to the power T for σ², T/2 for w, L(L+1)/2 for Σ_B, −P(P+1)/2 for Σ_I, −P/2 for λ.
     "no Jacobian in the common scale": (
-        "noise_updates.py",
+        "separable/noise_updates.py",
         "draw_log_gig(rng, power,",
         "draw_log_gig(rng, power - (1.5 * n_years + 10 - 3 - 1),",
     ),
-    "no Jacobian of λ alone": ("noise_updates.py", "        power -= skewness.size / 2\n", ""),
+    "no Jacobian of λ alone": (
+        "separable/noise_updates.py",
+        "        power -= skewness.size / 2\n",
+        "",
+    ),
     "layered: gaps ignore the next year": (
-        "layered/gaps.py",
-        "if followed else 0.0",
-        "if followed and t < 0 else 0.0",
+        "layered/blocks.py",
+        "if t + 1 < weights.size else 0",
+        "if t < 0 else 0",
     ),
     "layered: no Jacobian of the straightened ρ": (
         "layered/matern.py",
@@ -60,16 +71,38 @@ FAULTS = {
         "",
     ),
     "layered: an absent year is a neighbour": (
-        "layered/curves.py",
+        "layered/errors.py",
         "lag * follows[t + 1] * series[s, t]",
         "lag * series[s, t]",
+    ),
+    "ragged: a frozen factor is taken for exact": (
+        "layered/gaps.py",
+        "if not accept(rng, log_ratio):",
+        "if not accept(rng, 0.0):",
+    ),
+    "ragged: holes count as zeros in Σ": (
+        "layered/segments.py",
+        "if members.size < depth:",
+        "if members.size < 0:",
+    ),
+    "ragged: blank years count toward σ": (
+        "layered/blanks.py",
+        "counts[first + k % years] -= 1",
+        "counts[first + k % years] -= 0",
     ),
 }
 SUBTLE = list(FAULTS)[2:]
 LONG = {"chains": 600, "length": 100, "seed": 1}
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+def mostly_slow(names, *quick):
+    """The `quick` ones reach every update between them."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
+
+
+@pytest.mark.parametrize(
+    "name", mostly_slow(PROBLEMS, "mstp", "blended", "bends of the zone", "vecchia with gaps")
+)
 def test_the_sweep_keeps_the_joint_distribution(name):
     scores = geweke(PROBLEMS[name])
     assert len(scores) >= 16
@@ -83,7 +116,7 @@ def test_the_same_at_ten_times_the_length(name):
     assert max(scores.values()) < 1, scores
 
 
-@pytest.mark.parametrize("name", LAYERED)
+@pytest.mark.parametrize("name", mostly_slow(LAYERED, *list(LAYERED)[4:]))
 def test_the_layered_sweep_keeps_the_joint_distribution(name):
     scores = layered.geweke(LAYERED[name])
     print(f"{name}: {max(scores.values()):.2f} times the limit, over {len(scores)} statistics")
@@ -92,16 +125,15 @@ def test_the_layered_sweep_keeps_the_joint_distribution(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gaps and absent years", "vecchia, gaps and bands", *RARE])
+@pytest.mark.parametrize("name", [*list(LAYERED)[4:7], *RARE])
 def test_the_layered_sweep_at_ten_times_the_length(name):
     scores = layered.geweke((LAYERED | RARE)[name], chains=500, length=100, seed=1)
     print(f"{name}: {max(scores.values()):.2f} times the limit, over {len(scores)} statistics")
     assert max(scores.values()) < 1, scores
 
 
-@pytest.mark.parametrize(
-    "fault", [pytest.param(name, marks=[pytest.mark.slow] * (name in SUBTLE)) for name in FAULTS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
 def test_a_planted_fault_is_caught(fault, tmp_path):
     name, right, wrong = FAULTS[fault]
     package = Path(xr_mstp.__file__).parent
@@ -113,6 +145,8 @@ def test_a_planted_fault_is_caught(fault, tmp_path):
     module, arguments = "joint", f"Problem(), **{LONG if fault in SUBTLE else {}}"
     if fault.startswith("layered"):
         module, arguments = "layered", LAYERED["gaps and absent years"]
+    if fault.startswith("ragged"):
+        module, arguments = "layered", LAYERED["ragged, with frozen factors"]
     script = f"from tests.{module} import *; print(max(geweke({arguments}).values()))"
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     done = subprocess.run(

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.linalg import block_diag
 
+from tests import layered
 from tests.layered import dense_root
 from xr_mstp.model import matern, splines
-from xr_mstp.sampler import geometry
 from xr_mstp.sampler.density import year_log_density
-from xr_mstp.sampler.layered import fields, roots
+from xr_mstp.sampler.layered import atlas, fields, roots
 
 seeds = st.integers(0, 2**32)
 
@@ -20,35 +20,51 @@ def draw_materns(rng, size):
     return rng.uniform([0.2, 0.2, 0.1], [4, 3, 0.99], (size, 3))
 
 
+def draw_present(rng, n, size, share):
+    """Which series a zone has; at least one in each cell and for each index."""
+    present = rng.random((n, size)) < share
+    present[np.arange(n), rng.integers(size, size=n)] = True
+    present[rng.integers(n, size=size), np.arange(size)] = True
+    return present
+
+
+def whole_atlas(points, size, max_range, neighbors):
+    return atlas.build(points, np.ones((len(points), size), bool), max_range, neighbors)
+
+
 def compiled_roots(layout, parameters):
-    """Each index's (n, n) map, from its action on the identity; and the `Roots`."""
-    size, n = len(parameters), layout.order.size
-    found, (mean, local) = roots.empty_roots(layout, size), np.split(np.zeros((size, n, n)), [1], 1)
-    mean, local, identity = mean.copy(), local.copy(), np.tile(np.eye(n), (size, 1, 1))
-    roots.split_all(layout, roots.to_coordinates(*parameters.T), found, identity, mean, local)
-    return np.concatenate([mean, local], axis=1), found
+    return layered.compiled_roots(layout, roots.to_coordinates(*parameters.T))
 
 
-@given(seeds, st.integers(2, 45), st.sampled_from([None, 1, 5, 44]))
-def test_a_root_is_ordinary_kriging_and_can_be_undone(seed, n, neighbors):
+@given(seeds, st.integers(2, 45), st.sampled_from([None, 1, 5, 44]), st.sampled_from([1, 0.3]))
+def test_a_root_is_ordinary_kriging_and_can_be_undone(seed, n, neighbors, share):
     rng = np.random.default_rng(seed)
     points, parameters = rng.uniform(0, 6, (n, 2)), draw_materns(rng, 2)
-    layout = geometry.build(points, 10.0, neighbors and min(neighbors, n - 1), True)
+    present = draw_present(rng, n, 2, share)
+    layout = atlas.build(points, present, 10.0, neighbors and min(neighbors, n - 1))
     maps, found = compiled_roots(layout, parameters)
-    expected = np.array([dense_root(points, layout, each)[0] for each in parameters])
-    np.testing.assert_allclose(maps, expected, atol=1e-5)
-    np.testing.assert_allclose(np.linalg.slogdet(maps)[1], 0, atol=1e-8)
     white = rng.standard_normal((2, n - 1, 3))
     cells = fields.local_fields(layout, roots.to_coordinates(*parameters.T), white)
-    back = maps @ cells[layout.order].swapaxes(0, 1) * roots.local_sds(found.sizes)[:, None, None]
-    np.testing.assert_allclose(back, np.insert(white, 0, 0, axis=1), atol=1e-8)
+    assert (np.isnan(cells[..., 0]) == ~present).all()
+    back = maps @ layout.own_order(cells.swapaxes(0, 1))
+    for index, each in enumerate(parameters):
+        expected, sizes = dense_root(points, layout, index, each)
+        np.testing.assert_allclose(maps[index], expected, atol=1e-5)
+        np.testing.assert_allclose(found.sizes[index], sizes, rtol=1e-4, atol=1e-7)
+        rows = expected.any(axis=1)
+        assert np.linalg.slogdet(maps[index, rows, : rows.sum()])[1] == pytest.approx(0, abs=1e-8)
+        np.testing.assert_allclose(
+            back[index, rows] * roots.local_sds(found.sizes[index]),
+            np.insert(white[index], 0, 0, axis=0)[rows],
+            atol=1e-8,
+        )
 
 
 @given(seeds, st.integers(2, 30))
 def test_each_index_is_its_own_matern_field_less_its_generalised_mean(seed, n):
     rng = np.random.default_rng(seed)
     points, parameters = rng.uniform(0, 6, (n, 2)), draw_materns(rng, 1)
-    layout = geometry.build(points, 10.0, None, True)
+    layout = whole_atlas(points, 1, 10.0, None)
     (whole,), found = compiled_roots(layout, parameters)
     correlation = matern.matrix(points, *parameters[0])
     shares = np.linalg.solve(correlation, np.ones(n))
@@ -64,7 +80,7 @@ def test_each_index_is_its_own_matern_field_less_its_generalised_mean(seed, n):
 )
 def test_vecchia_keeps_the_variance_of_cells_and_of_their_mean(parameters):
     points = np.stack(np.meshgrid(range(32), range(25)), axis=-1).reshape(-1, 2).astype(float)
-    layout = geometry.build(points, 50.0, 24, True)
+    layout = whole_atlas(points, 1, 50.0, 24)
     (root,), found = compiled_roots(layout, np.array([parameters], float))
     correlation = matern.matrix(points[layout.order], *parameters)
     wide = root[0] @ correlation @ root[0]
@@ -76,7 +92,7 @@ def test_vecchia_keeps_the_variance_of_cells_and_of_their_mean(parameters):
 
 def test_random_probes_give_the_overlaps_of_a_large_zone(monkeypatch):
     rng = np.random.default_rng(0)
-    layout = geometry.build(rng.uniform(0, 6, (150, 2)), 10.0, 10, True)
+    layout = whole_atlas(rng.uniform(0, 6, (150, 2)), 2, 10.0, 10)
     places = np.tile(roots.to_coordinates(*np.array([[0.5, 0.4, 0.7], [2, 2, 0.99]]).T), (32, 1, 1))
     found = fields.overlaps(rng, layout, places)[:, 0, 1]
     monkeypatch.setattr(fields, "_PROBES", 150)
@@ -87,12 +103,13 @@ def test_random_probes_give_the_overlaps_of_a_large_zone(monkeypatch):
     assert np.abs(z).max() < stats.norm.isf(1e-3 / 300)
 
 
-@given(seeds, st.sampled_from([1, 6]), st.sampled_from([None, 2]), st.sampled_from([0, 0.3]))
-def test_a_years_density_equals_the_dense_skew_t(seed, n, neighbors, gaps):
+@given(seeds, st.sampled_from([1, 6]), st.sampled_from([None, 2]), *[st.sampled_from([0, 0.4])] * 2)
+def test_a_years_density_equals_the_dense_skew_t(seed, n, neighbors, gaps, lacking):
     rng, n_years, size = np.random.default_rng(seed), 5, 3
     points, values = rng.uniform(0, 4, (n, 2)), rng.standard_normal((n_years, n, size))
-    values[rng.random(values.shape) < gaps] = np.nan
-    layout = geometry.build(points, 10.0, neighbors and min(neighbors, n - 1), True)
+    present = draw_present(rng, n, size, 1 - lacking)
+    values[(rng.random(values.shape) < gaps) | ~present] = np.nan
+    layout = atlas.build(points, present, 10.0, neighbors and min(neighbors, n - 1))
     basis, df = splines.basis(range(n_years), 0, 4, 4), rng.uniform(1, 50)
     curves, skewness = rng.standard_normal((n, size, 4)), rng.standard_normal(size)
     wide, near = stats.wishart.rvs(6, np.eye(size) / 6, size=2, random_state=rng)
@@ -104,9 +121,10 @@ def test_a_years_density_equals_the_dense_skew_t(seed, n, neighbors, gaps):
     found = year_log_density(values, basis, layout, draws, [np.arange(size)])[0]
 
     colours = []
-    for each in parameters:
-        root, (contrast, local, _) = dense_root(points, layout, each)
-        colour = np.linalg.inv(root)[np.argsort(layout.order), 1:]
+    for index, each in enumerate(parameters):
+        root, (contrast, local, _) = dense_root(points, layout, index, each)
+        cells, colour = layout.order[layout.own_places(index)], np.zeros((n, n - 1))
+        colour[cells] = np.linalg.pinv(root)[: cells.size, 1:]
         colours.append(colour * np.sqrt(contrast / (local or 1)))
     colour = block_diag(*colours)
     whole = np.kron(wide, np.ones((n, n))) + colour @ np.kron(near, np.eye(n - 1)) @ colour.T

@@ -13,8 +13,8 @@ from scipy.special import log_ndtr, logsumexp
 from tests.joint import Problem, draw_parameters
 from tests.montecarlo import limit
 from xr_mstp.model.settings import MODELS
-from xr_mstp.sampler import mirror
-from xr_mstp.sampler.start import make_prior
+from xr_mstp.sampler.separable import mirror
+from xr_mstp.sampler.separable.start import make_prior
 
 STARTS, WORTH = 40_000, 2.0
 DIRECTION = np.array([0.8, 0.6])

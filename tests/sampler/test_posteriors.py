@@ -11,7 +11,7 @@ import xr_mstp
 from tests import yardstick
 from tests.montecarlo import limit, moments, z_scores
 from xr_mstp.model.settings import PRESETS
-from xr_mstp.sampler import run
+from xr_mstp.sampler.separable import run
 
 NAMES = ("skewness", "index_variance", "df", "range", "smoothness", "spatial_fraction")
 
@@ -59,9 +59,9 @@ def test_the_reference_posteriors(ghcndex_folder, reference_folder, zone, preset
     ("preset", "model", "gaps"),
     [
         ("paper", "mstp", 0),
-        ("calibrated", "mstp", 0.1),
-        ("calibrated", "mtp", 0),
-        ("paper", "mgp", 0.1),
+        pytest.param("calibrated", "mstp", 0.1, marks=pytest.mark.slow),
+        pytest.param("calibrated", "mtp", 0, marks=pytest.mark.slow),
+        pytest.param("paper", "mgp", 0.1, marks=pytest.mark.slow),
     ],
 )
 def test_the_plain_gibbs_sampler_on_synthetic_data(preset, model, gaps):

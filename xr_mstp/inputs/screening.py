@@ -1,4 +1,4 @@
-"""Decide from a zone's values which cells can be fitted, and refuse values that mislead."""
+"""Decide which of a zone's cells or series can be fitted, and refuse values that mislead."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,10 +11,12 @@ from xr_mstp.inputs.years import MIN_YEARS
 
 _ROUNDING = 2e-7  # spread, relative to a series' size, that float32 storage alone can cause
 _DEPENDENT = 1e-8  # share of variance left unexplained below which a relation is exact
+# A series with one value in this share of its years has no noise to speak of, and upsets its zone.
+_NEARLY_CONSTANT = 0.8
 
 
 class Status(IntEnum):
-    """Whether a cell was fitted, and if not, why."""
+    """Whether a cell or a series was fitted, and if not, why."""
 
     FITTED = 0
     OUTSIDE = 1
@@ -56,15 +58,21 @@ def screen(
     ValueError
         For infinities, undeclared fill values, and indexes that follow exactly from others.
     """
-    if not 0 <= min_coverage <= 1:
-        raise ValueError(f"min_coverage is {min_coverage}. Give a share from 0 to 1.")
-    check_values(values, indexes, where)
+    _check_arguments(values, indexes, min_coverage, where)
     years = np.asarray(years)
+    status = _cell_rule(values, years, min_coverage)
+    if (fitted := status == Status.FITTED).any():
+        _check_independent(values[:, fitted], years, indexes, where)
+    return status
+
+
+def _cell_rule(values: np.ndarray, years: np.ndarray, min_coverage: float) -> np.ndarray:
+    """The `Status` (cell,) if a cell needs all the indexes of `values`."""
     present = ~np.isnan(values)
-    counts = present.sum(axis=0)
-    status = np.where(counts.any(axis=1), Status.TOO_FEW_YEARS, Status.NO_DATA).astype(np.int8)
-    recorded = years[present.any(axis=(1, 2))]
-    if recorded.size < MIN_YEARS:
+    status = np.where(present.any(axis=(0, 2)), Status.TOO_FEW_YEARS, Status.NO_DATA).astype(
+        np.int8
+    )
+    if present.any(axis=(1, 2)).sum() < MIN_YEARS:
         return status
     enough, flat = _judge_series(values, years, min_coverage)
     covered = enough.all(axis=1)
@@ -73,10 +81,56 @@ def screen(
     # What is left may be a much shorter record than the zone's.
     if present[:, fitted].any(axis=(1, 2)).sum() < MIN_YEARS:
         status[fitted] = Status.TOO_FEW_YEARS
-        return status
-    _check_no_copies(values[:, fitted], years, indexes, where)
-    _check_no_combination(values[:, fitted], years, indexes, where)
     return status
+
+
+def screen_series(
+    values: np.ndarray,
+    years: np.ndarray,
+    indexes: Sequence[str],
+    min_coverage: float = 0.66,
+    where: str = "",
+) -> np.ndarray:
+    """Give the `Status` (cell, index) of each series of one zone, as `screen` does of cells.
+
+    Each index is judged as if it were alone, and so by its own record in the zone. A series that
+    is nearly constant counts as constant.
+    """
+    _check_arguments(values, indexes, min_coverage, where)
+    years = np.asarray(years)
+    status = np.column_stack(
+        [_cell_rule(own[..., None], years, min_coverage) for own in np.moveaxis(values, 2, 0)]
+    )
+    sameness = _sameness(values)
+    status[(status == Status.FITTED) & (sameness >= _NEARLY_CONSTANT)] = Status.CONSTANT
+    telling = (status == Status.FITTED) & (sameness < 0.5)  # the others can agree by chance
+    if (there := np.flatnonzero(telling.any(axis=0))).size:
+        kept = np.where(telling, values, np.nan)[:, telling.any(axis=1)][..., there]
+        _check_independent(kept, years, [indexes[place] for place in there.tolist()], where)
+    return status
+
+
+def _sameness(values: np.ndarray) -> np.ndarray:
+    """The share (cell, index) of each series' values that equal its median."""
+    values = np.where(np.abs(values - 366) < 1e-3, 365, values)  # every day, leap year or not
+    counts, ordered = np.sum(~np.isnan(values), axis=0), np.sort(values, axis=0)
+    median = np.take_along_axis(ordered, counts[None] // 2, axis=0)
+    return np.sum(np.abs(values - median) <= _ROUNDING * np.abs(median), axis=0) / counts.clip(1)
+
+
+def cell_status(series: np.ndarray) -> np.ndarray:
+    """Each cell's `Status`: the best of its `series` (cell, index)."""
+    best = [Status.FITTED, Status.CONSTANT, Status.TOO_FEW_YEARS]
+    found = np.select([(series == each).any(axis=1) for each in best], best, Status.NO_DATA)
+    return found.astype(np.int8)
+
+
+def _check_arguments(
+    values: np.ndarray, indexes: Sequence[str], min_coverage: float, where: str
+) -> None:
+    if not 0 <= min_coverage <= 1:
+        raise ValueError(f"min_coverage is {min_coverage}. Give a share from 0 to 1.")
+    check_values(values, indexes, where)
 
 
 def indexes_at_fault(
@@ -143,6 +197,22 @@ def _shared_residuals(values: np.ndarray, years: np.ndarray) -> tuple[np.ndarray
     return _residuals(np.where(complete[..., None], values, np.nan), years), freedom
 
 
+def _check_independent(
+    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], where: str
+) -> None:
+    """Refuse indexes that follow exactly from others, in the cells that have them all."""
+    _check_no_copies(values, years, indexes, where)
+    covers = ~np.isnan(values).all(axis=0)
+    for cover in np.unique(covers, axis=0):
+        # A relation found among a few cells must also hold in all that have its indexes.
+        if _related(values, years, related := _related(values, years, cover)).any():
+            raise ValueError(
+                f"One of {np.compress(related, indexes).tolist()} is an exact linear combination "
+                f"of the others{_in(where)}, so their joint distribution has no density. Leave "
+                "one out with indexes=."
+            )
+
+
 def _check_no_copies(
     values: np.ndarray, years: np.ndarray, indexes: Sequence[str], where: str
 ) -> None:
@@ -169,21 +239,18 @@ def _check_no_copies(
             )
 
 
-def _check_no_combination(
-    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], where: str
-) -> None:
-    residuals, freedom = _shared_residuals(values, years)
-    columns = residuals.reshape(-1, len(indexes))
+def _related(values: np.ndarray, years: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Mark those of the `chosen` (index,) that are in an exact relation, where all have data."""
+    found = np.zeros(chosen.size, bool)
+    if not chosen.any():
+        return found
+    residuals, freedom = _shared_residuals(values[..., chosen], years)
+    columns = residuals.reshape(-1, chosen.sum())
     norms = np.linalg.norm(columns, axis=0)
-    if freedom < len(indexes) + 5 or not norms.all():
-        return
-    variances, directions = np.linalg.eigh((columns / norms).T @ (columns / norms))
-    if variances[0] < _DEPENDENT:
-        names = [name for name, w in zip(indexes, directions[:, 0], strict=True) if abs(w) > 1e-3]
-        raise ValueError(
-            f"One of {names} is an exact linear combination of the others{_in(where)}, so their "
-            "joint distribution has no density. Leave one out with indexes=."
-        )
+    if freedom >= chosen.sum() + 5 and norms.all():
+        variances, directions = np.linalg.eigh((columns / norms).T @ (columns / norms))
+        found[chosen] = (variances[0] < _DEPENDENT) & (np.abs(directions[:, 0]) > 1e-3)
+    return found
 
 
 def _in(where: str) -> str:

@@ -16,33 +16,41 @@ class Design(NamedTuple):
     """The k terms, in the T years that are sampled."""
 
     terms: np.ndarray  # (k, L) each term's spline coefficients
-    rows: np.ndarray  # (k, T) each term's values
-    follows: np.ndarray  # (T,) 1 where the year before is among them too, else 0
+    rows: np.ndarray  # (k, T) each term's values; all but the level are 0 in years not seen
+    seen: np.ndarray  # (T,) whether there are values
+    follows: np.ndarray  # (T,) whether there are, and in the year before too
 
     def per_term(self, level: float, line: float, bend: float) -> np.ndarray:
         """One value (k,) for each term, by its kind."""
         return np.array([level, line] + [bend] * (len(self.rows) - FIRST_BEND))
 
 
-def make_design(zone: Zone, observed: np.ndarray, bent: bool) -> Design:
-    """The design in the zone's years that are `observed` (T,), with bends if `bent`."""
-    basis = zone.basis(zone.clock[observed])
-    terms = np.array([np.ones(zone.n_splines), zone.line()])
-    rows = np.array([np.ones(len(basis)), basis @ terms[LINE]])
+def make_design(
+    zone: Zone, observed: np.ndarray, bent: bool, seen: np.ndarray | None = None
+) -> Design:
+    """The design in the zone's years that are `observed`, with bends if `bent`.
+
+    An index that is `seen` (T,) in only some of those gets terms that suit its own record.
+    """
+    years, basis = zone.years[observed], zone.basis(zone.clock[observed])
+    seen = np.ones(years.size, bool) if seen is None else seen
+    readings = zone.readings() if seen.all() else zone.readings(*years[seen][[0, -1]])
+    middles = [zone.basis(each).mean(axis=0) @ zone.line() for each in (readings, zone.readings())]
+    terms = np.array([np.ones(zone.n_splines), zone.line() - (middles[0] - middles[1])])
     if bent and zone.n_splines > splines.STRAIGHT:
-        bends = _bends(zone, terms)
-        terms, rows = np.vstack([terms, bends]), np.vstack([rows, bends @ basis.T])
-    follows = np.diff(zone.years[observed], prepend=-np.inf) == 1
-    return Design(terms, rows, follows.astype(float))
+        terms = np.vstack([terms, _bends(zone, terms, readings)])
+    rows = terms @ basis.T * seen
+    rows[LEVEL] = 1.0
+    follows = (np.diff(years, prepend=-np.inf) == 1) & seen & np.roll(seen, 1)
+    return Design(terms, rows, seen, follows)
 
 
-def _bends(zone: Zone, straight: np.ndarray) -> np.ndarray:
-    """The splines (L − 2, L) that are orthogonal to each other and to lines, over the record.
+def _bends(zone: Zone, straight: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """The splines (L − 2, L) that are orthogonal to each other and to lines, at the `readings`.
 
     With independent coefficients of one SD they sum to an integrated random walk. The smoothest
     comes first, and has a root mean square of 1.
     """
-    readings = zone.readings()
     basis = zone.basis(readings)
     free = null_space(straight @ basis.T @ basis)
     precision = free.T @ splines.roughness(basis.shape[1]) @ free

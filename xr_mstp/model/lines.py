@@ -14,6 +14,12 @@ class Lines(NamedTuple):
     residuals: np.ndarray  # (T, n, P) with NaN in the gaps
 
 
+def known_mean(values: np.ndarray, axis: int | tuple[int, ...] = 0) -> np.ndarray:
+    """The mean without the NaN; and NaN, with no warning, if there is nothing else."""
+    count = np.sum(~np.isnan(values), axis=axis)
+    return np.nansum(values, axis=axis) / np.where(count, count, np.nan)
+
+
 def fit_lines(values: np.ndarray, clock: np.ndarray) -> Lines:
     """Fit a line in `clock` (T,) to each series of `values` (T, n, P), in which NaN marks a gap."""
     present = ~np.isnan(values)

@@ -52,6 +52,10 @@ class Preset:
         The attributes below count only then. `mean_sd`, `bend_sd` and `skewness_sd` are then in
         SDs of that layer, `index_df` is in excess of P − 1, and `spline_df`, `spline_scale` and
         `skew_share` are not used.
+    index_scale_mean : float
+        With several indexes, each layer learns how far its scale exceeds `index_scale`, under an
+        exponential prior of this mean. Zero fixes it, which lets the prior of many indexes enlarge
+        every σ_t, and that passes for heavy tails.
     zone_caution : float
         Σ_Z's prior has this many degrees of freedom fewer than Σ_I's for each year, which enlarges
         it by about that share. The wide priors of μ, λ and the bends would make it too small, and
@@ -103,6 +107,7 @@ class Preset:
     range_spread: float = 0.5
     smoothness_spread: float = 0.25
     fraction_spread: float = 0.2
+    index_scale_mean: float = 10.0
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
@@ -118,7 +123,8 @@ class Preset:
             if not 0 < getattr(self, name) < np.inf:
                 raise ValueError(f"A preset's {name} must be positive, not {getattr(self, name)}.")
         sds = (self.slope_sd, self.skewness_sd, self.tilt_scale, self.bend_sd, self.cell_bend_sd)
-        if self.skew_share > 1 or min(*sds, self.persistence_sd, self.zone_persistence_sd) < 0:
+        layered = (self.persistence_sd, self.zone_persistence_sd, self.index_scale_mean)
+        if self.skew_share > 1 or min(*sds, *layered) < 0:
             raise ValueError(
                 "A preset's skew_share must be at most 1, and no SD or scale negative."
             )
@@ -195,6 +201,8 @@ MODELS = {
 SPATIAL_FACTORS = ("auto", "dense", "vecchia")
 # Zones with more cells than this are faster with the Vecchia factor (docs/performance.md).
 VECCHIA_ABOVE = 120
+# Unless `draws` is given, chains double this often at most.
+DOUBLINGS = 3
 
 
 def find_preset(preset: str | Preset) -> Preset:
@@ -221,6 +229,7 @@ class Settings:
     neighbors: int = 24
     draw_budget: float = 200.0
     curve: str = "spline"
+    doublings: int = 0  # how often the chains of a zone that has not converged may double
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, MODELS)
@@ -228,7 +237,7 @@ class Settings:
         check_choice("curve", self.curve, CURVES)
         if self.curve == "line" and self.n_splines is not None:
             raise ValueError("curve='line' has no splines to count. Leave out n_splines or curve.")
-        least = {"seed": 0, "chains": 1, "draws": 4, "warmup": 0, "neighbors": 1}
+        least = {"seed": 0, "chains": 1, "draws": 4, "warmup": 0, "neighbors": 1, "doublings": 0}
         if self.n_splines is not None:
             least["n_splines"] = MIN_SPLINES
         for name, bound in least.items():

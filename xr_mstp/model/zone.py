@@ -1,6 +1,7 @@
 """One zone's data as plain arrays, and the scaling between its units and the sampler's."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,11 @@ class Zone:
     clock
         What the curves are a function of: the year in decades, or the covariate.
     values
-        In the data's units, with NaN gaps.
+        In the data's units, with NaN gaps. A series that is left out is NaN throughout.
     lat, lon
         In degrees.
     centre, scale
-        The sampler sees (values − centre) / scale.
+        The sampler sees (values − centre) / scale. Both are NaN for a series left out.
     n_splines
         L.
     """
@@ -44,6 +45,11 @@ class Zone:
     centre: np.ndarray = axes("cell", "index")
     scale: np.ndarray = axes("cell", "index")
     n_splines: int = 0
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Which series (n, P) are fitted."""
+        return ~np.isnan(self.values).all(axis=0)
 
     @property
     def timed(self) -> bool:
@@ -83,10 +89,13 @@ class Zone:
         apart = readings - readings.mean()
         return apart @ self.basis(readings) / (apart @ apart)
 
-    def contrast(self, definition: str) -> np.ndarray:
-        """The weights (L,) that turn a curve into its trend over the whole record."""
-        ends = np.array([self.clock.min(), self.clock.max()])
-        return self.slope(ends if definition == "ends" else self.readings())
+    def contrast(
+        self, definition: str, first: int | None = None, last: int | None = None
+    ) -> np.ndarray:
+        """The weights (L,) that turn a curve into its trend over a whole record."""
+        readings = self.readings(first, last)
+        ends = np.array([readings.min(), readings.max()])
+        return self.slope(ends if definition == "ends" else readings)
 
     def scaled(self) -> np.ndarray:
         """The values (T, n, P) in the sampler's units."""
@@ -124,6 +133,8 @@ def pack(
     values[np.isin(years, held_out)] = np.nan
     centre, scale = np.zeros(values.shape[1:]), np.ones(values.shape[1:])
     if settings.preset.standardize:
-        centre, scale = centre_and_scale(values, clock, coordinates(lat, lon, "km"))
+        points = coordinates(lat, lon, "km")
+        centre, scale = centre_and_scale(values, clock, points, settings.preset.layered)
+    centre, scale = np.where(np.isnan(values).all(axis=0), np.nan, [centre, scale])
     n_splines = settings.splines_for(int(years[-1] - years[0]) + 1)
     return Zone(years, clock, values, lat, lon, centre, scale, n_splines)

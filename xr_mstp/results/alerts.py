@@ -1,4 +1,4 @@
-"""What a fit has to tell its user: cells left out, zones that failed or have not converged."""
+"""What a fit has to tell its user: data left out, zones that failed or have not converged."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -22,6 +22,8 @@ class Note(NamedTuple):
     error: str
     unconverged: str
     at_fault: tuple[str, ...]
+    series: Counter[int]  # the statuses of series, where each is judged on its own
+    stride: int
 
 
 def note(place: str, outcome: Outcome) -> Note:
@@ -36,7 +38,11 @@ def note(place: str, outcome: Outcome) -> Note:
         if outcome.fitted.sum() == 1 and posterior.skewness.any():
             unconverged += "; one cell says little about skewness, so try model='mtp'"
     counts = Counter(outcome.status.tolist())
-    return Note(place, counts, outcome.error, unconverged, outcome.at_fault)
+    series = Counter(
+        [] if outcome.series_status is None else outcome.series_status.ravel().tolist()
+    )
+    stride = posterior.stride if posterior else 1
+    return Note(place, counts, outcome.error, unconverged, outcome.at_fault, series, stride)
 
 
 def warn(settings: Settings, repeats: int, *notes: Note) -> None:
@@ -44,35 +50,44 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
 
     The `notes` cover each zone `repeats` times.
     """
-    counts = sum((each.counts for each in notes), Counter[int]())
+    by_series = settings.preset.layered
+    counts = sum((each.series if by_series else each.counts for each in notes), Counter[int]())
     few, flat, empty = (
         counts[status] // repeats
         for status in (Status.TOO_FEW_YEARS, Status.CONSTANT, Status.NO_DATA)
     )
     failures = "; ".join(f"{each.where} ({each.error})" for each in notes if each.error)
+    at_fault = Counter(name for each in notes for name in each.at_fault)
     left_out = (
         f"{few} with too few years (under {MIN_YEARS} in the zone, or under min_coverage="
-        f"{settings.min_coverage:g} of its record in some index) and {flat} with a constant series"
+        f"{settings.min_coverage:g} of its record{'' if by_series else ' in some index'}) and "
+        f"{flat} {'constant or nearly so' if by_series else 'with a constant series'}"
     )
-    if at_fault := list(dict.fromkeys(name for each in notes for name in each.at_fault)):
-        left_out += f", through {at_fault} (leave these out with indexes= to keep the others)"
+    if at_fault and by_series:
+        left_out += "; " + ", ".join(f"{n // repeats} of {k}" for k, n in at_fault.most_common())
+    elif at_fault:
+        left_out += f", through {list(at_fault)} (leave these out with indexes= to keep the others)"
     if not counts[Status.FITTED]:
         if failures:
             raise RuntimeError(f"Sampling failed in {failures}.")
         raise ValueError(
-            f"No cell in the zones can be fitted: {empty} have no data, besides "
-            f"{left_out}. Check with ds.mstp.zones() that the regions cover the data, or give "
-            "others with regions=."
+            f"No cell in the zones can be fitted: {empty} {'series ' * by_series}have no data, "
+            f"besides {left_out}. Check with ds.mstp.zones() that the regions cover the data, or "
+            "give others with regions=."
         )
-    if few or flat:
+    if (few or flat) and by_series:
+        tell(f"Series were left out: {left_out}. fit.summary().series_status shows which.")
+    elif few or flat:
         tell(f"Cells were left out: {left_out}. fit.summary().status shows which.")
     if failures:
         tell(f"Sampling failed in {failures}. Results there are NaN; the other zones are whole.")
     if slow := "; ".join(f"{n.where} ({n.unconverged})" for n in notes if n.unconverged):
+        stride = max(each.stride for each in notes)
         tell(
             f"Not converged to R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}: {slow}. Fit again "
-            f"with draws={4 * settings.draws}, warmup={2 * max(settings.warmup, 100)}, and see "
-            "fit.diagnostics() and fit.plot.traces(zone).",
+            f"with draws={max(4, 2 * stride) * settings.draws}, "
+            f"warmup={2 * max(settings.warmup, 100)}, and see fit.diagnostics() and "
+            "fit.plot.traces(zone).",
             ConvergenceWarning,
         )
 

@@ -13,9 +13,11 @@ from xr_mstp import labelling
 from xr_mstp.checks import check_count
 from xr_mstp.inputs.names import pick
 from xr_mstp.model import splines
+from xr_mstp.model.reach import trend_weights
 from xr_mstp.model.settings import MODELS, Settings
 from xr_mstp.results import alerts, likelihood
 from xr_mstp.results.contents import Contents, ZoneFit
+from xr_mstp.results.trends import trend_sd
 from xr_mstp.running import graph
 from xr_mstp.running.planning import Plan
 from xr_mstp.running.tasks import Outcome
@@ -160,17 +162,19 @@ def _held_out(
 
 def _refit_note(where: str, refit: Outcome, fold: _Fold) -> alerts.Note:
     """As for a fit, but its cells are counted there already."""
-    return alerts.note(where, refit)._replace(counts=Counter(), error=fold.error)
+    return alerts.note(where, refit)._replace(
+        counts=Counter(), series=Counter(), at_fault=(), error=fold.error
+    )
 
 
 def _score(label: str, settings: Settings, outcome: Outcome, *folds: _Fold) -> list[float]:
     zone, posterior = outcome.zone, outcome.posterior
     if zone is None or posterior is None:
         return [np.nan] * len(_COLUMNS)
-    contrast = zone.contrast(settings.preset.definition)
-    variances = posterior.curve_covariance @ contrast @ contrast
-    scores = likelihood.criteria(ZoneFit(label, zone, posterior, settings)) | {
-        "mean_trend_sd": np.mean(np.sqrt(variances) * zone.scale),
+    fit = ZoneFit(label, zone, posterior, settings)
+    sds = trend_sd(fit, trend_weights(zone, settings.preset)) * zone.scale
+    scores = likelihood.criteria(fit) | {
+        "mean_trend_sd": sds[zone.present].mean(),
         "splines": zone.n_splines,
         "rhat_max": np.nanmax(posterior.rhat),
         "ess_min": np.nanmin(posterior.ess),

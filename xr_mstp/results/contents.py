@@ -19,7 +19,7 @@ from xr_mstp.results.intervals import USUAL
 from xr_mstp.running import graph
 from xr_mstp.running.planning import Plan
 from xr_mstp.running.tasks import build_geometry
-from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.chain import SpatialLayout
 from xr_mstp.sampler.posterior import Posterior
 from xr_mstp.version import __version__
 
@@ -48,7 +48,7 @@ class ZoneFit:
             )
         return rows
 
-    def geometry(self) -> Geometry:
+    def geometry(self) -> SpatialLayout:
         """The layout of the spatial factor that the zone was fitted with."""
         return build_geometry(self.zone, self.settings, self.posterior.neighbors)
 
@@ -135,7 +135,7 @@ class Contents:
         s = self.settings
         how = (
             f"fit with preset={s.preset.name}, model={s.model}, chains={s.chains}, "
-            f"draws={s.draws}, warmup={s.warmup}, seed={s.seed}"
+            f"draws={None if s.doublings else s.draws}, warmup={s.warmup}, seed={s.seed}"
         )
         return labelling.dataset(variables, self.layout, title, units, how)
 

@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xr_mstp.model import reach
+from xr_mstp.model.lines import known_mean
 from xr_mstp.results import joins
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.intervals import central
@@ -40,12 +42,14 @@ def expected_shifts(fit: ZoneFit, most: int | None) -> tuple[np.ndarray, np.ndar
     offsets = np.zeros(zone.scale.shape)
     if posterior.layered:
         location = np.tensordot(zone.basis(zone.clock), posterior.curve_mean, (1, 2))
-        offsets = np.nanmean(zone.scaled() - location, axis=0) - posterior.shifts().mean(axis=0)
+        offsets = known_mean(zone.scaled() - location) - posterior.shifts().mean(axis=0)
     return posterior.shifts(most), offsets
 
 
-def _curves(fit: ZoneFit, clock: np.ndarray, cells: slice | np.ndarray = slice(None)) -> Arrays:
-    """Both curves with their bands, each (year, P, n)."""
+def _curves(
+    fit: ZoneFit, years: np.ndarray, clock: np.ndarray, cells: slice | np.ndarray = slice(None)
+) -> Arrays:
+    """Both curves with their bands, each (year, P, n); NaN beyond a series' own years."""
     zone, posterior = fit.zone, fit.posterior
     basis = zone.basis(clock)
     curves = posterior.pooled("curves", _BAND_DRAWS)[:, cells]
@@ -60,8 +64,10 @@ def _curves(fit: ZoneFit, clock: np.ndarray, cells: slice | np.ndarray = slice(N
         bands[1, :, start : start + batch] = central(draws, fit.mass)
     bands[1] += offsets[cells, :, None]
     means = location, location + (posterior.shifts().mean(axis=0) + offsets[cells])[..., None]
+    known = reach.within(zone, fit.settings.preset, years) | np.isinf(zone.reach[0])
+    centres = np.where(known, zone.centre, np.nan)[:, cells].swapaxes(1, 2)
     return {
-        name + suffix: zone.centre[cells].T + zone.scale[cells].T * values.T
+        name + suffix: centres + zone.scale[cells].T * values.T
         for name, mean, band in zip(_CURVES, means, bands, strict=True)
         for suffix, values in (("", mean), ("_lower", band[0]), ("_upper", band[1]))
     }
@@ -69,7 +75,8 @@ def _curves(fit: ZoneFit, clock: np.ndarray, cells: slice | np.ndarray = slice(N
 
 def fitted(contents: Contents) -> xr.Dataset:
     """The curves of every cell over (time, index, *grid)."""
-    of_zone = partial(_curves, clock=contents.clock(contents.layout.years))
+    years = contents.layout.years
+    of_zone = partial(_curves, years=years, clock=contents.clock(years))
     variables = Result(of_zone, joins.on_grid(contents), _outputs(contents)).of(contents)
     return contents.dataset(variables, "Fitted curves", contents.layout.units)
 
@@ -80,7 +87,7 @@ def _series(fit: ZoneFit, years: np.ndarray, clock: np.ndarray) -> Arrays | None
     observed = np.full((years.size, fit.zone.values.shape[2]), np.nan)
     _, ours, theirs = np.intersect1d(years, fit.zone.years, return_indices=True)
     observed[ours] = fit.zone.values[theirs, cell[0]]
-    curves = {name: values[..., 0] for name, values in _curves(fit, clock, cell).items()}
+    curves = {name: values[..., 0] for name, values in _curves(fit, years, clock, cell).items()}
     return {"observed": observed, **curves}
 
 

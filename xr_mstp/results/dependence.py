@@ -11,11 +11,13 @@ from xr_mstp.checks import check_choice, check_count
 from xr_mstp.model import matern
 from xr_mstp.model.chi import chi
 from xr_mstp.model.distance import width
+from xr_mstp.model.lines import known_mean
 from xr_mstp.results import joins
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.nearest import find_nearest
 from xr_mstp.results.result import Result
 from xr_mstp.sampler.chain import stream
+from xr_mstp.sampler.layered.atlas import Atlas
 from xr_mstp.sampler.layered.fields import overlaps
 from xr_mstp.sampler.layered.roots import to_coordinates
 
@@ -26,19 +28,27 @@ _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 
 
 def _overlaps(fit: ZoneFit) -> np.ndarray:
-    """(n or 1, P, P): how much of Σ_I's correlation the indexes keep in each cell."""
-    if not fit.posterior.layered:
-        return np.ones((1, *fit.posterior.index_covariance.shape[-2:]))
-    rng = stream(fit.settings.seed, fit.label, 0, 0)
-    return overlaps(rng, fit.geometry(), to_coordinates(*fit.posterior.matern(_OVERLAP_DRAWS)))
+    """(n or 1, P, P): how much of Σ_I's correlation the indexes keep in each cell that has both."""
+    (n, size), there = fit.zone.present.shape, np.flatnonzero(fit.zone.present.any(axis=0))
+    if not (fit.posterior.layered and isinstance(atlas := fit.geometry(), Atlas)):
+        return np.ones((1, size, size))
+    rng, found = stream(fit.settings.seed, fit.label, 0, 0), np.full((n, size, size), np.nan)
+    places = to_coordinates(*fit.posterior.matern(_OVERLAP_DRAWS))[:, there]
+    found[:, there[:, None], there] = overlaps(rng, atlas.of(there), places)
+    return found
+
+
+def _where_fitted(fit: ZoneFit, cross: np.ndarray) -> Arrays:
+    present = fit.zone.present.T
+    return {"chi_cross": np.where(present[:, None] & present, cross, np.nan)}
 
 
 def _cross_by_cell(fit: ZoneFit, most: int) -> Arrays:
-    """(P, P, n or 1): the posterior mean of chi between the indexes of each cell."""
+    """(P, P, n): the posterior mean of chi between the indexes of each cell."""
     scale, skew, df, _ = fit.posterior.margins(most)
     i, j = np.triu_indices(scale.shape[1], 1)
     if not (fit.settings.parts.joint and i.size):
-        return {"chi_cross": np.eye(scale.shape[1])[..., None]}
+        return _where_fitted(fit, np.eye(scale.shape[1])[..., None])
     shared = fit.posterior.zone_wide(most)[:, i, j]
     local, overlap = fit.posterior.pooled("index_covariance", most)[:, i, j], _overlaps(fit)
 
@@ -50,17 +60,18 @@ def _cross_by_cell(fit: ZoneFit, most: int) -> Arrays:
     if len(pairs) == 1:
         found = mean_chi(pairs[0])[None]
     else:  # chi is smooth in the overlap, so a few values of it serve all cells
-        low, span = pairs.min(axis=0), np.ptp(pairs, axis=0).clip(1e-12)
-        values = [mean_chi(low + span * node) for node in _NODES]
+        low = np.fmin.reduce(pairs)
+        span = (np.fmax.reduce(pairs) - low).clip(1e-12)
+        values = np.nan_to_num([mean_chi(low + span * node) for node in _NODES])
         powers = np.polynomial.polynomial.polyfit(_NODES, values, _NODES.size - 1)
         found = np.polynomial.polynomial.polyval((pairs - low) / span, powers, tensor=False)
     result = np.ones(overlap.shape)
     result[:, i, j] = result[:, j, i] = found.clip(0, 1)
-    return {"chi_cross": result.transpose(1, 2, 0)}
+    return _where_fitted(fit, result.transpose(1, 2, 0))
 
 
 def _cross_by_zone(fit: ZoneFit, most: int) -> Arrays:
-    return {"chi_cross": _cross_by_cell(fit, most)["chi_cross"].mean(axis=-1)}
+    return {"chi_cross": known_mean(_cross_by_cell(fit, most)["chi_cross"], -1)}
 
 
 def _at_distances(fit: ZoneFit, distances: np.ndarray, most: int) -> np.ndarray:
@@ -78,9 +89,9 @@ def _at_distances(fit: ZoneFit, distances: np.ndarray, most: int) -> np.ndarray:
         chi(skew, skew, np.maximum(correlation(h), least), df).mean(axis=0)
         for h in np.array_split(distances, 1 + distances.size // _DISTANCES_PER_BATCH)
     ]
-    if fit.posterior.layered and len(fit.zone.lat) == 1:  # one cell says nothing of others
-        return np.where(distances > 0, np.nan, np.concatenate(means, axis=-1))
-    return np.concatenate(means, axis=-1)
+    cells = fit.zone.present.sum(axis=0)[:, None]
+    alone = fit.posterior.layered & (cells == 1) & (distances > 0)  # it says nothing of others
+    return np.where(alone | (cells == 0), np.nan, np.concatenate(means, axis=-1))
 
 
 def _spatial(fit: ZoneFit, distances: np.ndarray, most: int) -> Arrays:
@@ -95,11 +106,13 @@ def _from_cell(fit: ZoneFit, most: int) -> Arrays:
     apart = np.linalg.norm(points - points[fit.marked], axis=1).round(9)
     apart[(apart == 0) & ~fit.marked] = 1e-9  # a twin station still differs by the nugget
     distances, place = np.unique(apart, return_inverse=True)
-    return {"chi_map": _at_distances(fit, distances, most)[:, place]}
+    both = (fit.zone.present & fit.zone.present[fit.marked]).T
+    return {"chi_map": np.where(both, _at_distances(fit, distances, most)[:, place], np.nan)}
 
 
 def _spatial_by_cell(fit: ZoneFit, distances: np.ndarray, most: int) -> Arrays:
-    return {"chi_spatial": _at_distances(fit, distances, most)[..., None]}
+    found = _at_distances(fit, distances, most)[..., None]
+    return {"chi_spatial": np.where(fit.zone.present.T[:, None], found, np.nan)}
 
 
 def _by_zone(by: str) -> bool:

@@ -34,9 +34,11 @@ def _about(contents: Contents) -> dict[str, str]:
 
 def _sampler(contents: Contents) -> dict[str, str]:
     s = contents.settings
+    most = f" to {s.draws << s.doublings}" if s.doublings else ""
+    chains = f"{s.chains} chain{'s' * (s.chains > 1)}"
     return {
         "model": f"{s.model}, preset {s.preset.name}",
-        "sampling": f"{s.chains} chains of {s.draws} draws after {s.warmup}, seed {s.seed}",
+        "sampling": f"{chains} of {s.draws}{most} draws after {s.warmup}, seed {s.seed}",
     }
 
 

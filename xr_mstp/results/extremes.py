@@ -1,6 +1,6 @@
 """Return levels, their change, and the change in the chance of passing a level."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,13 +9,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.units import percent_units
+from xr_mstp.model.settings import Preset
+from xr_mstp.model.zone import Zone
 from xr_mstp.results import joins
 from xr_mstp.results.arguments import read_levels
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.intervals import central
 from xr_mstp.results.margins import Margin, margin_of
 from xr_mstp.results.nearest import Nearest
-from xr_mstp.results.periods import Moments, Period
+from xr_mstp.results.periods import Moments, Period, check_series
 from xr_mstp.results.result import Result
 from xr_mstp.results.rules import Rules, describe, with_tails
 from xr_mstp.results.units import ratio_scales
@@ -43,9 +45,13 @@ _CHANCES = {
 _ENDLESS = 1e250  # stands in for an infinite ratio while quantiles are interpolated
 
 
-def _margins(fit: ZoneFit, rules: Rules, readings: np.ndarray) -> Iterator[tuple[int, Margin]]:
-    fit.in_record(fit.zone.basis(readings))
-    return ((index, margin_of(fit, index, rule)) for index, rule in enumerate(rules))
+def _margins(
+    fit: ZoneFit, rules: Rules, when: Callable[[Zone, Preset, list[int]], np.ndarray]
+) -> Iterator[tuple[int, Margin, np.ndarray]]:
+    """Each index's place and margin, and the readings that `when` gives for it."""
+    readings = [when(fit.zone, fit.settings.preset, [index]) for index in range(len(rules))]
+    fit.in_record(fit.zone.basis(np.concatenate(readings)))
+    return ((i, margin_of(fit, i, rule), readings[i]) for i, rule in enumerate(rules))
 
 
 def _read_periods(given: ArrayLike) -> xr.Variable:
@@ -76,10 +82,8 @@ def _level_curves(
 
 def _levels(fit: ZoneFit, periods: np.ndarray, when: Moments, rules: Rules) -> Arrays:
     """Each (period, when, P, n)."""
-    readings = when.readings(fit.zone)
-    each = [
-        _level_curves(m, periods, readings, fit.mass) for _, m in _margins(fit, rules, readings)
-    ]
+    margins = _margins(fit, rules, when.readings)
+    each = [_level_curves(margin, periods, readings, fit.mass) for _, margin, readings in margins]
     return dict(zip(_LEVELS, np.stack(each, axis=-2), strict=True))
 
 
@@ -91,6 +95,7 @@ def return_level(contents: Contents, period: ArrayLike, when: Moments, rules: Ru
         contents.layout.units,
     )
     outputs = _outputs(contents, _LEVELS, units, period=periods.size, when=when.size)
+    check_series(contents, when.readings)
     of_zone = partial(_levels, periods=periods.values, when=when, rules=rules)
     variables = Result(of_zone, joins.on_grid(contents), outputs).of(contents)
     result = contents.dataset(variables, "Return levels", units)
@@ -102,10 +107,9 @@ def _cell_levels(
 ) -> Arrays | None:
     if not (cell := np.flatnonzero(fit.marked)).size:
         return None
-    readings, count = when.readings(fit.zone), len(fit.zone.years)
-    curves = np.empty((3, periods.size, readings.size, len(rules)))
-    ranked = np.full((n_years, readings.size, len(rules)), np.nan)
-    for index, margin in _margins(fit, rules, readings):
+    curves, count = np.empty((3, periods.size, when.size, len(rules))), len(fit.zone.years)
+    ranked = np.full((n_years, when.size, len(rules)), np.nan)
+    for index, margin, readings in _margins(fit, rules, when.readings):
         curves[..., index] = _level_curves(margin, periods, readings, fit.mass)[..., cell[0]]
         moved = np.column_stack([margin.moved(each)[:, cell[0]] for each in readings])
         ranked[:count, :, index] = -rules[index].sign * np.sort(-rules[index].sign * moved, axis=0)
@@ -131,9 +135,8 @@ def _level_changes(
     fit: ZoneFit, periods: np.ndarray, span: Period, rules: Rules, ratio_scale: np.ndarray | None
 ) -> Arrays:
     """Each (period, P, n); in percent if `ratio_scale` (P,) says which indexes allow it."""
-    ends = span.ends(fit.zone)
     out = np.empty((3, periods.size, *fit.zone.scale.T.shape))
-    for index, margin in _margins(fit, rules, ends):
+    for index, margin, ends in _margins(fit, rules, span.ends):
         for place, period in enumerate(periods):
             pairs = zip(*margin.levels(1 / period, ends), strict=True)
             change, draws = (
@@ -153,6 +156,7 @@ def level_change(
     """The change in levels over (period, index, *grid)."""
     periods, rules = _read_periods(period), with_tails(contents, rules)
     units = [percent_units(u, "level") if percent else u for u in contents.layout.units]
+    check_series(contents, span.ends)
     ratio_scale = ratio_scales(contents) if percent else None
     variables = Result(
         partial(
@@ -169,10 +173,11 @@ def level_change(
 
 def _chance_changes(fit: ZoneFit, span: Period, rules: Rules, named: np.ndarray) -> Arrays:
     """Each (P, n)."""
-    ends, levels = span.ends(fit.zone), fit.fields["levels"]
-    fit.in_record(fit.zone.basis(ends))
+    levels = fit.fields["levels"]
     out = np.full((len(_CHANCES), *levels.shape), np.nan)
     for index in np.flatnonzero(named).tolist():
+        ends = span.ends(fit.zone, fit.settings.preset, [index])
+        fit.in_record(fit.zone.basis(ends))
         margin = margin_of(fit, index, rules[index])
         before, after = (margin.chances(levels[index], reading) for reading in ends)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -189,6 +194,7 @@ def probability_change(contents: Contents, level: Any, span: Period, rules: Rule
     """The chance of passing a fixed level at two moments, over (index, *grid)."""
     levels, named = read_levels(contents.layout, level)
     rules = with_tails(contents, rules, named)
+    check_series(contents, span.ends, np.argwhere(named).tolist())
     variables = Result(
         partial(_chance_changes, span=span, rules=rules, named=named),
         joins.on_grid(contents),

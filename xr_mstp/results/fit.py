@@ -28,7 +28,7 @@ from xr_mstp.results.contents import Contents
 from xr_mstp.results.dependence import CHI_DRAWS
 from xr_mstp.results.intervals import read_interval
 from xr_mstp.results.nearest import find_nearest
-from xr_mstp.results.periods import Period, read_moments, read_period
+from xr_mstp.results.periods import Period, check_trend, read_moments, read_period
 from xr_mstp.results.rules import read_rules
 from xr_mstp.running import graph
 
@@ -196,9 +196,10 @@ class Fit:
         Dataset
             `trend`, `trend_sd`, `t_value`, the interval `trend_lower` and `trend_upper`, and
             `prob_increase`, over (index, *grid); under "robust" also `persistence`, the lag-1
-            correlation about the curve. Over (*grid): `zone`, `status` (why a cell was left out),
-            the zone's `first_year` and `last_year` with data, and `converged` (1, or 0 where the
-            zone's chains have not).
+            correlation about the curve. Likewise `series_status` (why a series was left out), and
+            `series_first_year` and `series_last_year`, between which its trend holds. Over
+            (*grid): `zone`, `status` (why a cell was left out), the zone's `first_year` and
+            `last_year` with data, and `converged` (1, or 0 where the zone's chains have not).
         """
         period = self._period(start, end, between, definition)
         return summaries.summary(self._holding(interval), period, percent, flat)
@@ -471,7 +472,7 @@ class Fit:
             `change` and its interval, `lower` and `upper`, over (period, index, *grid).
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
-        span = self._period(start, end, between, "ends")
+        span = read_period(self._contents, start, end, between, "ends")
         return extremes.level_change(self._holding(interval), period, span, percent, rules)
 
     def probability_change(
@@ -505,7 +506,7 @@ class Fit:
             infinite where the level was out of reach at the start, and NaN if also at the end.
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
-        span = self._period(start, end, between, "ends")
+        span = read_period(self._contents, start, end, between, "ends")
         return extremes.probability_change(self._holding(interval), level, span, rules)
 
     def predictive(
@@ -682,7 +683,8 @@ class Fit:
     def _period(
         self, start: int | None, end: int | None, between: Between, definition: str | None
     ) -> Period:
-        return read_period(self._contents, start, end, between, definition)
+        period = read_period(self._contents, start, end, between, definition)
+        return check_trend(self._contents, period)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -34,6 +34,7 @@ SETTINGS = {
     "neighbors": "neighbors",
     "draw_budget": "draw_budget",
     "curve": "curve",
+    "doublings": "doublings",
 }
 PRESET = {
     "name": "name",
@@ -60,6 +61,7 @@ PRESET = {
     "definition": "definition",
     "bend_sd": "bend_sd",
     "layered": "layered",
+    "index_scale_mean": "index_scale_mean",
     "zone_caution": "zone_caution",
     "cell_bend_sd": "cell_bend_sd",
     "persistence_sd": "persistence_sd",
@@ -103,6 +105,7 @@ POSTERIOR = {
     "refused": "refused",
     "neighbors": "neighbors",
     "skew_share": "skew_share",
+    "stride": "stride",
     "index_range": "index_range",
     "index_smoothness": "index_smoothness",
     "index_spatial_fraction": "index_spatial_fraction",
@@ -112,7 +115,7 @@ POSTERIOR = {
     "zone_persistence": "zone_persistence",
 }
 # What a fit of format 1 meant by the settings that it lacks. The rest count only if layered.
-_SETTINGS_OF_1 = {"curve": "spline"}
+_SETTINGS_OF_1 = {"curve": "spline", "doublings": 0}
 _PRESET_OF_1 = {"definition": "ends", "bend_sd": 0.0, "layered": False}
 
 
@@ -143,6 +146,8 @@ def to_tree(contents: Contents) -> xr.DataTree:
     }
     for number, (key, outcome) in enumerate(zip(contents.keys, contents.outcomes, strict=True)):
         ds = xr.Dataset({"status": ("candidate", outcome.status)})
+        if outcome.series_status is not None:
+            ds["series_status"] = ("candidate", "index"), outcome.series_status
         scalars = {"member": key[0], "zone": key[1], "error": outcome.error}
         for table, part in ((ZONE, outcome.zone), (POSTERIOR, outcome.posterior)):
             for name, value in _saved(table, part).items() if part else ():
@@ -177,8 +182,9 @@ def from_tree(tree: xr.DataTree) -> Contents:
 
 def _outcome(ds: xr.Dataset) -> Outcome:
     saved = json.loads(ds.attrs["outcome"])
+    series = ds["series_status"].values if "series_status" in ds else None
     if "n_splines" not in saved:
-        return Outcome(ds["status"].values, error=saved["error"])
+        return Outcome(ds["status"].values, error=saved["error"], series_status=series)
     saved |= {name: variable.values for name, variable in ds.variables.items()}
     zone, posterior = Zone(**_fields(ZONE, saved)), Posterior(**_fields(POSTERIOR, saved))
-    return Outcome(ds["status"].values, zone, posterior)
+    return Outcome(ds["status"].values, zone, posterior, series_status=series)

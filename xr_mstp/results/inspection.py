@@ -8,6 +8,7 @@ import xarray as xr
 
 from xr_mstp import labelling
 from xr_mstp.inputs.names import pick
+from xr_mstp.model.reach import trend_weights
 from xr_mstp.results import joins
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.likelihood import is_cheap, log_likelihood
@@ -32,6 +33,8 @@ def _diagnose(fit: ZoneFit) -> Arrays:
         "refused": posterior.refused,
         "n_cells": len(fit.zone.lat),
         "n_splines": fit.zone.n_splines,
+        "n_series": fit.zone.present.sum(),
+        "draws": fit.settings.draws * posterior.stride,
         "kept_draws": posterior.df[..., 0].size,
         "vecchia": posterior.neighbors is not None,
     }
@@ -56,6 +59,8 @@ def diagnostics(contents: Contents) -> xr.Dataset:
         "refused": output("proposals refused for numerical reasons", int, update=len(_UPDATES)),
         "n_cells": output("cells fitted", int),
         "n_splines": output("splines in each curve", int),
+        "n_series": output("series fitted", int),
+        "draws": output("draws that each chain made after warm-up", int),
         "kept_draws": output("draws kept, over all chains", int),
         "vecchia": output("whether the Vecchia factor ran, not the dense one", bool),
     }
@@ -114,7 +119,7 @@ def for_arviz(tree: xr.DataTree) -> Any:
     groups = {name: node.to_dataset() for name, node in tree.children.items()}
     posterior = groups["posterior"]
     side = posterior.coords.to_dataset().reset_coords()
-    fixed = [name for name, v in posterior.items() if (v == v.isel(chain=0, draw=0)).all()]
+    fixed = [name for name, v in posterior.items() if ((v == v[0, 0]) | v.isnull()).all()]
     groups["posterior"] = posterior.drop_vars(fixed)
     groups = {name: ds.reset_coords(drop=True) for name, ds in groups.items()}
     groups["constant_data"] = groups["constant_data"].assign(side.data_vars)
@@ -133,7 +138,8 @@ def _arviz_has_its_own_container() -> bool:
 def _variables(fit: ZoneFit) -> dict[str, Any]:
     """The trend in the data's units, and the parameters in the sampler's."""
     posterior = fit.posterior
-    trend = posterior.curves @ fit.zone.contrast(fit.settings.preset.definition) * fit.zone.scale
+    weights = trend_weights(fit.zone, fit.settings.preset) * fit.zone.scale[..., None]
+    trend = np.einsum("cdnpl,npl->cdnp", posterior.curves, weights)
     variables = {"trend": xr.Variable(("chain", "draw", "cell", "index"), trend)}
     for name in posterior.names[1:]:
         dims = posterior.__dataclass_fields__[name].metadata["dims"]

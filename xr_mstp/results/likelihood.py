@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from xr_mstp.results.contents import ZoneFit
 from xr_mstp.running.blas import one_blas_thread
 from xr_mstp.sampler.density import year_log_density
-from xr_mstp.sampler.posterior import MATERN, Posterior
+from xr_mstp.sampler.posterior import INDEX_MATERN, Posterior
 
 _POSITIVE = ("df", "range", "smoothness", "index_range", "index_smoothness")
 _SHARED = ("df", "range", "smoothness", "spatial_fraction")
@@ -20,12 +20,12 @@ _RELIABLE_VARIANCE = 0.4
 
 def is_cheap(fit: ZoneFit) -> bool:
     """Whether summing out the gaps, at the cube of their number in a year, takes seconds."""
-    gaps = np.isnan(fit.zone.values).sum(axis=(1, 2)).astype(float)
+    gaps = (np.isnan(fit.zone.values) & fit.zone.present).sum(axis=(1, 2)).astype(float)
     return bool(np.sum(gaps**3) * fit.posterior.df[..., 0].size < _CHEAP_OPERATIONS)
 
 
 def _needed(posterior: Posterior) -> dict[str, np.ndarray]:
-    own = ("df", "zone_covariance", *MATERN) if posterior.layered else _SHARED
+    own = ("df", "zone_covariance", *INDEX_MATERN) if posterior.layered else _SHARED
     return {
         name: posterior.pooled(name) for name in ("curves", "skewness", "index_covariance", *own)
     }
@@ -43,7 +43,7 @@ def log_likelihood(
         density = year_log_density(
             scaled, basis, fit.geometry(), draws, posterior.groups(), posterior.skew_share
         )
-    return density - np.sum(~np.isnan(values) * np.log(zone.scale), axis=(1, 2))
+    return density - np.sum(np.where(np.isnan(values), 0, np.log(zone.scale)), axis=(1, 2))
 
 
 def log_mean_density(pointwise: np.ndarray) -> float:
@@ -76,6 +76,8 @@ def _typical(posterior: Posterior) -> dict[str, np.ndarray]:
     point = {name: np.zeros((1, *values.shape[1:])) for name, values in draws.items()}
     skew = posterior.margins().skew
     for number, group in enumerate(posterior.groups()):
+        if not group.size:
+            continue
         side = skew[:, group] @ np.linalg.eigh(skew[:, group].T @ skew[:, group])[1][:, -1] >= 0
         chosen = np.flatnonzero(side if side.mean() >= 0.5 else ~side)
         for name, values in draws.items():

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 from xr_mstp.inputs.kinds import Kind
 from xr_mstp.model import skewt
 from xr_mstp.model.pooling import pool
+from xr_mstp.model.reach import reached
 from xr_mstp.model.tails import Tails
 from xr_mstp.results.contents import ZoneFit
 from xr_mstp.sampler.chain import stream
@@ -49,18 +50,62 @@ class Margin(Protocol):
 
 def margin_of(fit: ZoneFit, index: int, rule: Rule) -> Margin:
     """The margin of the index at that place."""
-    return _Pooled(fit, index, rule) if rule.pooled else _Process(fit, index, rule.sign)
+    cells, inner = fit.zone.present[:, index], None
+    if cells.any():
+        kind = _Pooled if rule.pooled else _Process
+        inner = kind(fit, index, slice(None) if cells.all() else cells, rule)
+    return _OnZone(fit, index, inner)
+
+
+class _OnZone:
+    """The margin of an index's own cells on all of the zone's; NaN where no series reaches."""
+
+    def __init__(self, fit: ZoneFit, index: int, inner: Margin | None) -> None:
+        self.fit, self.index, self.inner = fit, index, inner
+        self.cells = fit.zone.present[:, index]
+
+    def _reached(self, readings: np.ndarray | list[float]) -> np.ndarray:
+        fit = self.fit
+        return reached(fit.zone, fit.settings.preset, np.array(readings))[..., self.index]
+
+    def _spread(self, values: np.ndarray | None, where: np.ndarray) -> np.ndarray:
+        out = np.full((*(() if values is None else values.shape[:-1]), self.cells.size), np.nan)
+        out[..., self.cells] = values
+        return np.where(where, out, np.nan)
+
+    def levels(self, chance: float, readings: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        if self.inner is None:
+            return [
+                (self._spread(None, each), self._spread(None, each[None]))
+                for each in self._reached(readings)
+            ]
+        pairs = zip(self.inner.levels(chance, readings), self._reached(readings), strict=True)
+        return [(self._spread(level, at), self._spread(draws, at)) for (level, draws), at in pairs]
+
+    def chances(self, level: np.ndarray, reading: float) -> np.ndarray:
+        found = self.inner.chances(level[self.cells], reading) if self.inner else None
+        return self._spread(found, self._reached([reading]))
+
+    def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
+        if self.inner is None:
+            return lambda noise, draw: np.full(noise.shape, np.nan)
+        inner, where = self.inner.transform(draws, readings), self._reached(readings)
+        return lambda noise, draw: self._spread(inner(noise[:, self.cells], draw), where)
+
+    def moved(self, reading: float) -> np.ndarray:
+        where = self._reached([reading]).repeat(self.fit.zone.years.size, axis=0)
+        return self._spread(self.inner.moved(reading) if self.inner else None, where)
 
 
 class _Process:
     """The skew-t's own margins, which take each series' mean and SD as known."""
 
-    def __init__(self, fit: ZoneFit, index: int, sign: int) -> None:
-        self.fit, self.index, self.sign = fit, index, sign
-        self.centre, self.unit = fit.zone.centre[:, index], fit.zone.scale[:, index]
+    def __init__(self, fit: ZoneFit, index: int, cells: slice | np.ndarray, rule: Rule) -> None:
+        self.fit, self.index, self.cells, self.sign = fit, index, cells, rule.sign
+        self.centre, self.unit = fit.zone.centre[cells, index], fit.zone.scale[cells, index]
         margins = fit.posterior.margins(_PROCESS_DRAWS)
         self.scale, self.skew, self.df, _ = (each[:, [index]] for each in margins)
-        self.curves = fit.posterior.of_index(index, _PROCESS_DRAWS)
+        self.curves = fit.posterior.of_index(index, _PROCESS_DRAWS)[:, cells]
 
     def _locations(self, reading: float) -> np.ndarray:
         return self.curves @ self.fit.zone.basis(np.array([reading]))[0].astype(np.float32)
@@ -75,14 +120,15 @@ class _Process:
         return skewt.cdf(self.sign * apart / self.scale, -self.sign * self.skew, self.df)
 
     def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
-        curves = self.fit.posterior.pooled("curves")[:, :, self.index]
+        curves = self.fit.posterior.pooled("curves")[:, self.cells, self.index]
         basis = self.fit.zone.basis(readings)
         return lambda noise, draw: self.centre + self.unit * (basis @ curves[draw].T + noise)
 
     def moved(self, reading: float) -> np.ndarray:
         zone = self.fit.zone
         change = zone.basis(np.array([reading])) - zone.basis(zone.clock)
-        return zone.values[..., self.index] + self.unit * (change @ self.curves.mean(axis=0).T)
+        data = zone.values[:, self.cells, self.index]
+        return data + self.unit * (change @ self.curves.mean(axis=0).T)
 
 
 class _Pooled:
@@ -92,21 +138,23 @@ class _Pooled:
     shifts, and (m + r) m(t) / m if it scales.
     """
 
-    def __init__(self, fit: ZoneFit, index: int, rule: Rule) -> None:
+    def __init__(self, fit: ZoneFit, index: int, cells: slice | np.ndarray, rule: Rule) -> None:
         zone, posterior = fit.zone, fit.posterior
         self.fit, self.index, self.sign = fit, index, rule.sign
-        self.data = zone.values[..., index]
-        self.kind, known = _checked(rule, self.data, fit.label), ~np.isnan(self.data)
-        self.mean, basis = np.nanmean(self.data, axis=0), zone.basis(zone.clock)
+        self.data = zone.values[:, cells, index]
+        years = ~np.isnan(self.data).all(axis=1) | (not posterior.layered)  # the index's own
+        data, basis = self.data[years], zone.basis(zone.clock[years])
+        self.kind, known = _checked(rule, data, fit.label), ~np.isnan(data)
+        self.mean = np.nanmean(data, axis=0)
         # Splines sum to one, so a curve is centred on its years with data through its coefficients.
         usual = known.T @ basis / known.sum(axis=0)[:, None]
-        curves = posterior.of_index(index, _POOLED_DRAWS) * zone.scale[:, index, None]
+        curves = posterior.of_index(index, _POOLED_DRAWS)[:, cells] * zone.scale[cells, index, None]
         curves -= np.sum(curves * usual, axis=-1, keepdims=True)
         self.curves = np.resize(curves, (_POOLED_DRAWS, *curves.shape[1:]))
 
         self.typical = curves.mean(axis=0)
         offsets, factors = self._follow(basis @ self.typical.T)
-        residuals = (self.data - offsets) / factors - self.mean
+        residuals = (data - offsets) / factors - self.mean
         self.base = self.mean + np.nanmean(residuals, axis=0)
         residuals -= np.nanmean(residuals, axis=0)
         # Residuals are too small by what the mean and the curve have taken out of them.

@@ -12,7 +12,9 @@ import numpy as np
 
 from xr_mstp.inputs.regions import rings, shipped
 from xr_mstp.inputs.screening import Status
+from xr_mstp.model.reach import spans
 from xr_mstp.model.settings import PAPER, PRESETS, Settings
+from xr_mstp.model.twins import BLUR, repeating
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.contents import Contents
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, Posterior
@@ -81,11 +83,11 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
     kind = "station" if layout.grid.stations else "grid cell"
     statuses = np.concatenate([each.status for each in contents.outcomes]).reshape(members, -1)
     used = (statuses == Status.FITTED).any(axis=0)
-    spans = {(zone.years[0], zone.years[-1]) for zone in zones}
-    years = f"{min(spans)[0]} to {max(last for _, last in spans)}"
+    records = {(zone.years[0], zone.years[-1]) for zone in zones}
+    years = f"{min(records)[0]} to {max(last for _, last in records)}"
     yield (
         f"We estimated trends in yearly {_listed(layout.indexes)} at {_counted(used.sum(), kind)}, "
-        f"from {years}{'' if len(spans) == 1 else ' or the part of it that each zone has'}."
+        f"from {years}{'' if len(records) == 1 else ' or the part of it that each zone has'}."
     )
     if "synthetic" in layout.attrs:
         yield "The data are synthetic, not observations."
@@ -94,12 +96,24 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
     yield _zones(contents)
     if members > 1:
         yield f"Each of the {members} members ({', '.join(layout.extra_dims)}) was fitted apart."
-    if lost := np.sum(np.isin(statuses, (Status.TOO_FEW_YEARS, Status.CONSTANT)).any(0) & ~used):
+    unfit, share = (Status.TOO_FEW_YEARS, Status.CONSTANT), 100 * contents.settings.min_coverage
+    series = [each.series_status for each in contents.outcomes if each.series_status is not None]
+    if lost := sum(np.isin(each, unfit).sum() for each in series):
+        yield (
+            f"We fitted {sum(zone.present.sum() for zone in zones):,} series and left out {lost:,} "
+            f"that were nearly constant or had too few years; a series needed {share:g}% of its "
+            "index's record in the zone."
+        )
+    elif lost := np.sum(np.isin(statuses, unfit).any(0) & ~used):
         yield (
             f"We left out {_counted(lost, 'further ' + kind)} for a constant series or too few "
-            f"years; a series needed {100 * contents.settings.min_coverage:g}% of its zone's "
-            "record."
+            f"years; a series needed {share:g}% of its zone's record."
         )
+    preset = contents.settings.preset
+    if any(np.any(z.years[[0, -1]] != spans(z, preset)[:, z.present].T) for z in zones):
+        yield "A series that starts later or ends earlier has the trend of its own years."
+    if preset.layered and preset.standardize and any(repeating(z.scaled()).any() for z in zones):
+        yield f"Where places repeated each other, an index got noise of {BLUR:.0%} of its SD."
     missing = [np.isnan(zone.values) for zone in zones]
     missing = [each[:, ~each.all(axis=0)] for each in missing]
     if gaps := sum(each.sum() for each in missing):
@@ -207,9 +221,15 @@ def _sampling(contents: Contents, fitted: Fitted) -> Iterator[str]:
     yield (
         f"We sampled the posterior by Markov chain Monte Carlo with xr_mstp {contents.version} "
         f"(model {settings.model}, preset {base.name}{' with ' * bool(changes)}{_listed(changes)}, "
-        f"seed {settings.seed}), in {_counted(settings.chains, 'chain')} of {settings.draws:,} "
-        f"draws after a warm-up of {settings.warmup:,}."
+        f"seed {settings.seed}), in {_counted(settings.chains, 'chain')} of "
+        f"{_span(settings.draws * each.stride for _, _, each in fitted)} draws after a warm-up of "
+        f"{settings.warmup:,}."
     )
+    if any(posterior.stride > 1 for _, _, posterior in fitted):
+        yield (
+            f"Chains that had not converged were doubled, at most {settings.doublings} times, and "
+            f"thinned to {settings.draws:,} draws."
+        )
     rhat = max(np.nanmax(posterior.rhat) for _, _, posterior in fitted)
     ess = min(np.nanmin(posterior.ess) for _, _, posterior in fitted)
     yield (
@@ -250,4 +270,4 @@ def _counted(count: Any, noun: str) -> str:
 
 def _span(values: Iterable[int]) -> str:
     ordered = sorted(set(values))
-    return str(ordered[0]) if len(ordered) == 1 else f"{ordered[0]} to {ordered[-1]}"
+    return f"{ordered[0]:,}" + (f" to {ordered[-1]:,}" if len(ordered) > 1 else "")

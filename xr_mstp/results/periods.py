@@ -1,23 +1,30 @@
 """When a result is for: years or values of the covariate, and the period of a trend or change."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_mstp.checks import check_choice
-from xr_mstp.model.settings import DEFINITIONS
+from xr_mstp.model import reach
+from xr_mstp.model.settings import DEFINITIONS, Preset
 from xr_mstp.model.zone import Zone
 from xr_mstp.results import alerts
 from xr_mstp.results.contents import Contents, ZoneFit
 
 _READINGS_BETWEEN = 101
+_TOO_SHORT = (
+    "start too late or end too early for what was asked, so they have no result and count in no "
+    "mean. fit.summary() has each series' first and last year."
+)
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The years, or values of the covariate, that a result is for. None is each zone's last."""
+    """The years, or values of the covariate, that a result is for. None is the last with data."""
 
     dim: str = "year"
     labels: xr.Variable | None = None  # a scalar if one number was given
@@ -28,9 +35,9 @@ class Moments:
         """How many there are."""
         return 1 if self.clock is None else self.clock.size
 
-    def readings(self, zone: Zone) -> np.ndarray:
-        """The zone's clock at those moments."""
-        return zone.clock[-1:] if self.clock is None else self.clock
+    def readings(self, zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
+        """The zone's clock at those moments, for a result on some `indexes`."""
+        return reach.record_of(zone, preset, indexes)[1:] if self.clock is None else self.clock
 
     def label(self, result: xr.Dataset) -> xr.Dataset:
         """Name the axis `when`, or drop it if one moment was asked for."""
@@ -56,27 +63,62 @@ class Period:
         """Whether it is the whole record."""
         return self.start is None and self.end is None and self.between is None
 
-    def ends(self, zone: Zone) -> np.ndarray:
-        """The zone's clock (2,) at the start and the end."""
+    def ends(self, zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
+        """The zone's clock (2,) at the start and the end, for a result on some `indexes`."""
         if self.between is not None:
             return np.array(self.between)
-        first = zone.clock[0] if self.start is None else self.clock[0]
-        return np.array([first, zone.clock[-1] if self.end is None else self.clock[-1]])
+        given = [self.start is not None, self.end is not None]
+        return np.where(given, self.clock[[0, -1]], reach.record_of(zone, preset, indexes))
 
-    def contrast(self, fit: ZoneFit) -> np.ndarray:
-        """The weights (L,) that turn the zone's curves into trends."""
-        zone = fit.zone
-        if self.whole:
-            return zone.contrast(self.definition)
+    def _of_zone(self, zone: Zone) -> np.ndarray:
+        """The weights (L,) for a series with the zone's whole record."""
+        if self.between is not None:
+            count = 2 if self.definition == "ends" else _READINGS_BETWEEN
+            return zone.slope(np.linspace(*self.between, count))
         if self.definition == "ends":
-            readings = self.ends(zone)
-        elif self.between is not None:
-            readings = np.linspace(*self.between, _READINGS_BETWEEN)
+            given = [self.start is not None, self.end is not None]
+            return zone.slope(np.where(given, self.clock[[0, -1]], zone.clock[[0, -1]]))
+        before = (self.years < zone.years[0]) & (self.start is not None)
+        after = (self.years > zone.years[-1]) & (self.end is not None)
+        readings = zone.readings(self.start, self.end)
+        return zone.slope(np.append(readings, self.clock[before | after]))
+
+    def _of_span(self, zone: Zone, first: int, last: int) -> np.ndarray:
+        """The weights (L,) for a series from `first` to `last`: of its own part of the period."""
+        start = zone.years[0] if self.start is None else self.start
+        end = zone.years[-1] if self.end is None else self.end
+        own = max(start, first), min(end, last)
+        if own == (start, end) or (first, last) == tuple(zone.years[[0, -1]]):
+            return self._of_zone(zone)
+        readings = zone.readings(*own)
+        if own[1] - own[0] < (1 - reach.SLACK) * (end - start) or not readings.size:
+            return np.full(zone.n_splines, np.nan)
+        return zone.slope(readings[[0, -1]] if self.definition == "ends" else readings)
+
+    def weights(self, zone: Zone, preset: Preset) -> tuple[np.ndarray, np.ndarray]:
+        """The weights (n, P, L) that turn curves into trends, and the series (n, P) too short.
+
+        The weights are NaN for those, for series left out, and beyond the zone's record.
+        """
+        if self.whole:
+            return reach.trend_weights(zone, preset, self.definition), np.zeros_like(zone.present)
+        common = self._of_zone(zone)
+        if np.isnan(common).any():
+            return np.broadcast_to(common, (*zone.scale.shape, common.size)), zone.present & False
+        if self.between is None:
+            found = reach.by_span(zone, preset, partial(self._of_span, zone))
         else:
-            before = (self.years < zone.years[0]) & (self.start is not None)
-            after = (self.years > zone.years[-1]) & (self.end is not None)
-            readings = np.append(zone.readings(self.start, self.end), self.clock[before | after])
-        return fit.in_record(zone.slope(readings))
+            reached = reach.reached(zone, preset, np.array(self.between))[..., None]
+            found = np.where(reached.all(axis=0), common, np.nan)
+        return found, zone.present & np.isnan(found[..., 0])
+
+    def contrast(self, fit: ZoneFit) -> tuple[np.ndarray, np.ndarray]:
+        """`weights`, with the warnings that a lazy fit could not give before."""
+        found, short = self.weights(fit.zone, fit.settings.preset)
+        fit.in_record(found[fit.zone.present & ~short])
+        if fit.lazy and short.any():
+            alerts.tell(f"{short.sum()} series of zone {fit.label} {_TOO_SHORT}")
+        return found, short
 
     def text(self, contents: Contents) -> str:
         """Say between what something changes."""
@@ -95,6 +137,36 @@ def _zones(contents: Contents) -> dict[str, Zone]:
     """The zones known to be fitted, by their names in messages."""
     outcomes = [] if contents.lazy else zip(contents.keys, contents.outcomes, strict=True)
     return {contents.where(*key): each.zone for key, each in outcomes if each.zone is not None}
+
+
+def _tell_of_short(contents: Contents, short: Callable[[Zone], np.ndarray]) -> None:
+    """Warn of the series (n, P) of each zone that are too `short`, by index."""
+    counts = np.sum([short(zone).sum(axis=0) for zone in _zones(contents).values()], axis=0)
+    if np.any(counts):
+        each = (
+            f"{n} of {name}" for n, name in zip(counts, contents.layout.indexes, strict=True) if n
+        )
+        alerts.tell(f"Some series ({', '.join(each)}) {_TOO_SHORT}")
+
+
+def check_series(
+    contents: Contents,
+    readings: Callable[[Zone, Preset, list[int]], np.ndarray],
+    groups: list[list[int]] | None = None,
+) -> None:
+    """Warn of series that do not reach the `readings` for their group of indexes, or for them."""
+    preset = contents.settings.preset
+
+    def short(zone: Zone) -> np.ndarray:
+        found = np.zeros_like(zone.present)
+        for group in groups or [[index] for index in range(found.shape[1])]:
+            asked = readings(zone, preset, group)
+            asked = asked[~np.isnan(zone.basis(asked)[:, 0])]
+            found[:, group] = ~reach.reached(zone, preset, asked)[..., group].all(axis=0)
+        return found & zone.present
+
+    if preset.layered:
+        _tell_of_short(contents, short)
 
 
 def _check_reach(contents: Contents, readings: np.ndarray, subject: str, apart: bool) -> None:
@@ -209,11 +281,18 @@ def read_period(
             f"There is no trend from {first} to {last}: start must come before end, and a "
             "covariate must differ between them."
         )
-    partial = first > known.min() or last < known.max() or between is not None
-    if partial and not preset.bend_sd and contents.settings.curve != "line":
+    part = first > known.min() or last < known.max() or between is not None
+    if part and not preset.bend_sd and contents.settings.curve != "line":
         alerts.tell(
             f"The preset {preset.name!r} cannot see a bend that the whole zone shares, so part of "
             "the record gets nearly the whole record's trend, with too narrow an interval. Fit "
             "with preset='robust', or fit those years alone."
         )
     return Period(definition, start, end, between, years, clock)
+
+
+def check_trend(contents: Contents, period: Period) -> Period:
+    """Pass on a `period`, warning of the series that are too short for a trend over it."""
+    if contents.settings.preset.layered and not period.whole:
+        _tell_of_short(contents, lambda zone: period.weights(zone, contents.settings.preset)[1])
+    return period

@@ -4,12 +4,15 @@ Each zone gives its `_Share` of a region as weighted sums, and `_mean` joins the
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
+from xr_mstp.model import reach
+from xr_mstp.model.lines import known_mean
 from xr_mstp.results import joins
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.curves import expected_shifts
@@ -54,6 +57,7 @@ class _Share(NamedTuple):
     divisor: np.ndarray  # (P,) what the sum is to be divided by
     data: _Data
     facts: dict[str, Any]
+    series: np.ndarray  # (P,) how many have weight
 
 
 _ShareOf = Callable[[ZoneFit], _Share | None]  # None if the zone has no weight
@@ -64,6 +68,8 @@ def zone_trend(contents: Contents, weights: Any, period: Period, percent: bool) 
     """Area-weighted trends over (index, zone), or (index,) and any own dim of `weights`."""
     units = trend_units(contents, percent)
     outputs = trend_outputs(contents, _TRENDS, units, period)
+    counts = contents.output("series that have weight", "1")
+    outputs["n_series"] = replace(counts, dtype=int, fill=0)
     if weights is None and contents.settings.preset.layered:
         outputs["persistence"] = contents.output("lag-1 correlation of zone-wide noise", "1")
     ratio_scale = ratio_scales(contents) if percent else None
@@ -126,7 +132,12 @@ class _Mean(NamedTuple):
 
 def _series_weights(fit: ZoneFit) -> np.ndarray:
     """The weight (n, P) of each series of a zone in the region's mean."""
-    return np.broadcast_to(fit.fields["weights"][:, None], fit.zone.scale.shape)
+    return fit.fields["weights"][:, None] * fit.zone.present
+
+
+def _sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The sum (..., P) of `values` (..., n, P), in which a series without weight may be NaN."""
+    return np.sum(weights * values, axis=-2, where=weights > 0)
 
 
 def _trend_share(
@@ -135,15 +146,17 @@ def _trend_share(
     """The sum of the trends (P,); for a percentage if `ratio_scale` says which indexes allow it."""
     if not (weights := _series_weights(fit)).any():
         return None
-    zone, posterior, slope = fit.zone, fit.posterior, period.contrast(fit)
-    base = 1 if ratio_scale is None else base_of_percent(zone, ratio_scale) / 100
-    scale = weights * zone.scale
+    zone, posterior, (slopes, short) = fit.zone, fit.posterior, period.contrast(fit)
+    base = np.ones(1) if ratio_scale is None else base_of_percent(zone, ratio_scale) / 100
+    weights = weights * ~short
+    scale, curves = weights * zone.scale, posterior.pooled("curves")
     return _Share(
-        np.sum(posterior.curve_mean @ slope * scale, axis=0),
-        np.einsum("dnp,np->dp", posterior.pooled("curves") @ slope.astype("f4"), scale),
-        np.sum(weights * base, axis=0, where=weights > 0),
+        _sum(scale, np.vecdot(posterior.curve_mean, slopes)),
+        _sum(scale, np.einsum("dnpl,npl->dnp", curves, slopes.astype("f4"))),
+        _sum(weights, base),
         _data(fit, weights, years),
         _facts(fit, weights),
+        np.count_nonzero(weights, axis=0),
     )
 
 
@@ -153,25 +166,35 @@ def _curve_share(fit: ZoneFit, years: np.ndarray, clock: np.ndarray) -> _Share |
         return None
     zone, posterior, (shifts, offsets) = fit.zone, fit.posterior, expected_shifts(fit, None)
     scale, basis = weights * zone.scale, zone.basis(clock)
-    levels = np.sum(weights * zone.centre + scale * offsets, axis=0) + shifts * scale.sum(axis=0)
+    levels = _sum(weights, zone.centre + zone.scale * (offsets + shifts[:, None]))
+    # A short series' curve follows its neighbours', so an index is known while any series lasts.
+    known = reach.within(zone, fit.settings.preset, years).any(axis=1)
+
+    def summed(curves: np.ndarray, level: np.ndarray) -> np.ndarray:
+        found = basis @ np.stack([_sum(scale, c) for c in np.moveaxis(curves, -1, 0)], -2) + level
+        return np.where(weights.any(axis=0), np.where(known, found, np.nan), 0.0)
+
     return _Share(
-        basis @ np.einsum("npl,np->lp", posterior.curve_mean, scale) + levels.mean(axis=0),
-        basis @ np.einsum("dnpl,np->dlp", posterior.pooled("curves"), scale) + levels[:, None],
+        summed(posterior.curve_mean, levels.mean(axis=0)),
+        summed(posterior.pooled("curves"), levels[:, None]),
         weights.sum(axis=0),
         _data(fit, weights, years),
         _facts(fit, weights),
+        np.count_nonzero(weights, axis=0),
     )
 
 
 def _data(fit: ZoneFit, weights: np.ndarray, years: np.ndarray) -> _Data:
     zone = fit.zone
     curves = zone.scale * np.tensordot(zone.basis(zone.clock), fit.posterior.curve_mean, (1, 2))
-    curves += np.nanmean(zone.values - curves, axis=0)
-    usual = curves.mean(axis=0)  # unlike the data's own mean, it does not depend on their gaps
+    curves += known_mean(zone.values - curves)
+    # Unlike the data's own mean, this does not depend on their gaps.
+    known = reach.within(zone, fit.settings.preset, zone.years).any(axis=1, keepdims=True)
+    usual = known_mean(np.where(known, curves, np.nan))
     rows = years[:, None] == zone.years
     yearly = (zone.values - usual, zone.values - curves, ~np.isnan(zone.values))
     sums = (rows @ np.nansum(weights * each, axis=1) for each in yearly)
-    return _Data(np.sum(weights * usual, axis=0), *sums)
+    return _Data(_sum(weights, usual), *sums)
 
 
 def _facts(fit: ZoneFit, weights: np.ndarray) -> dict[str, Any]:
@@ -179,9 +202,14 @@ def _facts(fit: ZoneFit, weights: np.ndarray) -> dict[str, Any]:
     return dict(zip(_FACTS, facts, strict=True))
 
 
+def _divisor(shares: Sequence[_Share]) -> np.ndarray:
+    total = np.sum([share.divisor for share in shares], axis=0)
+    return np.where(total == 0, np.nan, total)
+
+
 def _mean(shares: Sequence[_Share]) -> tuple[np.ndarray, np.ndarray]:
     """The region's posterior mean (..., P), and its draws."""
-    count, divisor = min(len(s.draws) for s in shares), sum(s.divisor for s in shares)
+    count, divisor = min(len(s.draws) for s in shares), _divisor(shares)
     draws = np.array([s.draws[np.arange(count) * len(s.draws) // count] for s in shares])
     errors = draws - draws.mean(axis=1, keepdims=True)
     widening = _widening(errors.std(axis=1), np.array([s.data.noise for s in shares]))
@@ -207,12 +235,14 @@ def _trend(shares: Sequence[_Share], mass: float) -> Arrays:
     mean, draws = _mean(shares)
     sd, increase = draws.std(axis=0, ddof=1), np.mean(draws > 0, axis=0)
     found = mean, sd, mean / sd, *central(draws, mass), np.where(np.isnan(mean), np.nan, increase)
-    return dict(zip(_TRENDS, found, strict=True))
+    return dict(zip(_TRENDS, found, strict=True)) | {
+        "n_series": np.sum([s.series for s in shares], 0)
+    }
 
 
 def _series(shares: Sequence[_Share], mass: float) -> Arrays:
     """A year's mean is that of the anomalies which it has, so that gaps do not move it."""
-    (mean, draws), weight = _mean(shares), sum(s.divisor for s in shares)
+    (mean, draws), weight = _mean(shares), _divisor(shares)
     data = _Data(*(np.sum(each, axis=0) for each in zip(*(s.data for s in shares), strict=True)))
     observed = data.usual / weight + data.anomaly / np.where(data.present, data.present, np.nan)
     found = observed, mean, *central(draws, mass)

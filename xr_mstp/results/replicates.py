@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
 from xr_mstp.checks import check_count
-from xr_mstp.model import madogram
+from xr_mstp.model import madogram, reach
 from xr_mstp.results import joins
 from xr_mstp.results.arguments import read_levels
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.margins import Rule, margin_of
-from xr_mstp.results.periods import Moments
+from xr_mstp.results.periods import Moments, check_series
 from xr_mstp.results.result import Result
 from xr_mstp.results.rules import Rules, read_rules, with_tails
 from xr_mstp.sampler.chain import stream
@@ -57,7 +57,8 @@ def _sampling(contents: Contents, samples: int, seed: int | None) -> tuple[int, 
 
 
 def _predictive(fit: ZoneFit, when: Moments, rules: Rules, samples: int, seed: int) -> Arrays:
-    fields = _fields(fit, when.readings(fit.zone), dict(enumerate(rules)), samples, seed)
+    clock = when.readings(fit.zone, fit.settings.preset, list(range(len(rules))))
+    fields = _fields(fit, clock, dict(enumerate(rules)), samples, seed)
     return {"fields": np.array([field.swapaxes(1, 2).astype(np.float32) for field in fields])}
 
 
@@ -66,6 +67,7 @@ def predictive(
 ) -> xr.Dataset:
     """One variable for each index, over (sample, [year or at,] *grid)."""
     layout, (samples, seed) = contents.layout, _sampling(contents, samples, seed)
+    check_series(contents, when.readings, [list(range(len(rules)))])
     output = contents.output("", "", sample=samples, when=when.size)
     fields = Result(
         partial(_predictive, when=when, rules=rules, samples=samples, seed=seed),
@@ -86,17 +88,20 @@ def _compound(
     fit: ZoneFit, rules: dict[int, Rule], share: float, when: Moments, samples: int, seed: int
 ) -> Arrays:
     levels, area = fit.fields["levels"], fit.fields["area"]
-    levels, clock = levels[list(rules)].T, when.readings(fit.zone)
-    area = np.where(np.isnan(levels).any(axis=1), 0.0, area)  # cells without a level do not count
-    reached = ~np.isnan(fit.zone.basis(clock)[:, 0]) & area.any()
+    levels, clock = levels[list(rules)].T, when.readings(fit.zone, fit.settings.preset, list(rules))
+    # Only cells count that have every level, and every series at that moment.
+    known = reach.reached(fit.zone, fit.settings.preset, clock)[..., list(rules)] & ~np.isnan(
+        levels
+    )
+    area = (area * known.all(axis=-1))[:, None]
+    reached = ~np.isnan(fit.zone.basis(clock)[:, 0]) & area.any(axis=(1, 2))
     draws = max(2, -(-samples // _FIELDS_PER_DRAW))
     signs = np.array([rule.sign for rule in rules.values()])
-    rates = [
-        ((signs * field > signs * levels).all(axis=-1) @ area >= (share - 1e-12) * area.sum())
-        .reshape(clock.size, -1)
-        .mean(axis=1)
-        for field in _fields(fit, np.repeat(clock, _FIELDS_PER_DRAW), rules, draws, seed)
-    ]
+    rates = []
+    for field in _fields(fit, np.repeat(clock, _FIELDS_PER_DRAW), rules, draws, seed):
+        passed = (signs * field > signs * levels).all(axis=-1).reshape(clock.size, -1, len(levels))
+        covered = np.sum(passed * area, axis=-1)
+        rates.append(np.mean(covered >= (share - 1e-12) * area.sum(axis=-1), axis=1))
     return {
         "probability": np.where(reached, np.mean(rates, axis=0), np.nan),
         "mc_error": np.where(reached, np.std(rates, axis=0, ddof=1) / np.sqrt(draws), np.nan),
@@ -120,6 +125,7 @@ def compound_probability(
     used = {i: rule for i, rule in enumerate(with_tails(contents, rules, named)) if named[i]}
     event = " and ".join(f"{r.name} {'above' if r.sign > 0 else 'below'}" for r in used.values())
     event += f" threshold in at least {share:.0%} of the zone's area"
+    check_series(contents, when.readings, [list(used)])
     sizes = {"when": when.size}
     outputs = {
         "probability": Output(sizes, {"long_name": f"yearly chance of {event}", "units": "1"}),

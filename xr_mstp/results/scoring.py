@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_mstp.model.discoveries import discovered, sign_p_values
+from xr_mstp.model.lines import known_mean
 from xr_mstp.model.slopes import least_squares, sen_slopes
 from xr_mstp.results.contents import ZoneFit
 from xr_mstp.results.curves import expected_shifts
@@ -45,18 +46,19 @@ def _series(fit: ZoneFit, truth: Truth) -> dict[tuple[str, ...], _Series]:
     shifts, offsets = expected_shifts(fit, _BAND_DRAWS)
     curves = posterior.pooled("curves", _BAND_DRAWS) + (shifts[:, None] + offsets)[..., None]
     curves = curves * zone.scale[..., None] + zone.centre[..., None]
-    true = truth.curves[np.isin(truth.years, zone.years)]
+    true = np.where(zone.present, truth.curves[np.isin(truth.years, zone.years)], np.nan)
     cells = _Series(zone.values / truth.sd, true / truth.sd, curves / truth.sd[..., None])
 
     # A year's mean is that of the anomalies which it has, so that gaps do not move it.
-    shares, usual = truth.area[:, None] / truth.area.sum(), np.nanmean(zone.values, axis=0)
+    areas, usual = truth.area[:, None] * zone.present, known_mean(zone.values)
+    shares = areas / np.where(zone.present.any(axis=0), areas.sum(axis=0), np.nan)
     present = np.sum(shares * ~np.isnan(zone.values), axis=1)
     mean = np.nansum(shares * (zone.values - usual), axis=1) / np.where(present, present, np.nan)
-    sd = np.sum(shares * truth.sd, axis=0)
+    sd = np.sum(shares * np.nan_to_num(truth.sd), axis=0)
     whole = (
         mean / sd,
-        np.sum(shares * true, axis=1) / sd,
-        np.sum((shares / sd)[..., None] * curves, 1),
+        np.sum(shares * np.nan_to_num(true), axis=1) / sd,
+        np.sum((shares / sd)[..., None] * np.nan_to_num(curves), 1),
     )
     return {(): cells, ("zone",): _Series(*(each[:, None] for each in whole))}
 
@@ -96,16 +98,18 @@ def score_zone(fit: ZoneFit, truth: Truth) -> tuple[Scores, np.ndarray]:
                 "bias": trend - true,
                 "width": upper - lower,
             }
-            scores |= {(*where, *when, name): np.nanmean(x, axis=1) for name, x in each.items()}
+            scores |= {(*where, *when, name): known_mean(x, 1) for name, x in each.items()}
             if not where and not when:
                 tests = np.stack(np.broadcast_arrays(np.sign(trend), p_values, np.sign(true)))
         held = np.full((len(METHODS), series.truth.shape[2]), np.nan)
-        held[0] = np.mean(
-            [
-                (low <= true) & (true <= high)
-                for row, true in zip(zone.basis(zone.clock), series.truth, strict=True)
-                for low, high in [interval(series.curves @ row)]
-            ],
+        held[0] = known_mean(
+            np.array(
+                [
+                    np.where(np.isnan(true), np.nan, (low <= true) & (true <= high))
+                    for row, true in zip(zone.basis(zone.clock), series.truth, strict=True)
+                    for low, high in [interval(series.curves @ row)]
+                ]
+            ),
             axis=(0, 1),
         )
         scores[*where, "curve_coverage"] = held
@@ -119,7 +123,8 @@ def discoveries(tests: np.ndarray) -> np.ndarray:
     false if the true trend is zero or has the other sign.
     """
     signs, p_values, true = tests
-    found = discovered(np.nan_to_num(p_values, nan=1.0).swapaxes(1, 2), FDR).swapaxes(1, 2)
+    p_values = np.where(np.isnan(true), np.nan, np.nan_to_num(p_values, nan=1.0))
+    found = discovered(p_values.swapaxes(1, 2), FDR).swapaxes(1, 2)
     right = np.sum(found & (signs == true) & (true != 0), axis=1)
-    count, real = found.sum(axis=1), np.sum(true != 0, axis=1)
+    count, real = found.sum(axis=1), np.sum(np.abs(true) > 0, axis=1)
     return np.array([(count - right) / count.clip(1), right / np.where(real, real, np.nan)])

@@ -1,6 +1,7 @@
 """The summary of the trends with its mark of convergence, on the grid or at some places."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from xr_mstp import labelling
 from xr_mstp.inputs.screening import Status
+from xr_mstp.model.reach import spans
 from xr_mstp.results import joins, trends
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.nearest import Nearest, find_all_nearest
@@ -34,6 +36,11 @@ _STATUS = Output(
     np.int8,
     Status.OUTSIDE,
 )
+_SERIES_STATUS = {**_STATUS.attrs, "long_name": "whether the series was fitted, or why not"}
+_SERIES_YEARS = {
+    f"series_{end}_year": f"{end} year that the series' results are for"
+    for end in ("first", "last")
+}
 RECORD_YEARS = {
     f"{end}_year": Output({}, {"long_name": f"{end} year with data in the zone", "units": "1"})
     for end in ("first", "last")
@@ -44,14 +51,18 @@ def summary(contents: Contents, period: Period, percent: bool, flat: bool) -> xr
     """Every statistic of the trend, with each cell's zone, status, record and convergence."""
     on_grid = joins.on_grid(contents)
     variables = trends.statistics(contents, list(trends.STATISTICS), period, percent)
+    count = len(contents.layout.indexes)
+    statuses = [graph.apply(_status, [outcome], count) for outcome in contents.outcomes]
+    outputs = {name: contents.output(text, "1") for name, text in _SERIES_YEARS.items()}
     if contents.settings.preset.layered:
-        outputs = {"persistence": contents.output("lag-1 correlation of a cell's noise", "1")}
-        found = Result(_persistence, on_grid, outputs).of(contents)["persistence"]
-        variables["persistence"] = found.assign_coords(units=variables["trend"]["units"])
+        outputs["persistence"] = contents.output("lag-1 correlation of a cell's noise", "1")
+    own = Result(_of_series, on_grid, outputs).of(contents)
+    outputs = {"series_status": replace(_STATUS, sizes={"index": count}, attrs=_SERIES_STATUS)}
+    own |= assemble(contents, statuses, on_grid, outputs)
+    variables |= {k: v.assign_coords(units=variables["trend"]["units"]) for k, v in own.items()}
     if flat:
         variables = _one_variable_per_index(variables)
     variables["zone"] = contents.zoning.mask(contents.layout)
-    statuses = [graph.apply(_status, [outcome]) for outcome in contents.outcomes]
     variables |= assemble(contents, statuses, on_grid, {"status": _STATUS})
     variables |= Result(record_years, on_grid, RECORD_YEARS).of(contents)
     result = contents.dataset(variables, "Trends from a multivariate spatial skew-t process")
@@ -67,12 +78,16 @@ def record_years(fit: ZoneFit) -> Arrays:
     return dict(zip(RECORD_YEARS, fit.zone.years[[0, -1]], strict=True))
 
 
-def _persistence(fit: ZoneFit) -> Arrays:
-    return {"persistence": fit.posterior.lag_correlation()[:, None]}
+def _of_series(fit: ZoneFit) -> Arrays:
+    years = spans(fit.zone, fit.settings.preset).swapaxes(1, 2)
+    lags = np.where(fit.zone.present, fit.posterior.lag_correlation(), np.nan)
+    return dict(zip(_SERIES_YEARS, years, strict=True)) | {"persistence": lags.T}
 
 
-def _status(outcome: Outcome) -> joins.Found[Arrays]:
-    return joins.Found(slice(None), {"status": outcome.status})
+def _status(n_indexes: int, outcome: Outcome) -> joins.Found[Arrays]:
+    series = outcome.series_status
+    series = np.tile(outcome.status, (n_indexes, 1)) if series is None else series.T
+    return joins.Found(slice(None), {"status": outcome.status, "series_status": series})
 
 
 def _one_variable_per_index(variables: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp import labelling
+from xr_mstp.model.reach import trend_weights
 from xr_mstp.results import joins
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.intervals import USUAL, central
@@ -51,24 +52,26 @@ def trend_outputs(
     return {name: replace(each, attrs={**each.attrs, **about}) for name, each in outputs.items()}
 
 
+def trend_sd(fit: ZoneFit, weights: np.ndarray) -> np.ndarray:
+    """The posterior SD (n, P) of the curves under `weights` (n, P, L), in the sampler's units."""
+    return np.sqrt(np.einsum("npk,npkl,npl->np", weights, fit.posterior.curve_covariance, weights))
+
+
 def cell_statistics(
     fit: ZoneFit, period: Period, ratio_scale: np.ndarray | None, full: bool
 ) -> Arrays:
     """The statistics (P, n); in percent if `ratio_scale` (P,) says which indexes allow it."""
-    zone, posterior, weights = fit.zone, fit.posterior, period.contrast(fit)
+    zone, posterior, (weights, _) = fit.zone, fit.posterior, period.contrast(fit)
     scale = zone.scale
     if ratio_scale is not None:
         scale = 100 * scale / base_of_percent(zone, ratio_scale)
-    mean, sd = (
-        posterior.curve_mean @ weights,
-        np.sqrt(posterior.curve_covariance @ weights @ weights),
-    )
+    mean, sd = np.vecdot(posterior.curve_mean, weights), trend_sd(fit, weights)
     result = {"trend": mean * scale, "trend_sd": sd * scale, "t_value": mean / sd}
     if full:
         bounds, increase = posterior.trend_interval, posterior.prob_increase
-        stored = np.array_equal(weights, zone.contrast(fit.settings.preset.definition))
+        stored = np.array_equal(weights, trend_weights(zone, fit.settings.preset), equal_nan=True)
         if not stored or fit.mass != USUAL:
-            draws = posterior.pooled("curves") @ weights.astype(np.float32)
+            draws = np.einsum("dnpl,npl->dnp", posterior.pooled("curves"), weights.astype("f4"))
             bounds, increase = (
                 central(draws, fit.mass),
                 np.where(np.isnan(mean), np.nan, (draws > 0).mean(0)),

@@ -4,6 +4,7 @@ import numpy as np
 
 from xr_mstp.inputs.kinds import TEMPERATURE
 from xr_mstp.inputs.units import percent_units, rate_units
+from xr_mstp.model.lines import known_mean
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.contents import Contents
 
@@ -23,5 +24,5 @@ def ratio_scales(contents: Contents) -> np.ndarray:
 
 def base_of_percent(zone: Zone, ratio_scale: np.ndarray) -> np.ndarray:
     """Each series' observed mean (n, P), or NaN where a percentage of it has no meaning."""
-    meaningful = ratio_scale & (np.nanmin(zone.values, axis=0) >= 0)
-    return np.where(meaningful, np.nanmean(zone.values, axis=0), np.nan)
+    meaningful = ratio_scale & (np.fmin.reduce(zone.values) >= 0)
+    return np.where(meaningful, known_mean(zone.values), np.nan)

@@ -12,14 +12,15 @@ from tqdm.auto import tqdm
 
 from xr_mstp import labelling
 from xr_mstp.checks import check_choice, check_count
-from xr_mstp.inputs.screening import Status, screen
 from xr_mstp.model import trials
 from xr_mstp.model.distance import coordinates
+from xr_mstp.model.lines import known_mean
 from xr_mstp.results import alerts, scoring
 from xr_mstp.results.contents import Contents, ZoneFit
 from xr_mstp.results.scoring import FDR, METHODS, Truth
 from xr_mstp.running import graph, monitor
 from xr_mstp.running.planning import Plan
+from xr_mstp.running.tasks import screened
 from xr_mstp.sampler.chain import stream
 
 # A round's own Monte Carlo error averages out over the rounds, so its chains can be short.
@@ -46,8 +47,8 @@ def _sources(plan: Plan) -> Iterator[tuple[str, _Source]]:
     layout = plan.cube.layout
     for label, block in plan.blocks.items():
         values, where = np.asarray(block[0]), layout.where(0, label)
-        status = screen(values, layout.years, layout.indexes, plan.settings.min_coverage, where)
-        if (cells := status == Status.FITTED).any():
+        outcome, values = screened(values, layout.years, layout.indexes, plan.settings, where)
+        if (cells := outcome.fitted).any():
             rows = np.argsort(layout.years)
             rows = rows[~np.isnan(values[rows][:, cells]).all(axis=(1, 2))]
             yield label, _Source(rows, cells, values[rows][:, cells])
@@ -113,6 +114,8 @@ def validate(
     for number in tqdm(range(rounds), "Validating", unit="round", disable=not show):
         blocks, truths = _make_round(plan, sources, number, case, size, persistence)
         settings = replace(plan.settings, seed=plan.settings.seed + number)
+        if settings.preset.layered:  # shuffling scatters a short record, which was screened already
+            settings = replace(settings, min_coverage=0.01)
         contents = Contents.of(plan, settings, blocks=blocks)
         outcomes = graph.run(contents.outcomes, contents.chains, False)
         tests = []
@@ -135,6 +138,10 @@ def validate(
     result = _label(plan, {label: rows for label, rows in scores.items() if rows}, np.array(maps))
     cells = [sources[label].cells.sum() for label in result["zone"].values]
     result["n_cells"] = "zone", cells, {"long_name": "cells scored"}
+    series = [
+        np.sum(~np.isnan(sources[z].values).all(axis=0), axis=0) for z in result["zone"].values
+    ]
+    result["n_series"] = ("index", "zone"), np.transpose(series), {"long_name": "series scored"}
     lag = "the data's own" if persistence is None else float(persistence)
     return result.assign_attrs(rounds=rounds, case=case, size=float(size), persistence=lag)
 
@@ -151,13 +158,15 @@ def _label(plan: Plan, scores: dict[str, list[scoring.Scores]], maps: np.ndarray
     variables = {}
     for key in next(iter(scores.values()))[0]:
         *prefixes, name = key
-        means = np.stack([np.mean([row[key] for row in rows], 0) for rows in scores.values()], -1)
+        means = np.stack(
+            [known_mean(np.array([row[key] for row in rows])) for rows in scores.values()], -1
+        )
         text = ", ".join([_LONG_NAMES[name], *(_PREFIXES[prefix] for prefix in prefixes)])
         text += "" if "coverage" in name else ", in SDs of the noise a decade"
         values = np.sqrt(means) if name == "rmse" else means
         variables["_".join(key)] = variable(values, ("method", "index", "zone"), text, "1")
     for values, name, text in zip(
-        maps.mean(axis=0),
+        known_mean(maps),
         ("false_discovery_rate", "power"),
         ("share of discoveries that are false", "share of true trends that are discovered"),
         strict=True,

@@ -36,7 +36,7 @@ def fit_zone(values: Any, job: Job) -> tuple[Delayed, dict[str, float]]:
             for chain, name in enumerate(names)
         ]
         outcome = delayed(tasks.finish)(
-            prepared, wrapped, *chains, dask_key_name=f"mstp-zone-{token}"
+            prepared, wrapped, token, *chains, dask_key_name=f"mstp-zone-{token}"
         )
     return outcome, dict.fromkeys(names, float(size))
 

@@ -28,6 +28,7 @@ def zone_bytes(
     neighbors = settings.neighbors_for(n_cells)
     pairs = min(n_cells, MAX_DENSE_CELLS) ** 2 if neighbors is None else n_cells * neighbors**2
     chains = settings.chains * (8 * series * 6 * (n_years + size) + 3 * moments)
+    chains *= 2 if settings.doublings else 1  # they are copied before they go on
     running = draws + 3 * trends + 2 * settings.draws * parameters + chains + 80 * pairs
     return draws + moments + 8 * series * n_years, running
 

@@ -13,7 +13,7 @@ from xr_mstp.inputs.coverage import warn_if_abroad
 from xr_mstp.inputs.cube import Cube, read_cube
 from xr_mstp.inputs.repeats import merge_repeats
 from xr_mstp.inputs.zones import Zoning, assign_zones
-from xr_mstp.model.settings import Settings, find_preset
+from xr_mstp.model.settings import DOUBLINGS, Settings, find_preset
 from xr_mstp.running import graph, limits
 from xr_mstp.running.tasks import Job, prepare
 
@@ -97,6 +97,7 @@ def plan(
     covariate: xr.DataArray | None = None,
     preset: Any = "robust",
     seed: int | None = None,
+    draws: int | None = None,
     compute: bool = True,
     memory_limit: float = limits.MEMORY_LIMIT,
     lat: str | None = None,
@@ -106,6 +107,7 @@ def plan(
 ) -> Plan:
     """Check the options of `Dataset.mstp.fit`, and find the input's layout and zones."""
     seed = secrets.randbits(63) if seed is None else seed
+    options |= {"doublings": DOUBLINGS} if draws is None else {"draws": draws}
     settings = Settings(seed=seed, preset=find_preset(preset), **options)
     cube = read_cube(ds, indexes, lat=lat, lon=lon, time=time)
     zoning = merge_repeats(cube, assign_zones(cube.layout, regions, min_overlap, zones))

@@ -1,19 +1,21 @@
 """What runs in the tasks of one zone: prepare, one task per chain, and finish."""
 
+import copy
 import traceback
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_mstp.inputs.screening import Status, indexes_at_fault, screen
+from xr_mstp.inputs.screening import Status, cell_status, indexes_at_fault, screen, screen_series
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone, pack
 from xr_mstp.running import limits
 from xr_mstp.running.blas import one_blas_thread
 from xr_mstp.running.monitor import NO_SWEEPS, reporting
 from xr_mstp.sampler import geometry
-from xr_mstp.sampler.chain import Chain, run_chain, stream
-from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.chain import Sampler, SpatialLayout, run_chain, stream
+from xr_mstp.sampler.layered import atlas
 from xr_mstp.sampler.posterior import Posterior, merge
 
 
@@ -40,35 +42,61 @@ class Outcome:
     zone: Zone | None = None
     posterior: Posterior | None = None
     error: str = ""
-    at_fault: tuple[str, ...] = ()  # the indexes that cost cells; for the warning, not saved
+    # For the warning, not saved: the indexes that cost cells, or that of each series left out.
+    at_fault: tuple[str, ...] = ()
+    series_status: np.ndarray | None = None  # (candidate cells, P); None if it is their cells'
 
     @property
     def fitted(self) -> np.ndarray:
         """Which of the zone's candidate cells were fitted."""
         return self.status == Status.FITTED
 
+    def failed(self, error: str) -> "Outcome":
+        """The same after an `error` in sampling."""
 
-def build_geometry(zone: Zone, settings: Settings, neighbors: int | None) -> Geometry:
-    """The geometry of a zone's spatial factor."""
+        def marked(status: np.ndarray) -> np.ndarray:
+            return np.where(status == Status.FITTED, Status.FAILED, status).astype(np.int8)
+
+        series = None if self.series_status is None else marked(self.series_status)
+        return Outcome(marked(self.status), error=error, series_status=series)
+
+
+def build_geometry(zone: Zone, settings: Settings, neighbors: int | None) -> SpatialLayout:
+    """The layout of a zone's spatial factors."""
     preset = settings.preset
-    return geometry.build(zone.points(preset.metric), preset.max_range, neighbors, preset.layered)
+    points = zone.points(preset.metric)
+    if preset.layered:
+        return atlas.build(points, zone.present, preset.max_range, neighbors)
+    return geometry.build(points, preset.max_range, neighbors)
 
 
-def prepare(values: np.ndarray, job: Job) -> tuple[Outcome, Geometry | None]:
+def screened(
+    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], settings: Settings, where: str
+) -> tuple[Outcome, np.ndarray]:
+    """What can be fitted, and the values with NaN for the series that cannot."""
+    share, about = settings.min_coverage, (values, years, indexes)
+    if not settings.preset.layered:
+        status = screen(*about, share, where)
+        return Outcome(status, at_fault=indexes_at_fault(*about, status, share)), values
+    series = screen_series(*about, share, where)
+    kept = np.where(series == Status.FITTED, values, np.nan)
+    lost = np.nonzero(np.isin(series, (Status.TOO_FEW_YEARS, Status.CONSTANT)))[1]
+    at_fault = tuple(indexes[place] for place in np.sort(lost).tolist())
+    return Outcome(cell_status(series), at_fault=at_fault, series_status=series), kept
+
+
+def prepare(values: np.ndarray, job: Job) -> tuple[Outcome, SpatialLayout | None]:
     """Screen and pack `values` (year, cell, index). Bad input raises, for all zones."""
     settings = job.settings
     with one_blas_thread():
-        status = screen(values, job.years, job.indexes, settings.min_coverage, job.where)
-        at_fault = indexes_at_fault(values, job.years, job.indexes, status, settings.min_coverage)
-        cells = status == Status.FITTED
-        if not cells.any():
-            return Outcome(status, at_fault=at_fault), None
+        outcome, values = screened(values, job.years, job.indexes, settings, job.where)
+        if not (cells := outcome.fitted).any():
+            return outcome, None
         lat, lon = job.lat[cells], job.lon[cells]
         zone = pack(values[:, cells], job.years, job.clock, lat, lon, settings, job.held_out)
         limits.check_zone(zone, settings, job.where)
-        return Outcome(status, zone, at_fault=at_fault), build_geometry(
-            zone, settings, settings.neighbors_for(lat.size)
-        )
+        layout = build_geometry(zone, settings, settings.neighbors_for(lat.size))
+        return replace(outcome, zone=zone), layout
 
 
 def chain_name(token: str, chain: int) -> str:
@@ -77,36 +105,53 @@ def chain_name(token: str, chain: int) -> str:
 
 
 def sample(
-    prepared: tuple[Outcome, Geometry | None], job: Job, chain: int, token: str
-) -> Chain | str:
+    prepared: tuple[Outcome, SpatialLayout | None], job: Job, chain: int, token: str
+) -> Sampler | str:
     """Run one chain. A failure comes back as text, so that other zones keep their work."""
-    outcome, pattern = prepared
+    outcome, layout = prepared
     rng = stream(job.settings.seed, job.label, chain)
     with reporting(chain_name(token, chain)) as report, one_blas_thread():
-        if outcome.zone is None or pattern is None:
+        if outcome.zone is None or layout is None:
             report(NO_SWEEPS)
             return ""
         try:
-            return run_chain(rng, outcome.zone, pattern, job.settings, report)
+            return run_chain(rng, outcome.zone, layout, job.settings, report)
         except Exception as error:
             return _describe(error)
 
 
-def finish(prepared: tuple[Outcome, Geometry | None], job: Job, *chains: Chain | str) -> Outcome:
+def finish(
+    prepared: tuple[Outcome, SpatialLayout | None], job: Job, token: str, *chains: Sampler | str
+) -> Outcome:
     """Merge and diagnose a zone's chains."""
     outcome = prepared[0]
     if outcome.zone is None:
         return outcome
-    failure = next((chain for chain in chains if isinstance(chain, str)), None)
-    if failure is None:
-        try:
-            with one_blas_thread():
-                done = [chain for chain in chains if isinstance(chain, Chain)]
-                return replace(outcome, posterior=merge(done, outcome.zone, job.settings))
-        except Exception as error:
-            failure = _describe(error)
-    status = np.where(outcome.fitted, Status.FAILED, outcome.status).astype(np.int8)
-    return Outcome(status, error=failure)
+    if failures := [chain for chain in chains if isinstance(chain, str)]:
+        return outcome.failed(failures[0])
+    try:
+        with one_blas_thread():
+            samplers = [chain for chain in chains if isinstance(chain, Sampler)]
+            return replace(outcome, posterior=_converge(samplers, outcome.zone, job, token))
+    except Exception as error:
+        return outcome.failed(_describe(error))
+
+
+def _converge(samplers: Sequence[Sampler], zone: Zone, job: Job, token: str) -> Posterior:
+    """Double the chains until they have converged, or as often as the settings allow.
+
+    Further tasks for this would move every chain between workers again, needed or not.
+    """
+    posterior = merge([each.chain for each in samplers], zone, job.settings)
+    if posterior.converged or not job.settings.doublings:
+        return posterior
+    samplers = copy.deepcopy(samplers)  # a task may be run again, so it changes none of its inputs
+    with reporting(chain_name(token, 0)) as report:
+        for _ in range(job.settings.doublings):
+            posterior = merge([each.double(report) for each in samplers], zone, job.settings)
+            if posterior.converged:
+                break
+    return posterior
 
 
 def _describe(error: Exception) -> str:

@@ -1,1 +1,1 @@
-"""The compiled Markov chain: one function per update, warm-up and the chain loop."""
+"""The compiled Markov chains: what both sweeps share, the chain loop, and merging."""

@@ -1,16 +1,23 @@
 """One chain on one zone: its random stream, and the loop over groups of indexes and blocks."""
 
 import hashlib
+import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from xr_mstp.model.settings import Settings
+from xr_mstp.model.twins import parted
 from xr_mstp.model.zone import Zone
-from xr_mstp.sampler import run as shared
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.layered import run as layered
-from xr_mstp.sampler.recording import Block, Chain, Recorder
+from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.recording import Chain, Recorder, follow_on
+from xr_mstp.sampler.separable import run as separable
+
+Report = Callable[[float], None]
+SpatialLayout = Geometry | Atlas
 
 
 def stream(seed: int, label: str, *purpose: int) -> np.random.Generator:
@@ -22,37 +29,64 @@ def stream(seed: int, label: str, *purpose: int) -> np.random.Generator:
 def index_groups(values: np.ndarray, joint: bool) -> list[np.ndarray]:
     """The sets of indexes that are fitted together, for `values` (T, n, P).
 
-    Their order follows from the data, so that naming and ordering variables changes no draw.
+    Absent ones are in none, and those with more cells come first. The order follows from the data,
+    so that naming and ordering variables changes no draw.
     """
-    anomaly = np.nan_to_num(values - np.nanmean(values, axis=0))
-    square = anomaly * anomaly
+    counts = np.sum(~np.isnan(values), axis=0)
+    square = np.nan_to_num(values - np.nansum(values, axis=0) / counts.clip(1)) ** 2
+    cells = np.count_nonzero(counts, axis=0)
+    square = square[..., cells > 0]
     kurtosis = np.sum(square * square, axis=(0, 1)) / np.sum(square, axis=(0, 1)) ** 2
-    order = np.argsort(kurtosis, kind="stable")
+    order = np.flatnonzero(cells)[np.lexsort((kurtosis, -cells[cells > 0]))]
     return [order] if joint else list(order[:, None])
+
+
+@dataclass
+class Sampler:
+    """A chain that has run, and can go on unless its settings allow no doubling."""
+
+    rng: np.random.Generator
+    zone: Zone
+    settings: Settings
+    walks: list[tuple[np.ndarray, separable.Walk | layered.Walk]]  # each with its indexes
+    chain: Chain
+
+    def double(self, report: Report = lambda done: None) -> Chain:
+        """Draw for as long again as so far, and keep every second draw."""
+        recorder, stride = Recorder(self.zone, self.settings), self.chain.stride
+        for group, walk in self.walks:
+            for _ in recorder.add(walk.draw(self.rng, stride), group):
+                report(1.0)
+        self.chain = follow_on(self.chain, recorder.finish(stride))
+        return self.chain
 
 
 def run_chain(
     rng: np.random.Generator,
     zone: Zone,
-    geometry: Geometry,
+    layout: SpatialLayout,
     settings: Settings,
-    report: Callable[[float], None] = lambda done: None,
-) -> Chain:
-    """Sample one chain, calling `report` with the share done after every block of sweeps."""
+    report: Report = lambda done: None,
+) -> Sampler:
+    """Warm up and draw, calling `report` with the share done after every block of sweeps."""
     values = zone.scaled()
     if settings.preset.standardize:
         # Dropping the last digits makes the chain the same, bit for bit, in any units.
         values = np.round(values * 2.0**20) / 2.0**20
-    groups = index_groups(values, settings.parts.joint)
-    blocks = layered.blocks if settings.preset.layered else shared.blocks
-    recorder = Recorder(zone, settings)
-    sweeps, total = 0, len(groups) * (settings.warmup + settings.draws)
+    groups, recorder = index_groups(values, settings.parts.joint), Recorder(zone, settings)
+    sweeps, total, walks = 0, len(groups) * (settings.warmup + settings.draws), []
     for group in groups:
-        done = 0
-        for block in blocks(rng, values[..., group], zone, geometry, settings):
-            if isinstance(block, Block):
-                recorder.add(block, group, done)
-                done += len(block.curves)
-            sweeps += len(block.curves) if isinstance(block, Block) else block
+        own = values[..., group]
+        if settings.preset.layered and settings.preset.standardize:
+            own = parted(own)
+        walk = (
+            layered.Walk(rng, own, zone, layout.of(group), settings)
+            if isinstance(layout, Atlas)
+            else separable.Walk(rng, own, zone, layout, settings)
+        )
+        for count in itertools.chain(walk.warm_up(rng), recorder.add(walk.draw(rng, 1), group)):
+            sweeps += count
             report(sweeps / total)
-    return recorder.finish()
+        if settings.doublings:
+            walks.append((group, walk))
+    return Sampler(rng, zone, settings, walks, recorder.finish(1))

@@ -7,9 +7,8 @@ import numpy as np
 from xr_mstp.model.skewt import field_logpdf
 from xr_mstp.sampler.compiling import compiled, entry_point
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered.density import find_forms
-from xr_mstp.sampler.layered.gaps import find_gaps
-from xr_mstp.sampler.layered.roots import empty_roots, to_coordinates
+from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.density import layered_forms
 from xr_mstp.sampler.linalg import (
     assign,
     cells_of,
@@ -21,7 +20,7 @@ from xr_mstp.sampler.linalg import (
     product,
     rows_of,
 )
-from xr_mstp.sampler.posterior import MATERN
+from xr_mstp.sampler.recording import MATERN
 from xr_mstp.sampler.spatial import empty_factor, factorize, solve
 
 _VALUES_PER_BLOCK = 5_000_000
@@ -30,7 +29,7 @@ _VALUES_PER_BLOCK = 5_000_000
 def year_log_density(
     values: np.ndarray,
     basis: np.ndarray,
-    geometry: Geometry,
+    geometry: Geometry | Atlas,
     draws: Mapping[str, np.ndarray],
     groups: list[np.ndarray],
     skew_share: float = 1.0,
@@ -43,7 +42,7 @@ def year_log_density(
         With NaN gaps.
     basis : ndarray, shape (T, L)
         The splines in those years.
-    geometry : Geometry
+    geometry : Geometry or Atlas
         The zone's.
     draws : mapping of ndarray
         The fields of a `Posterior`, with one leading axis of draws.
@@ -54,13 +53,15 @@ def year_log_density(
     """
     total = np.zeros((len(draws["df"]), len(values)))
     for number, group in enumerate(groups):
+        if not group.size:
+            continue
         missing = np.isnan(values[..., group])
         size, block = np.sum(~missing, axis=(1, 2)), max(1, _VALUES_PER_BLOCK // missing.size)
         for start in range(0, len(total), block):
             part = {name: array[start : start + block] for name, array in draws.items()}
             forms = np.zeros((len(part["df"]), 4, len(values)))
-            if "zone_covariance" in draws:
-                _layered_forms(values[..., group], basis, geometry, part, group, forms)
+            if isinstance(geometry, Atlas):
+                layered_forms(values[..., group], basis, geometry, part, group, forms)
             else:
                 _shared_forms(values[..., group], basis, geometry, part, group, number, forms)
             square, along, strength, log_det = _blend(forms, skew_share)
@@ -87,8 +88,8 @@ def _shared_forms(
 ) -> None:
     years, cells, indexes = np.nonzero(np.isnan(values))
     gaps = np.searchsorted(years, np.arange(len(values) + 1)), cells.copy(), indexes.copy()
-    matern = [draws[name][:, number] for name in ("range", "smoothness", "spatial_fraction")]
-    arrays = _fresh(
+    matern = [draws[name][:, number] for name in MATERN]
+    arrays = (
         np.nan_to_num(values).transpose(1, 2, 0),
         basis,
         draws["curves"][:, :, group],
@@ -96,33 +97,7 @@ def _shared_forms(
         draws["index_covariance"][:, group[:, None], group],
         np.column_stack(matern),
     )
-    _forms(geometry, gaps, *[*arrays, out])
-
-
-def _layered_forms(
-    values: np.ndarray,
-    basis: np.ndarray,
-    geometry: Geometry,
-    draws: Mapping[str, np.ndarray],
-    group: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    covariances = np.stack([draws["zone_covariance"], draws["index_covariance"]], axis=1)
-    arrays = _fresh(
-        np.nan_to_num(values)[:, geometry.order].T,
-        basis,
-        draws["curves"][:, geometry.order][:, :, group].swapaxes(1, 2),
-        draws["skewness"][:, group],
-        covariances[..., group[:, None], group],
-        to_coordinates(*(draws[name][:, group] for name in MATERN)),
-    )
-    gaps = find_gaps(np.isnan(values), geometry, most=np.inf)
-    find_forms(geometry, gaps, empty_roots(geometry, group.size), *[*arrays, out])
-
-
-def _fresh(*arrays: np.ndarray) -> list[np.ndarray]:
-    """Copies of one type, which compiled code may overwrite."""
-    return [np.array(array, float, order="C") for array in arrays]
+    _forms(geometry, gaps, *[*(np.array(each, float, order="C") for each in arrays), out])
 
 
 def _blend(forms: np.ndarray, share: float) -> tuple[np.ndarray, ...]:
@@ -161,11 +136,11 @@ def _forms(
             for p in range(n_indexes):
                 assign(columns[s, p, :n_years], values[s, p], 1.0)
                 columns[s, p, n_years] = skewness[k, p]
-        multiply(rows_of(columns)[:, :n_years], rows_of(curves[k]), basis.T, -1.0, 1.0)
+        multiply(rows_of(columns)[:, :n_years], rows_of(curves[k]), basis.T, times=-1.0, keep=1.0)
         solve(geometry, factor, cells_of(columns), cells_of(half))
         strength = 0.0
         for s in range(n):
-            multiply(solved[s], precision, half[s], 1.0, 0.0)
+            multiply(solved[s], precision, half[s], times=1.0, keep=0.0)
             for p in range(n_indexes):
                 strength += skewness[k, p] * solved[s, p, n_years]
                 for t in range(n_years):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from xr_mstp.sampler import bessel
-from xr_mstp.sampler.bessel import Bells
+from xr_mstp.sampler import bells
+from xr_mstp.sampler.bells import Bells
 
 # Half of a cell's set are its nearest earlier cells. A quarter each are the nearest among the first
 # sixth and thirty-sixth of those, which max-min order spreads evenly. Near cells alone lose the
@@ -34,34 +34,25 @@ class Geometry(NamedTuple):
     mirrors: np.ndarray  # (nonzeros,) the place in that triangle with the same value
 
 
-def build(
-    points: np.ndarray, max_range: float, neighbors: int | None, renumbered: bool = False
-) -> Geometry:
-    """Lay out the factor for `points` (n, 2 or 3): dense if `neighbors` is None, else Vecchia.
-
-    If `renumbered`, the dense factor is in max-min order too, and cells go by their place in it.
-    """
+def build(points: np.ndarray, max_range: float, neighbors: int | None) -> Geometry:
+    """Lay out the factor for `points` (n, 2 or 3): dense if `neighbors` is None, else Vecchia."""
     n = len(points)
-    order = np.arange(n) if neighbors is None and not renumbered else max_min_order(points)
-    if renumbered:
-        points = points[order]
     if neighbors is None:
-        sets, padding = np.arange(n)[None], np.zeros((1, n), bool)
+        order, sets, padding = np.arange(n), np.arange(n)[None], np.zeros((1, n), bool)
     else:
-        sequence = np.arange(n) if renumbered else order
-        sets, padding = _conditioning_sets(points, sequence, neighbors)
+        order = max_min_order(points)
+        sets, padding = conditioning_sets(points, order, neighbors)
     pairs, slots = np.unique(sets[:, :, None] * n + sets[:, None, :], return_inverse=True)
     slots = slots.reshape(*sets.shape, -1)
     rows, columns = np.divmod(pairs, n)
     mirrors = np.searchsorted(pairs, np.maximum(rows, columns) * n + np.minimum(rows, columns))
     mirrors = mirrors.astype(np.uint32)
-    distances, places = _table_places(points, rows, columns)
+    distances, places = table_places(points, rows, columns)
     entries = places[slots]
-    unused = (padding[:, :, None] | padding[:, None, :]) & ~np.eye(sets.shape[1], dtype=bool)
-    entries[unused] = bessel.UNRELATED
+    entries[unused_pairs(padding)] = bells.UNRELATED
     return Geometry(
         sparse=neighbors is not None,
-        bells=bessel.tabulate(distances, max_range),
+        bells=bells.tabulate(distances, max_range),
         sets=sets.astype(np.uint32),
         entries=entries,
         order=order,
@@ -72,17 +63,22 @@ def build(
     )
 
 
-def _separation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def unused_pairs(padding: np.ndarray) -> np.ndarray:
+    """The pairs (..., size, size) in a set that involve its `padding` (..., size)."""
+    return (padding[..., :, None] | padding[..., None, :]) & ~np.eye(padding.shape[-1], dtype=bool)
+
+
+def separation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Distances, rounded so that those equal by the grid's symmetry compare equal."""
     return np.sqrt(np.square(a - b).sum(axis=-1)).round(9)
 
 
-def _table_places(
+def table_places(
     points: np.ndarray, rows: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct positive distances of the pairs, and each pair's place in the table."""
-    distances, rank = np.unique(_separation(points[rows], points[columns]), return_inverse=True)
-    places = np.where(rows == columns, bessel.SELF, bessel.COINCIDENT + rank)
+    distances, rank = np.unique(separation(points[rows], points[columns]), return_inverse=True)
+    places = np.where(rows == columns, bells.SELF, bells.COINCIDENT + rank)
     return distances[1:], places.astype(np.uint32)
 
 
@@ -91,17 +87,17 @@ def max_min_order(points: np.ndarray) -> np.ndarray:
     tree = KDTree(points)
     order = np.empty(len(points), np.int64)
     clearance = np.full(len(points), np.inf)
-    chosen = int(_separation(points, points.mean(axis=0)).argmin())
+    chosen = int(separation(points, points.mean(axis=0)).argmin())
     for step in range(len(points)):
         order[step] = chosen
         near = tree.query_ball_point(points[chosen], clearance[chosen])
-        clearance[near] = np.minimum(clearance[near], _separation(points[near], points[chosen]))
+        clearance[near] = np.minimum(clearance[near], separation(points[near], points[chosen]))
         clearance[chosen] = -1.0
         chosen = int(clearance.argmax())
     return order
 
 
-def _conditioning_sets(
+def conditioning_sets(
     points: np.ndarray, order: np.ndarray, neighbors: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's set (n, m + 1), and which of its places are padding."""

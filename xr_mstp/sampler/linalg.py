@@ -85,8 +85,14 @@ def multiply(out: np.ndarray, a: np.ndarray, b: np.ndarray, times: float, keep: 
 def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """``a @ b`` for two matrices."""
     out = np.empty((a.shape[0], b.shape[1]))
-    multiply(out, a, b, 1.0, 0.0)
+    multiply(out, a, b, times=1.0, keep=0.0)
     return out
+
+
+@compiled
+def solve_with(rows: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """``rows @ root.T @ root``: each row times Σ⁻¹, if root' root = Σ⁻¹."""
+    return product(product(rows, root.T), root)
 
 
 @reduction

@@ -10,7 +10,8 @@ from xr_mstp.model.settings import Settings
 from xr_mstp.model.skewt import mean_shift
 from xr_mstp.model.zone import Zone, axes
 from xr_mstp.sampler.convergence import diagnose
-from xr_mstp.sampler.recording import Chain, kept_draws
+from xr_mstp.sampler.layered.atlas import sharing_contrasts
+from xr_mstp.sampler.recording import MATERN, Chain
 
 PARAMETERS = (
     "zone_mean",
@@ -19,12 +20,10 @@ PARAMETERS = (
     "index_covariance",
     "spline_covariance",
     "df",
-    "range",
-    "smoothness",
-    "spatial_fraction",
+    *MATERN,
 )
-MATERN = ("index_range", "index_smoothness", "index_spatial_fraction")
-LAYERED = (*MATERN, "local_share", "zone_covariance", "persistence", "zone_persistence")
+INDEX_MATERN = tuple(f"index_{name}" for name in MATERN)
+LAYERED = (*INDEX_MATERN, "local_share", "zone_covariance", "persistence", "zone_persistence")
 MAX_RHAT, MIN_ESS = 1.02, 200.0
 INTERVAL = (0.025, 0.975)
 
@@ -51,7 +50,7 @@ class Posterior:
     spline coefficients of M_t. `trend_interval` and `prob_increase` are for the whole record.
     `rhat` and `ess` are the worst over the entries of each of `names`, and `refused` counts
     the Matérn, Σ_B and w proposals that were refused for numerical reasons. The fields in `LAYERED`
-    are None unless the preset is.
+    are None unless the preset is. All is NaN for a series or an index that the zone lacks.
     """
 
     zone_mean: np.ndarray = axes("chain", "draw", "index")
@@ -73,6 +72,7 @@ class Posterior:
     refused: np.ndarray = axes("update")
     neighbors: int | None = None  # of the Vecchia factor; None if the dense one ran
     skew_share: float = 1.0
+    stride: int = 1  # the chains ran this many times the settings' draws, and were thinned so
     index_range: np.ndarray | None = axes("chain", "draw", "index", default=None)
     index_smoothness: np.ndarray | None = axes("chain", "draw", "index", default=None)
     index_spatial_fraction: np.ndarray | None = axes("chain", "draw", "index", default=None)
@@ -113,8 +113,7 @@ class Posterior:
 
     def matern(self, most: int | None = None) -> list[np.ndarray]:
         """Each index's ρ, ν and γ, each (draws, P or 1)."""
-        names = MATERN if self.layered else [name.removeprefix("index_") for name in MATERN]
-        return [self.pooled(name, most) for name in names]
+        return [self.pooled(name, most) for name in (INDEX_MATERN if self.layered else MATERN)]
 
     def margins(self, most: int | None = None) -> Margins:
         """The skew-t of each index on its own, for `pooled` draws."""
@@ -141,8 +140,9 @@ class Posterior:
         return np.mean(near + shares * (wide - near), axis=0)
 
     def groups(self) -> list[np.ndarray]:
-        """The indexes of each group."""
-        return np.array_split(np.arange(self.skewness.shape[-1]), self.df.shape[-1])
+        """The indexes of each group, less those that the zone lacks."""
+        groups = np.array_split(np.arange(self.skewness.shape[-1]), self.df.shape[-1])
+        return [group[~np.isnan(self.skewness[0, 0, group])] for group in groups]
 
 
 def _pooled(draws: np.ndarray, most: int | None) -> np.ndarray:
@@ -159,6 +159,10 @@ def merge(chains: Sequence[Chain], zone: Zone, settings: Settings) -> Posterior:
     trend = np.stack([chain.trend for chain in chains])
     rhat, ess = np.empty((2, len(names)))
     for place, (name, values) in enumerate(({"trend": trend} | draws).items()):
+        if name == "index_covariance" and settings.preset.layered:
+            # Only the prior speaks for indexes that share no contrast.
+            shared = sharing_contrasts(zone.points(settings.preset.metric), zone.present)
+            values = np.where(shared, values, 0.0)
         if name.endswith("covariance"):
             values = values[(..., *np.tril_indices(values.shape[-1]))]
         each_rhat, each_ess = diagnose(values)
@@ -168,20 +172,21 @@ def merge(chains: Sequence[Chain], zone: Zone, settings: Settings) -> Posterior:
     apart = means - means.mean(axis=0)
     covariance = sum(chain.curve_covariance for chain in chains)
     covariance = covariance + np.einsum("c...i,c...j->...ij", apart, apart)
-    kept, total = kept_draws(settings, means[0].size), len(chains) * settings.draws
+    total = len(chains) * settings.draws
     trend = trend.reshape(-1, *trend.shape[2:])
     return Posterior(
-        **{name: values[:, kept] for name, values in draws.items()},
+        **{name: np.stack([chain.kept[name] for chain in chains]) for name in draws},
         curves=np.stack([chain.curves for chain in chains]),
         curve_mean=means.mean(axis=0),
         curve_covariance=covariance * (settings.draws / (total - 1)),
         trend_interval=interval(trend),
-        prob_increase=np.mean(trend > 0, axis=0),
+        prob_increase=np.where(zone.present, np.mean(trend > 0, axis=0), np.nan),
         rhat=rhat,
         ess=ess,
         refused=np.sum([chain.refused for chain in chains], axis=0),
         neighbors=settings.neighbors_for(len(zone.lat)),
         skew_share=1.0 if settings.preset.layered else settings.preset.skew_share,
+        stride=chains[0].stride,
     )
 
 

@@ -6,16 +6,17 @@ import numpy as np
 
 from xr_mstp.sampler.compiling import entry_point
 from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.layered.atlas import Atlas
 from xr_mstp.sampler.layered.fields import local_fields
 from xr_mstp.sampler.layered.roots import to_coordinates
-from xr_mstp.sampler.posterior import MATERN, Posterior
+from xr_mstp.sampler.posterior import INDEX_MATERN, Posterior
 from xr_mstp.sampler.spatial import empty_factor, factorize, unwhiten
 
 
 def replicate(
     rng: np.random.Generator,
     posterior: Posterior,
-    geometry: Geometry,
+    geometry: Geometry | Atlas,
     count: int,
     places: np.ndarray,
 ) -> Iterator[np.ndarray]:
@@ -24,12 +25,17 @@ def replicate(
     That holds `count` independent years, as (count, n, P).
     """
     draws = posterior.df.shape[1]
-    errors_of = _layered_errors if posterior.layered else _shared_errors
+    groups = [(number, group) for number, group in enumerate(posterior.groups()) if group.size]
     for place in places:
-        draw, noise = divmod(place, draws), np.empty((*posterior.curve_mean.shape[:2], count))
-        for number, group in enumerate(posterior.groups()):
+        draw = divmod(place, draws)
+        noise = np.full((*posterior.curve_mean.shape[:2], count), np.nan)
+        for number, group in groups:
             at = (draw[0], draw[1], number)
-            errors = errors_of(rng, posterior, geometry, at, group, count)
+            errors = (
+                _layered_errors(rng, posterior, geometry.of(group), at, group, count)
+                if isinstance(geometry, Atlas)
+                else _shared_errors(rng, posterior, geometry, at, group, count)
+            )
             (half, whole), share = rng.standard_normal((2, count)), posterior.skew_share
             shift = share * np.abs(half) + np.sqrt(1 - share**2) * whole
             shifts = posterior.skewness[draw][group, None] * shift
@@ -57,7 +63,7 @@ def _shared_errors(
 def _layered_errors(
     rng: np.random.Generator,
     posterior: Posterior,
-    geometry: Geometry,
+    atlas: Atlas,
     at: tuple[int, int, int],
     group: np.ndarray,
     count: int,
@@ -66,11 +72,12 @@ def _layered_errors(
 
     def layer(name: str, series: int) -> np.ndarray:
         covariance = getattr(posterior, name)[at[:2]][np.ix_(group, group)]
-        root = np.linalg.cholesky(covariance) if series else covariance
+        # An index of one cell has no local variance, and no use for what stands in for it.
+        root = np.linalg.cholesky(covariance + np.diag(covariance.diagonal() == 0))
         return np.tensordot(root, rng.standard_normal((group.size, series, count)), 1)
 
-    matern = to_coordinates(*(getattr(posterior, name)[at[:2]][group] for name in MATERN))
-    local = local_fields(geometry, matern, layer("index_covariance", geometry.order.size - 1))
+    matern = to_coordinates(*(getattr(posterior, name)[at[:2]][group] for name in INDEX_MATERN))
+    local = local_fields(atlas, matern, layer("index_covariance", atlas.order.size - 1))
     return local + layer("zone_covariance", 1)[:, 0]
 
 

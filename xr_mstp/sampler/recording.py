@@ -1,17 +1,20 @@
 """What a chain keeps of its sweeps, whichever sweep it runs."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from xr_mstp.model.reach import trend_weights
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
 
 # Between blocks the chain reports progress and can be stopped. This many values take about 30 ms.
 _VALUES_PER_BLOCK = 2_000_000
-_BY_GROUP = ("df", "range", "smoothness", "spatial_fraction", "spline_covariance")
+MATERN = ("range", "smoothness", "spatial_fraction")
+_BY_GROUP = ("df", *MATERN, "spline_covariance")
 
 
 class Block(NamedTuple):
@@ -26,11 +29,13 @@ class Chain(NamedTuple):
     """A chain's draws in the sampler's units. G is 1, or P if indexes are fitted apart."""
 
     parameters: dict[str, np.ndarray]  # every draw; shapes as in `Posterior`
+    kept: dict[str, np.ndarray]  # those that go with the `curves`
     trend: np.ndarray  # (draws, n, P) over the whole record, thinned only if very large
     curves: np.ndarray  # (kept, n, P, L) the spline coefficients of M_t
     curve_mean: np.ndarray  # (n, P, L) over every draw
     curve_covariance: np.ndarray  # (n, P, L, L) over every draw
     refused: np.ndarray  # (3,) after warm-up
+    stride: int  # the chain has made this many draws for each that it holds
 
 
 def block_lengths(sweeps: int, n_values: int) -> list[int]:
@@ -68,13 +73,15 @@ class Recorder:
         self.parameters: dict[str, np.ndarray] = {}
         self.kept = kept_draws(settings, n * n_indexes * size)
         self.kept_trends = trend_draws(settings, n * n_indexes)
-        self.curves = np.empty((self.kept.size, n, n_indexes, size), np.float32)
-        self.trend = np.empty((self.kept_trends.size, n, n_indexes), np.float32)
+        self.curves = np.full((self.kept.size, n, n_indexes, size), np.nan, np.float32)
+        self.trend = np.full((self.kept_trends.size, n, n_indexes), np.nan, np.float32)
         self.origin, self.sums = np.zeros((2, n, n_indexes, size))
         self.squares = np.zeros((n, n_indexes, size, size))
+        self.sums[~zone.present] = np.nan
         self.refused = np.zeros(3, np.int64)
-        self.contrast = zone.contrast(settings.preset.definition)
+        self.weights = trend_weights(zone, settings.preset)
         self.draws, self.joint = settings.draws, settings.parts.joint
+        self.absent = ~zone.present.any(axis=0)
 
     def _add_parameter(self, name: str, draws: np.ndarray, rows: slice, group: np.ndarray) -> None:
         n_indexes = self.origin.shape[1]
@@ -85,15 +92,26 @@ class Recorder:
             shape, place = (n_indexes,) * (draws.ndim - 1), np.ix_(*[group] * (draws.ndim - 1))
         if name not in self.parameters:
             self.parameters[name] = np.zeros((self.draws, *shape))
+            if name not in _BY_GROUP or not self.joint:
+                self.parameters[name][:, self.absent] = np.nan
+            if name not in _BY_GROUP:
+                self.parameters[name][..., self.absent] = np.nan
         self.parameters[name][(rows, *place)] = draws
 
-    def add(self, block: Block, group: np.ndarray, start: int) -> None:
-        """Record the draws from `start` on, for the indexes in `group`."""
+    def add(self, blocks: Iterable[Block], group: np.ndarray) -> Iterator[int]:
+        """Record all draws of the indexes in `group`, yielding the length of each block."""
+        start = 0
+        for block in blocks:
+            self._add_block(block, group, start)
+            start += len(block.curves)
+            yield len(block.curves)
+
+    def _add_block(self, block: Block, group: np.ndarray, start: int) -> None:
         curves, stop = block.curves, start + len(block.curves)
         for name, draws in block.parameters.items():
             self._add_parameter(name, draws, slice(start, stop), group)
         self.refused += block.refused
-        trend = (curves.reshape(-1, self.contrast.size) @ self.contrast).reshape(curves.shape[:-1])
+        trend = np.einsum("dnpl,npl->dnp", curves, self.weights[:, group])
         for kept, out, draws in (
             (self.kept, self.curves, curves),
             (self.kept_trends, self.trend, trend),
@@ -108,9 +126,32 @@ class Recorder:
         self.sums[:, group] += curves.sum(axis=0)
         self.squares[:, group] += curves.transpose(1, 2, 3, 0) @ curves.transpose(1, 2, 0, 3)
 
-    def finish(self) -> Chain:
+    def finish(self, stride: int) -> Chain:
         """The chain, once every draw has been added."""
         shift = self.sums / self.draws
         covariance = self.squares / self.draws - shift[..., :, None] * shift[..., None, :]
         mean = self.origin + shift
-        return Chain(self.parameters, self.trend, self.curves, mean, covariance, self.refused)
+        kept = {name: draws[self.kept] for name, draws in self.parameters.items()}
+        return Chain(
+            self.parameters, kept, self.trend, self.curves, mean, covariance, self.refused, stride
+        )
+
+
+def follow_on(first: Chain, second: Chain) -> Chain:
+    """Join two runs of equal length, keeping every second draw but the moments of all."""
+
+    def halved(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.concatenate([a[1::2], b[1 - len(a) % 2 :: 2]])
+
+    apart = (second.curve_mean - first.curve_mean) / 2
+    within = (first.curve_covariance + second.curve_covariance) / 2
+    return Chain(
+        {name: halved(draws, second.parameters[name]) for name, draws in first.parameters.items()},
+        {name: halved(draws, second.kept[name]) for name, draws in first.kept.items()},
+        halved(first.trend, second.trend),
+        halved(first.curves, second.curves),
+        first.curve_mean + apart,
+        within + apart[..., :, None] * apart[..., None, :],
+        first.refused + second.refused,
+        2 * first.stride,
+    )

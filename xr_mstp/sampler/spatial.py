@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mstp.sampler.bessel import correlations
+from xr_mstp.sampler.bells import correlations
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.linalg import (
@@ -60,7 +60,7 @@ def factorize(geometry: Geometry, matern: np.ndarray, out: Factor) -> bool:
     look_up(table, geometry.entries[0], weights)
     if not inverse_root(weights):
         return False
-    multiply(out.precision.reshape(weights.shape), weights.T, weights, 1.0, 0.0)
+    multiply(out.precision.reshape(weights.shape), weights.T, weights, times=1.0, keep=0.0)
     out.log_det[0] = -2 * log_diagonal(weights)
     return True
 
@@ -150,7 +150,7 @@ def _sparse_precision(
 def whiten(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) -> None:
     """Set out = W x, for x (n, k)."""
     if not geometry.sparse:
-        multiply(out, factor.weights, x, 1.0, 0.0)
+        multiply(out, factor.weights, x, times=1.0, keep=0.0)
         return
     size = geometry.sets.shape[1]
     for s in range(x.shape[0]):
@@ -161,7 +161,7 @@ def whiten(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) -
 def unwhiten(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) -> None:
     """Set out = W⁻¹ x, for x (n, k)."""
     if not geometry.sparse:
-        multiply(out, inverse_of_lower(factor.weights), x, 1.0, 0.0)
+        multiply(out, inverse_of_lower(factor.weights), x, times=1.0, keep=0.0)
         return
     last = geometry.sets.shape[1] - 1
     known = np.empty(x.shape[1])
@@ -177,7 +177,7 @@ def unwhiten(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray)
 def solve(geometry: Geometry, factor: Factor, x: np.ndarray, out: np.ndarray) -> None:
     """Set out = Σ_S⁻¹ x, for x (n, k)."""
     if not geometry.sparse:
-        multiply(out, factor.precision.reshape(factor.weights.shape), x, 1.0, 0.0)
+        multiply(out, factor.precision.reshape(factor.weights.shape), x, times=1.0, keep=0.0)
         return
     for s in range(x.shape[0]):
         start, stop = geometry.row_starts[s], geometry.row_starts[s + 1]
@@ -209,7 +209,7 @@ def gram(geometry: Geometry, x: np.ndarray) -> np.ndarray:
     n = x.shape[0]
     out = np.zeros(geometry.columns.size)
     if not geometry.sparse:
-        multiply(out.reshape((n, n)), x, x.T, 1.0, 0.0)
+        multiply(out.reshape((n, n)), x, x.T, times=1.0, keep=0.0)
         return out
     for s in range(n):
         for k in range(geometry.row_starts[s], geometry.row_starts[s + 1]):

@@ -44,7 +44,7 @@ def draw_inverse_wishart(
         add_noise(rng, bartlett[i, :i], 1.0)
         bartlett[i, i] = math.sqrt(chi_square(rng, df - size + i + 1))
     inverse_root(scale)
-    multiply(root, bartlett, scale, 1.0, 0.0)
+    multiply(root, bartlett, scale, times=1.0, keep=0.0)
 
 
 @kernel

@@ -1,36 +1,88 @@
 """The quadratic forms of whole years' fields under the layered model, with the gaps summed out."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from xr_mstp.sampler.compiling import compiled, entry_point
-from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered.gaps import (
+from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.blocks import (
+    Block,
     Gaps,
-    add_precision,
-    block_columns,
+    errors_of,
+    fill_precision,
+    find_block,
+    find_gaps,
+    gradient_of,
     solve_lower,
-    solved_errors,
 )
-from xr_mstp.sampler.layered.roots import CONTRAST, LOCAL, Roots, find_root, split
+from xr_mstp.sampler.layered.layers import empty_layer
+from xr_mstp.sampler.layered.noise import add_squares
+from xr_mstp.sampler.layered.roots import (
+    CONTRAST,
+    LOCAL,
+    Roots,
+    empty_roots,
+    find_root,
+    split,
+    to_coordinates,
+)
+from xr_mstp.sampler.layered.segments import among, members_of, segment_precisions
+from xr_mstp.sampler.layered.state import Layer
 from xr_mstp.sampler.linalg import (
     assign,
     cells_of,
     cholesky,
-    diagonal,
     dot,
     inverse_root,
     log_diagonal,
     multiply,
     product,
 )
+from xr_mstp.sampler.posterior import INDEX_MATERN
 from xr_mstp.sampler.reference import by_reference
 
 
+def layered_forms(
+    values: np.ndarray,
+    basis: np.ndarray,
+    atlas: Atlas,
+    draws: Mapping[str, np.ndarray],
+    group: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """z'C⁻¹z, v'C⁻¹z, v'C⁻¹v and log |C| for z = Y_t − M_t and v = 1 ⊗ λ, into `out` (draw, 4, T).
+
+    `values` (T, n, group) has NaN gaps, and `draws` are fields of a `Posterior`.
+    """
+    atlas, size, n_years = atlas.of(group), group.size, len(values)
+    seen, none = np.ones((size, n_years), bool), np.zeros((0, size, n_years))
+    zone, local = (
+        empty_layer(mask, seen, ~seen, none, none, np.zeros(0, np.int64), np.zeros(0), 0)
+        for mask in (np.ones((size, 1), bool), atlas.contrast_mask())
+    )
+    present = ~np.isnan(atlas.zone_order(np.zeros((size, atlas.order.size, 1)))[..., 0])
+    covariances = np.stack([draws["zone_covariance"], draws["index_covariance"]], axis=1)
+    arrays = (
+        atlas.own_order(np.nan_to_num(values).T),
+        basis,
+        atlas.own_order(draws["curves"][:, :, group].transpose(2, 1, 0, 3)).transpose(2, 0, 1, 3),
+        draws["skewness"][:, group],
+        covariances[..., group[:, None], group],
+        to_coordinates(*(draws[name][:, group] for name in INDEX_MATERN)),
+    )
+    gaps = find_gaps(np.isnan(values) & present, atlas, np.inf)
+    copies = [np.array(array, float, order="C") for array in arrays]
+    _find_forms(atlas, gaps, empty_roots(atlas), zone, local, *[*copies, out])
+
+
 @entry_point
-def find_forms(
-    geometry: Geometry,
+def _find_forms(
+    atlas: Atlas,
     gaps: Gaps,
     roots: Roots,
+    zone: Layer,
+    local: Layer,
     values: np.ndarray,
     basis: np.ndarray,
     curves: np.ndarray,
@@ -39,77 +91,62 @@ def find_forms(
     matern: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """z'C⁻¹z, v'C⁻¹z, v'C⁻¹v and log |C| for z = Y_t − M_t and v = 1 ⊗ λ, into `out` (draw, 4, T).
-
-    `values` (P, n, T) and `curves` (draw, P, n, L) are in max-min order, and `gaps` has one block
-    a year. `covariances` (draw, 2, P, P) holds Σ_Z and Σ_I, and is overwritten.
-    """
-    geometry, gaps, roots = by_reference(geometry), by_reference(gaps), by_reference(roots)
+    """`values` (P, n, T) and `curves` (draw, P, n, L) are in own order; the rest is overwritten."""
+    atlas, gaps, roots = by_reference(atlas), by_reference(gaps), by_reference(roots)
+    zone, local = by_reference(zone), by_reference(local)
     size, n, n_years = values.shape
-    mean, local = np.empty((size, 1, n_years)), np.empty((size, n - 1, n_years))
-    field, places = np.empty((n, n_years)), np.empty(n, np.int64)
-    for s in range(n):
-        places[s] = -1
+    field, ones = np.empty((n, n_years)), np.empty(n_years)
+    for t in range(n_years):
+        ones[t] = 1.0
     for draw in range(len(out)):
-        forms = out[draw]
+        forms, near = out[draw], covariances[draw, 1]
         for p in range(size):
-            find_root(geometry, matern[draw, p], roots, p)
+            find_root(atlas, matern[draw, p], roots, p)
             assign(field, values[p], 1.0)
-            multiply(field, curves[draw, p], basis.T, -1.0, 1.0)
-            split(geometry, roots, p, field, mean[p], local[p])
-            sd = (roots.sizes[p, LOCAL] / roots.sizes[p, CONTRAST]) ** 0.5
+            multiply(field, curves[draw, p], basis.T, times=-1.0, keep=1.0)
+            split(atlas, roots, p, field, zone.errors[p], local.errors[p])
+            if not local.extents[p]:
+                near[p, p] = 1.0  # unused, but the matrix must be definite
+                continue
+            gain = (roots.sizes[p, CONTRAST] / roots.sizes[p, LOCAL]) ** 0.5
             for q in range(size):  # from a cell's variance to that of a contrast
-                covariances[draw, 1, p, q] /= sd
-                covariances[draw, 1, q, p] /= sd
-        wide, near = _add_layer(covariances[draw, 0], mean, forms), diagonal(size, 0.0)
-        if n > 1:
-            near = _add_layer(covariances[draw, 1], local, forms)
-        direction = product(skewness[draw : draw + 1], wide)
-        multiply(forms[1:2], direction, cells_of(mean), 1.0, 0.0)
-        for t in range(n_years):
-            forms[2, t] = dot(direction, skewness[draw])
-        for block in range(gaps.years.size):
-            _sum_out(gaps, block, roots, places, wide, near, mean, local, direction[0], forms)
+                near[p, q] *= gain
+                near[q, p] *= gain
+        _add_layer(zone, covariances[draw, 0], forms)
+        _add_layer(local, near, forms)
+        direction = product(skewness[draw : draw + 1], zone.precisions[0])
+        multiply(forms[1:2], direction, cells_of(zone.errors), times=1.0, keep=0.0)
+        assign(forms[2], ones, dot(direction, skewness[draw]))
+        for number in range(gaps.years.size):
+            block = find_block(gaps, number, roots, zone, local, ones)
+            _sum_out(block, zone, local, gaps.years[number], direction[0], forms)
 
 
 @compiled
-def _add_layer(covariance: np.ndarray, series: np.ndarray, forms: np.ndarray) -> np.ndarray:
-    """Add a layer's squares and log determinant to `forms`, and return its precision."""
-    inverse_root(covariance)
-    white = product(covariance, cells_of(series)).reshape((-1, forms.shape[1]))
-    log_det = -2 * series.shape[1] * log_diagonal(covariance)
-    for i in range(len(white)):
-        for t in range(forms.shape[1]):
-            forms[0, t] += white[i, t] * white[i, t]
+def _add_layer(layer: Layer, covariance: np.ndarray, forms: np.ndarray) -> None:
+    """Give a layer its `covariance`, and add its squares and log determinant to `forms`."""
+    log_det = 0.0
+    for segment in range(layer.sizes.size):
+        lower = among(covariance, members_of(layer, segment))
+        count = layer.starts[segment + 1] - layer.starts[segment]
+        log_det += 2 * count * log_diagonal(lower) if cholesky(lower) else np.nan
     for t in range(forms.shape[1]):
         forms[3, t] += log_det
-    return product(covariance.T, covariance)
+    inverse_root(covariance)
+    segment_precisions(layer, covariance, 0, layer.precisions)
+    add_squares(layer, forms[0], np.zeros(forms.shape[1]))
 
 
 @compiled
 def _sum_out(
-    gaps: Gaps,
-    block: int,
-    roots: Roots,
-    places: np.ndarray,
-    wide: np.ndarray,
-    near: np.ndarray,
-    mean: np.ndarray,
-    local: np.ndarray,
-    direction: np.ndarray,
-    forms: np.ndarray,
+    block: Block, zone: Layer, local: Layer, t: int, direction: np.ndarray, forms: np.ndarray
 ) -> None:
     """Take a year's gaps out of its forms by a Schur complement, whatever stood in their place."""
-    t, indexes = gaps.years[block], gaps.indexes[gaps.starts[block] :]
-    means, columns, rows = block_columns(gaps, block, roots, places)
-    lower, z, v = diagonal(len(means), 0.0), np.empty(len(means)), np.empty(len(means))
-    add_precision(lower, means, indexes, wide)
-    add_precision(lower, columns, indexes, near)
-    shared = solved_errors(wide, mean, np.zeros(1, np.int64), t)
-    own = solved_errors(near, local, rows, t)
+    z = gradient_of(block, zone, local, errors_of(block, zone, local, t))  # −C⁻¹z in the gaps
+    lower, v = np.empty((z.size, z.size)), np.empty(z.size)
     for i in range(z.size):
-        z[i] = means[i, 0] * shared[indexes[i], 0] + dot(columns[i], own[indexes[i]])
-        v[i] = means[i, 0] * direction[indexes[i]]
+        v[i] = -block.weights[block.starts[i]] * direction[block.indexes[i]]
+    fill_precision(block, zone, local, lower)
     if not cholesky(lower):
         forms[3, t] = np.nan
         return

@@ -1,6 +1,8 @@
-"""Missing values, drawn in blocks from their normal conditional.
+"""The update of missing values, in blocks as large as a year's.
 
-A value enters both layers of its own year and, through the persistence, of the next.
+Small blocks would hold each other in place, since fields are smooth and indexes alike. But a large
+block's precision Q is too costly to factorise every sweep. So its factor L is kept from warm-up,
+and shapes a Metropolis step that would be an exact draw if LL' were still Q.
 """
 
 import math
@@ -9,184 +11,137 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_mstp.sampler.compiling import compiled, kernel
-from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered.roots import Roots, contrast_columns
+from xr_mstp.sampler.layered.blocks import (
+    Block,
+    Gaps,
+    errors_from,
+    errors_of,
+    fill_precision,
+    find_block,
+    gradient_of,
+    solve_lower,
+)
+from xr_mstp.sampler.layered.roots import Roots
 from xr_mstp.sampler.layered.state import Layer, State
-from xr_mstp.sampler.linalg import cholesky, dot, product
+from xr_mstp.sampler.linalg import assign, cholesky, dot
+from xr_mstp.sampler.variates import accept, add_noise
 
-# Larger blocks are split between cells, which keeps the cost linear in the number of gaps.
-MAX_BLOCK = 96
-
-
-class Gaps(NamedTuple):
-    """Blocks of one year's missing values, and the contrasts that each cell enters."""
-
-    years: np.ndarray  # (blocks,)
-    starts: np.ndarray  # (blocks + 1,) into `cells` and `indexes`
-    cells: np.ndarray
-    indexes: np.ndarray
-    column_starts: np.ndarray  # these three are from `contrast_columns`
-    column_rows: np.ndarray
-    column_places: np.ndarray
+# A chain's factors hold about this many numbers at most, unless its blocks are at their smallest.
+_ROOM, _SMALLEST, _LARGEST = 1e7, 32, 1000
+# A block with at most this many values times rows is factorised every sweep.
+_CHEAP = 1200
+_TARGET_ACCEPTANCE = 0.65
 
 
-def find_gaps(missing: np.ndarray, geometry: Geometry, most: float = MAX_BLOCK) -> Gaps:
-    """Split the True entries of `missing` (T, n, P) into blocks of about `most` at most.
+class Factors(NamedTuple):
+    """What shapes each block's step."""
 
-    Its cells are in the zone's own order, in which neighbours mostly follow each other.
-    """
-    years, cells, indexes = np.nonzero(missing)
-    per_cell = missing.sum(axis=2)
-    total = per_cell.sum(axis=1, keepdims=True).clip(1)
-    parts = np.ceil(total / most).clip(1)
-    part = (per_cell.cumsum(axis=1) - per_cell) * parts // total
-    block = years * parts.max() + part[years, cells]
-    starts = np.flatnonzero(np.diff(block, prepend=-1))
-    return Gaps(
-        years[starts],
-        np.append(starts, years.size),
-        np.argsort(geometry.order)[cells],
-        indexes.copy(),
-        *contrast_columns(geometry),
-    )
+    starts: np.ndarray  # (B + 1,) into `lowers`
+    lowers: np.ndarray  # each block's L, flattened
+    units: np.ndarray  # (B,) `_unit` when L was found; 0 asks for a new one
+    exact: np.ndarray  # (B,) whether L is found every sweep
+    angles: np.ndarray  # (B,) π / 2 proposes afresh, and less stays nearer
 
 
-@compiled
-def block_columns(
-    gaps: Gaps, block: int, roots: Roots, places: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The weights of a block's g values: in the mean (g, 1), and in the contrasts (g, r).
-
-    Also returns those r contrasts. `places` (n,) is room, and holds −1 before and after.
-    """
-    cells = gaps.cells[gaps.starts[block] : gaps.starts[block + 1]]
-    indexes, starts = gaps.indexes[gaps.starts[block] :], gaps.column_starts
-    rows, count = np.empty(places.size, np.int64), 0
-    for i in range(cells.size):
-        if i == 0 or cells[i] != cells[i - 1]:
-            for row in gaps.column_rows[starts[cells[i]] : starts[cells[i] + 1]]:
-                if places[row] < 0:
-                    places[row], rows[count], count = count, row, count + 1
-    means, columns = np.empty((cells.size, 1)), np.zeros((cells.size, count))
-    for i in range(cells.size):
-        means[i, 0], contrasts = roots.means[indexes[i], cells[i]], roots.contrasts[indexes[i]]
-        for k in range(starts[cells[i]], starts[cells[i] + 1]):
-            row = gaps.column_rows[k]
-            columns[i, places[row]] = contrasts[row, gaps.column_places[k]]
-    for row in rows[:count]:
-        places[row] = -1
-    return means, columns, rows[:count]
+def largest_block(missing: np.ndarray) -> float:
+    """How many of the `missing` (T, n, P) values of a year may share a block."""
+    counts = missing.sum(axis=(1, 2))
+    if counts @ counts <= _ROOM:
+        return _LARGEST
+    return float(np.clip(_ROOM / counts.sum(), _SMALLEST, _LARGEST))
 
 
-@compiled
-def add_precision(
-    out: np.ndarray, columns: np.ndarray, indexes: np.ndarray, between: np.ndarray
-) -> None:
-    """Add a layer's part of a block's precision: columns columns' ∘ `between` its indexes."""
-    if columns.size:
-        overlaps = product(columns, columns.T)
-        for i in range(len(out)):
-            for j in range(i + 1):
-                out[i, j] += overlaps[i, j] * between[indexes[i], indexes[j]]
-
-
-@compiled
-def solved_errors(
-    precision: np.ndarray, errors: np.ndarray, rows: np.ndarray, t: int
-) -> np.ndarray:
-    """Σ⁻¹ e (P, r) for the series `rows` in year t."""
-    part = np.empty((len(errors), rows.size))
-    for p in range(len(errors)):
-        for r in range(rows.size):
-            part[p, r] = errors[p, rows[r], t]
-    return product(precision, part) if rows.size else part
-
-
-@compiled
-def _add_layer(
-    layer: Layer,
-    precision: np.ndarray,
-    columns: np.ndarray,
-    rows: np.ndarray,
-    indexes: np.ndarray,
-    t: int,
-    scales: tuple[float, float],
-    information: np.ndarray,
-    gradient: np.ndarray,
-) -> None:
-    """Add what one layer says of a block. `scales` is 1 / σ now, and next year or else 0."""
-    (now, later), lag = scales, layer.persistence
-    between = np.empty(precision.shape)
-    for p in range(lag.size):
-        for q in range(lag.size):
-            between[p, q] = precision[p, q] * (now * now + later * later * lag[p] * lag[q])
-    add_precision(information, columns, indexes, between)
-    first = solved_errors(precision, layer.errors, rows, t)
-    second = solved_errors(precision, layer.errors, rows, t + 1 if later else t)
-    for i in range(gradient.size):
-        p = indexes[i]
-        gradient[i] += later * lag[p] * dot(columns[i], second[p]) - now * dot(columns[i], first[p])
-
-
-@compiled
-def _move_layer(
-    layer: Layer,
-    columns: np.ndarray,
-    rows: np.ndarray,
-    indexes: np.ndarray,
-    t: int,
-    scales: tuple[float, float],
-    change: np.ndarray,
-) -> None:
-    (now, later), series, errors = scales, layer.series, layer.errors
-    moved = np.zeros((len(errors), rows.size))
-    for i in range(change.size):
-        p = indexes[i]
-        for r in range(rows.size):
-            moved[p, r] += change[i] * columns[i, r]
-    for p in range(len(errors)):
-        for r in range(rows.size):
-            series[p, rows[r], t] += moved[p, r]
-            errors[p, rows[r], t] += now * moved[p, r]
-            if later:
-                errors[p, rows[r], t + 1] -= later * layer.persistence[p] * moved[p, r]
+def empty_factors(gaps: Gaps) -> Factors:
+    """Room for the factors, which the first sweep fills."""
+    sizes = np.diff(gaps.starts)
+    starts, exact = np.cumsum([0, *sizes**2]), sizes * (np.diff(gaps.row_starts) + 1) <= _CHEAP
+    angles = np.where(exact, np.pi / 2, 1.0)
+    return Factors(starts, np.zeros(starts[-1]), np.zeros(sizes.size), exact, angles)
 
 
 @kernel
-def solve_lower(lower: np.ndarray, x: np.ndarray) -> None:
-    """Overwrite x with lower⁻¹ x."""
-    for i in range(x.size):
-        x[i] = (x[i] - dot(lower[i, :i], x[:i])) / lower[i, i]
+def _unit(block: Block, local: Layer) -> float:
+    """The inverse SD of the year's errors, which L follows."""
+    return block.now * local.root[0, 0]
+
+
+@kernel
+def _solve_upper(lower: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite x with lower⁻ᵀ x."""
+    for i in range(x.size - 1, -1, -1):
+        step = x[i] = x[i] / lower[i, i]
+        row = lower[i]
+        for j in range(i):
+            x[j] -= step * row[j]
+
+
+@kernel
+def _move(block: Block, zone: Layer, local: Layer, t: int, change: np.ndarray) -> None:
+    """Add the `change` (r, 2, P) to the errors, and its like to the series."""
+    after, sd = min(t + 1, zone.errors.shape[2] - 1), 1 / block.now
+    for i in range(block.indexes.size):
+        p = block.indexes[i]
+        if i and p == block.indexes[i - 1]:
+            continue
+        for r in range(len(change)):
+            layer, row = (local, block.rows[r - 1]) if r else (zone, 0)
+            layer.series[p, row, t] += change[r, 0, p] * sd
+            layer.errors[p, row, t] += change[r, 0, p]
+            layer.errors[p, row, after] += change[r, 1, p]
 
 
 @compiled
 def update_gaps(
-    rng: np.random.Generator, gaps: Gaps, state: State, zone: Layer, local: Layer, roots: Roots
+    rng: np.random.Generator,
+    gaps: Gaps,
+    factors: Factors,
+    state: State,
+    zone: Layer,
+    local: Layer,
+    roots: Roots,
+    rate: float,
 ) -> None:
-    """Draw each block given all else. Reads the errors, and keeps them and the series current."""
-    wide, near = product(zone.root.T, zone.root), product(local.root.T, local.root)
-    places, only = np.empty(state.values.shape[1], np.int64), np.empty(1, np.int64)
-    only[0] = 0
-    for s in range(places.size):
-        places[s] = -1
-    for block in range(gaps.years.size):
-        t, start, weights = gaps.years[block], gaps.starts[block], state.weights
-        followed = t + 1 < weights.size and zone.follows[t + 1] > 0
-        scales = math.sqrt(weights[t]), math.sqrt(weights[t + 1]) if followed else 0.0
-        means, columns, rows = block_columns(gaps, block, roots, places)
-        size, indexes = len(means), gaps.indexes[start:]
-        lower, change = np.zeros((size, size)), np.zeros(size)
-        _add_layer(zone, wide, means, only, indexes, t, scales, lower, change)
-        _add_layer(local, near, columns, rows, indexes, t, scales, lower, change)
-        if not cholesky(lower):
-            continue
-        solve_lower(lower, change)
+    """Move each block under its normal conditional, with steps that adapt at `rate`.
+
+    With the gradient g, the proposal is L'δ = (1 − cos h) L⁻¹g + sin h · noise.
+
+    Reads the errors, the roots, φ, σ and both Σ. Writes the values, the series and the errors.
+    """
+    for number in range(gaps.years.size):
+        block = find_block(gaps, number, roots, zone, local, state.weights)
+        t, size, exact = gaps.years[number], block.indexes.size, factors.exact[number]
+        lower = factors.lowers[factors.starts[number] : factors.starts[number + 1]]
+        lower = lower.reshape(size, size)
+        if exact or not factors.units[number]:
+            fill_precision(block, zone, local, lower)
+            factors.units[number] = _unit(block, local) if cholesky(lower) else 0.0
+            if not factors.units[number]:
+                continue
+        shrink, angle = factors.units[number] / _unit(block, local), factors.angles[number]
+        drift, spread = 1 - math.cos(angle), math.sin(angle)
+
+        pull = gradient_of(block, zone, local, errors_of(block, zone, local, t))
+        solve_lower(lower, pull)
+        noise, white, step = np.zeros(size), np.empty(size), np.empty(size)
+        add_noise(rng, noise, 1.0)
         for i in range(size):
-            change[i] += rng.standard_normal()
-        for i in range(size - 1, -1, -1):  # by the transpose
-            step = change[i] = change[i] / lower[i, i]
-            for j in range(i):
-                change[j] -= step * lower[i, j]
-            state.values[indexes[i], gaps.cells[start + i], t] += step
-        _move_layer(zone, means, only, indexes, t, scales, change)
-        _move_layer(local, columns, rows, indexes, t, scales, change)
+            pull[i] *= shrink
+            white[i] = drift * pull[i] + spread * noise[i]
+        assign(step, white, shrink)
+        _solve_upper(lower, step)
+        change = errors_from(block, step)
+
+        if not exact:
+            bend = gradient_of(block, zone, local, change)  # −Q δ
+            log_ratio = dot(pull, white) + (dot(bend, step) + dot(noise, noise)) / 2
+            solve_lower(lower, bend)
+            for i in range(size):
+                log_ratio -= ((white[i] + drift * (pull[i] + shrink * bend[i])) / spread) ** 2 / 2
+            chance = math.exp(min(log_ratio, 0.0)) if log_ratio < np.inf else 0.0
+            angle *= math.exp(rate * (chance - _TARGET_ACCEPTANCE))
+            factors.angles[number] = min(angle, math.pi / 2)
+            if not accept(rng, log_ratio):
+                continue
+        _move(block, zone, local, t, change)
+        for i in range(size):
+            state.values[block.indexes[i], gaps.cells[gaps.starts[number] + i], t] += step[i]

@@ -1,8 +1,9 @@
-"""Metropolis steps for the indexes' Matérn parameters, with Σ_Z and Σ_I integrated out.
+"""Metropolis steps for the indexes' Matérn parameters.
 
-The coefficients of both layers stay as they are, so only the data are split anew. The target is
+The coefficients of both layers stay as they are, so only the data are split anew. The roots have a
+determinant of 1, which leaves the parameters nearly independent of Σ. The target is
 
-    prior × Π_layers |scatter of the errors|^(−df / 2),
+    prior × Π_layers exp(−Σ e'Σ⁻¹e / 2),
 
 and a factor from the local layer's priors, whose units depend on the roots.
 """
@@ -12,19 +13,15 @@ import math
 import numpy as np
 
 from xr_mstp.sampler.compiling import compiled, kernel
-from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered.curves import add_innovations
-from xr_mstp.sampler.layered.noise import prior_scatter, scatter_of
+from xr_mstp.sampler.layered.atlas import Atlas
 from xr_mstp.sampler.layered.roots import Roots, copy_root, find_root, prior_unit, split
 from xr_mstp.sampler.layered.state import OWN, Layer, Moves, Prior, State
-from xr_mstp.sampler.linalg import assign, cholesky, dot, log_diagonal
-from xr_mstp.sampler.state import MATERN
-from xr_mstp.sampler.variates import accept, chi_square, draw_inverse_wishart
+from xr_mstp.sampler.linalg import assign, cells_of, dot, product
+from xr_mstp.sampler.places import MATERN
+from xr_mstp.sampler.variates import accept, chi_square
 
 _PROPOSAL_DF = 7.0
 _TARGET_ACCEPTANCE = 0.4
-# Past a quarter turn a step overshoots the centre, which speeds up moves that take turns.
-_LOG_WIDEST = math.log(2.1)
 # Some short steps let a chain walk home from a tail that the approximation misses.
 _SHORT_SHARE, _SHORTENING = 0.12, 0.2
 
@@ -99,76 +96,70 @@ def _propose(
 
 
 @kernel
-def _try_errors(layer: Layer, p: int, scales: np.ndarray, fitted: np.ndarray) -> None:
-    """Turn index p's proposed series, in spare[0], into its errors, in spare[1]."""
-    assign(layer.spare[1, p], fitted[p], -1.0)
-    add_innovations(
-        layer.spare[1, p], layer.spare[0, p], layer.persistence[p], layer.follows, scales
-    )
+def _try_errors(layer: Layer, p: int, scales: np.ndarray) -> None:
+    """From index p's proposed series, in spare[0], put the change Δ of its errors in spare[1].
+
+    In blank years the series stays as it is.
+    """
+    old, new, change = layer.series[p], layer.spare[0, p], layer.spare[1, p]
+    lag, seen, follows = layer.persistence[p], layer.seen[p], layer.follows[p]
+    for s in range(layer.extents[p]):
+        change[s, 0] = seen[0] * (new[s, 0] - old[s, 0]) * scales[0]
+        for t in range(scales.size - 1):
+            now, last = new[s, t + 1] - old[s, t + 1], new[s, t] - old[s, t]
+            change[s, t + 1] = (seen[t + 1] * now - lag * follows[t + 1] * last) * scales[t + 1]
 
 
-@kernel
-def _find_fitted(layer: Layer, scales: np.ndarray) -> None:
-    """Put the innovations less the errors, which no proposal changes, in spare[2]."""
-    assign(layer.spare[2], layer.errors, -1.0)
-    for p in range(len(layer.root)):
-        add_innovations(
-            layer.spare[2, p], layer.series[p], layer.persistence[p], layer.follows, scales
-        )
-
-
-@kernel
-def _try_scatter(layer: Layer, first: int, stop: int, scatters: np.ndarray) -> None:
-    """Set scatters[2] to the proposal's, from the prior's [0] and the current one [1]."""
-    base, new, proposed = scatters[0], scatters[2], layer.spare[1]
-    assign(new, scatters[1], 1.0)
-    for p in range(first, stop):
-        for q in range(len(new)):
-            if q <= p or q >= stop:
-                other = proposed[q] if first <= q < stop else layer.errors[q]
-                new[p, q] = new[q, p] = base[p, q] + dot(proposed[p], other)
-
-
-@kernel
-def _log_evidence(scatter: np.ndarray, df: float, work: np.ndarray) -> float:
-    assign(work, scatter, 1.0)
-    return -df * log_diagonal(work) if cholesky(work) else np.nan
+@compiled
+def _log_likelihood_ratio(layer: Layer, first: int, stop: int) -> float:
+    """−Δ'Σ⁻¹e − Δ'Σ⁻¹Δ / 2, where the index `first` changes, or all do."""
+    total, n_years = 0.0, layer.seen.shape[1]
+    for segment in range(layer.sizes.size):
+        start, end = layer.starts[segment], layer.starts[segment + 1]
+        precision = layer.precisions[segment]
+        if stop > first + 1:
+            errors = cells_of(layer.errors)[:, start * n_years : end * n_years]
+            changes = cells_of(layer.spare[1])[:, start * n_years : end * n_years]
+            crossed, squares = product(changes, errors.T), product(changes, changes.T)
+            total -= dot(precision, crossed) + dot(precision, squares) / 2
+        elif precision[first, first]:
+            change = layer.spare[1, first, start:end]
+            total -= precision[first, first] * dot(change, change) / 2
+            for q in layer.members[segment, : layer.sizes[segment]]:
+                total -= precision[first, q] * dot(change, layer.errors[q, start:end])
+    return total
 
 
 @kernel
 def _log_unit_ratio(prior: Prior, layer: Layer, p: int, unit: float) -> float:
-    """What a new `unit` for index p adds to the logs of Σ's normaliser and of each Σ_Γ's prior."""
-    growth, total = math.log(unit / layer.units[p]), 0.0
+    """What a new `unit` for index p adds to the logs of the priors of Σ and of each Σ_Γ."""
+    growth, step, size = math.log(unit / layer.units[p]), unit - layer.units[p], len(layer.root)
+    total = layer.df * growth
+    for q in range(size):
+        total -= layer.scale[0] * layer.root[q, p] ** 2 * step
     for j in range(layer.sds.size):
         if layer.kinds[j] == OWN and layer.sds[j] > 0:
             for root in layer.own_roots[j]:
-                total += (len(root) + prior.tilt_df) * growth
-                for q in range(len(root)):
-                    total -= (layer.sds[j] * root[q, p]) ** 2 * (unit - layer.units[p])
-    return (total + layer.df * growth) / 2
+                total += (size + prior.tilt_df) * growth
+                for q in range(size):
+                    total -= (layer.sds[j] * root[q, p]) ** 2 * step
+    return total / 2
 
 
 @kernel
-def _keep(layer: Layer, first: int, stop: int, scatters: np.ndarray) -> None:
-    assign(scatters[1], scatters[2], 1.0)
-    assign(layer.series[first:stop], layer.spare[0, first:stop], 1.0)
-    assign(layer.errors[first:stop], layer.spare[1, first:stop], 1.0)
-
-
-@compiled
-def _scatters(prior: Prior, layer: Layer) -> tuple[np.ndarray, float]:
-    """The prior's scatter, the current one, and room for two more; and the degrees of freedom."""
-    scatters = np.empty((4, *layer.root.shape))
-    assign(scatters[0], prior_scatter(prior, layer, True)[0], 1.0)
-    scatter, df = scatter_of(prior, layer)
-    assign(scatters[1], scatter, 1.0)
-    return scatters, df
+def _keep(layer: Layer, p: int) -> None:
+    series, errors, seen = layer.series[p], layer.errors[p], layer.seen[p]
+    new, change = layer.spare[0, p], layer.spare[1, p]
+    for s in range(layer.extents[p]):
+        for t in range(seen.size):
+            series[s, t] = new[s, t] if seen[t] else series[s, t]
+            errors[s, t] += change[s, t]
 
 
 @compiled
 def update_matern(
     rng: np.random.Generator,
-    geometry: Geometry,
+    atlas: Atlas,
     prior: Prior,
     moves: Moves,
     state: State,
@@ -179,51 +170,40 @@ def update_matern(
     scales: np.ndarray,
     rate: float,
 ) -> None:
-    """Make each of the `moves`, whose steps adapt at `rate`, and then draw Σ_Z and Σ_I.
+    """Make each of the `moves`, whose steps adapt at `rate`.
 
-    Reads the errors, and keeps them, the series and the `roots` up to date.
+    Reads the values, the errors and both Σ. Writes ρ, ν, γ, the roots, the series and the errors.
     """
     point, proposal = state.matern.reshape(state.matern.size), np.empty(state.matern.size)
-    (wide, wide_df), (near, near_df) = _scatters(prior, zone), _scatters(prior, local)
-    units = np.empty(local.units.size)  # those in the prior's scatter
-    assign(units, local.units, 1.0)
-    _find_fitted(zone, scales)
-    _find_fitted(local, scales)
-    current = _log_prior(prior, point)
-    current += _log_evidence(wide[1], wide_df, wide[3]) + _log_evidence(near[1], near_df, near[3])
+    log_prior = _log_prior(prior, point)
     for move in range(len(moves.spans)):
+        if state.sweeps[0] % moves.turns[move, 0] != moves.turns[move, 1]:
+            continue
         first, stop = moves.spans[move, 0], moves.spans[move, 1]
         correction = _propose(rng, moves, move, point, proposal)
-        target = _log_prior(prior, proposal)
-        if target > -np.inf:
+        new_prior, log_ratio = _log_prior(prior, proposal), -np.inf
+        if new_prior > -np.inf:
+            log_ratio = new_prior - log_prior + correction
             for p in range(first, stop):
-                find_root(geometry, proposal[3 * p : 3 * p + 3], trial, p)
-                split(geometry, trial, p, state.values[p], zone.spare[0, p], local.spare[0, p])
-                _try_errors(zone, p, scales, zone.spare[2])
-                _try_errors(local, p, scales, local.spare[2])
-            _try_scatter(zone, first, stop, wide)
-            _try_scatter(local, first, stop, near)
-            for p in range(first, stop):
-                unit = prior_unit(trial, p)
-                near[2, p, p] += prior.covariance_scale * (unit - units[p])
-                correction += _log_unit_ratio(prior, local, p, unit)
-            target += _log_evidence(wide[2], wide_df, wide[3])
-            target += _log_evidence(near[2], near_df, near[3])
-        log_ratio = target - current + correction if target != -np.inf else target
+                find_root(atlas, proposal[3 * p : 3 * p + 3], trial, p)
+                split(atlas, trial, p, state.values[p], zone.spare[0, p], local.spare[0, p])
+                _try_errors(zone, p, scales)
+                _try_errors(local, p, scales)
+                log_ratio += _log_unit_ratio(prior, local, p, prior_unit(trial, p))
+            log_ratio += _log_likelihood_ratio(zone, first, stop)
+            log_ratio += _log_likelihood_ratio(local, first, stop)
         if math.isnan(log_ratio):
             state.refused[MATERN] += 1
             log_ratio = -np.inf
         if accept(rng, log_ratio):
-            current = target
+            log_prior = new_prior
             assign(point, proposal, 1.0)
-            _keep(zone, first, stop, wide)
-            _keep(local, first, stop, near)
             for p in range(first, stop):
-                copy_root(roots, trial, p)
+                _keep(zone, p)
+                _keep(local, p)
+                copy_root(atlas, roots, trial, p)
                 local.units[p] = prior_unit(roots, p)
         surplus = math.exp(min(log_ratio, 0.0)) - _TARGET_ACCEPTANCE
         if moves.adapts[move]:
-            moves.log_angles[move] = min(moves.log_angles[move] + rate * surplus, _LOG_WIDEST)
-    draw_inverse_wishart(rng, wide_df, wide[1], zone.root)
-    if local.errors.size:
-        draw_inverse_wishart(rng, near_df, near[1], local.root)
+            log_angle = moves.log_angles[move] + rate * surplus
+            moves.log_angles[move] = min(log_angle, moves.log_widest[move])

@@ -5,9 +5,17 @@ import math
 import numpy as np
 
 from xr_mstp.model.design import LEVEL
-from xr_mstp.sampler.compiling import compiled
-from xr_mstp.sampler.layered.curves import prior_scale
+from xr_mstp.sampler.compiling import compiled, kernel
+from xr_mstp.sampler.layered.blanks import discount_blanks
+from xr_mstp.sampler.layered.segments import (
+    add_scatter,
+    draw_nested,
+    members_of,
+    segment_precisions,
+    solve_errors,
+)
 from xr_mstp.sampler.layered.state import LEARNED, RELATIVE, Layer, Prior, State
+from xr_mstp.sampler.layered.terms import prior_scale
 from xr_mstp.sampler.linalg import (
     assign,
     cells_of,
@@ -16,9 +24,9 @@ from xr_mstp.sampler.linalg import (
     inverse_root,
     multiply,
     product,
-    rows_of,
+    solve_with,
 )
-from xr_mstp.sampler.state import SKEW
+from xr_mstp.sampler.places import SKEW
 from xr_mstp.sampler.variates import (
     add_noise,
     draw_inverse_wishart,
@@ -27,46 +35,96 @@ from xr_mstp.sampler.variates import (
 )
 from xr_mstp.sampler.year_scales import draw_year_scales
 
+_SCALE_SLICES = 10
+
 
 @compiled
-def prior_scatter(prior: Prior, layer: Layer, learned: bool) -> tuple[np.ndarray, float]:
-    """The scale and degrees of freedom of Σ's inverse Wishart, given the coefficients alone.
+def _prior_scatter(layer: Layer) -> tuple[np.ndarray, float]:
+    """The scale and df of Σ's inverse Wishart, given the terms that are N(0, sd² Σ).
 
-    Terms with a learned variance count only if `learned`.
+    Only the zone-wide layer has such terms, and it has every index.
     """
-    bands = layer.bands
-    scatter, df = prior_scale(layer, prior.covariance_scale), layer.df
+    scatter, df = prior_scale(layer, layer.scale[0]), layer.df
     for j in range(layer.sds.size):
-        kind = layer.kinds[j]
-        if layer.sds[j] > 0 and (kind == RELATIVE or (learned and kind == LEARNED)):
-            for band in range(bands.size - 1):
-                part = layer.coefficients[j, :, bands[band] : bands[band + 1]]
-                multiply(scatter, part, part.T, 1 / layer.variances[j, band], 1.0)
-                df += part.shape[1]
+        if layer.sds[j] > 0 and layer.kinds[j] == RELATIVE:
+            coefficients = layer.coefficients[j]
+            multiply(scatter, coefficients, coefficients.T, times=layer.sds[j] ** -2, keep=1.0)
+            df += coefficients.shape[1]
     return scatter, df
 
 
 @compiled
-def scatter_of(prior: Prior, layer: Layer) -> tuple[np.ndarray, float]:
-    """The scale and degrees of freedom of Σ's inverse Wishart, given all else."""
-    scatter, df = prior_scatter(prior, layer, True)
-    errors = cells_of(layer.errors)
-    if errors.size:
-        multiply(scatter, errors, errors.T, 1.0, 1.0)
-    return scatter, df + errors.shape[1]
+def _of_segment(layer: Layer, vectors: np.ndarray, segment: int) -> np.ndarray:
+    """A segment's part (P, ...) of flat `vectors`, in which every series has as much room."""
+    each, size = vectors.size // layer.starts[-1], len(layer.root)
+    own = vectors[layer.starts[segment] * each : layer.starts[segment + 1] * each]
+    return own.reshape(size, own.size // size)
 
 
 @compiled
-def update_shifts(
-    rng: np.random.Generator, prior: Prior, zone: Layer, scales: np.ndarray, rounds: int
-) -> None:
+def update_covariance(rng: np.random.Generator, prior: Prior, layer: Layer) -> None:
+    """Draw Σ ~ IW(df + N, scale + Σ xx'), where the N vectors x are the errors and bends / √v.
+
+    Reads the errors, c and v. Writes Σ and, if it is learned, its prior's scale.
+    """
+    (size, _, n_years), k = layer.errors.shape, layer.sds.size
+    width = n_years
+    for j in range(k):
+        width += layer.kinds[j] == LEARNED and layer.sds[j] > 0
+    vectors = np.empty(size * layer.starts[-1] * width)
+    for band in range(layer.bands.size - 1):
+        for segment in range(layer.bands[band], layer.bands[band + 1]):
+            start, count = layer.starts[segment], layer.starts[segment + 1] - layer.starts[segment]
+            own = _of_segment(layer, vectors, segment)
+            for p in range(size):
+                filled = count * n_years
+                assign(own[p, :filled], layer.errors[p, start:], 1.0)
+                for j in range(k):
+                    if layer.kinds[j] == LEARNED and layer.sds[j] > 0:
+                        bends, variance = layer.coefficients[j, p, start:], layer.variances[j, band]
+                        assign(own[p, filled : filled + count], bends, variance**-0.5)
+                        filled += count
+    for _ in range(layer.rounds):
+        scatters, counts = np.zeros((size, size, size)), np.zeros(size)
+        for segment in range(layer.sizes.size):
+            own = _of_segment(layer, vectors, segment)
+            add_scatter(rng, members_of(layer, segment), layer.root, own, scatters, counts)
+        scale, df = _prior_scatter(layer)
+        draw_nested(rng, df, scale, scatters, counts, layer.root)
+    segment_precisions(layer, layer.root, 0, layer.precisions)
+    if prior.scale_mean > 0 and size > 1 and layer.df > 0:
+        _update_prior_scale(rng, prior, layer)
+
+
+@kernel
+def _update_prior_scale(rng: np.random.Generator, prior: Prior, layer: Layer) -> None:
+    """Draw s ~ gamma(1 + P df / 2, 1 / mean + tr(units Σ⁻¹) / 2), held above its least value.
+
+    That keeps Σ definite where cells repeat each other. Near it, slice steps take over.
+    """
+    power, rate = len(layer.root) * layer.df / 2, 1 / prior.scale_mean
+    for p in range(len(layer.root)):
+        for q in range(p + 1):
+            rate += layer.units[q] * layer.root[p, q] ** 2 / 2
+    scale = rng.standard_gamma(1 + power) / rate
+    if scale < prior.least_scale:
+        scale = layer.scale[0]
+        for _ in range(_SCALE_SLICES):
+            low = max(prior.least_scale, scale * rng.random() ** (1 / power))
+            scale = low - math.log(rng.random()) / rate
+    layer.scale[0] = scale
+
+
+@compiled
+def update_shifts(rng: np.random.Generator, zone: Layer, scales: np.ndarray, rounds: int) -> None:
     """Alternate w with (μ, λ, Σ_Z), which trade off slowly but cost little.
 
     With r_t = μ + λ w_t + σ_t e_t, w_t / σ_t is a positive normal of precision 1 + λ'Σ_Z⁻¹λ. Given
-    w this is a regression on two terms, with a normal-inverse-Wishart posterior. Reads the errors
-    and keeps them up to date.
+    w this is a regression on two terms, with a normal-inverse-Wishart posterior.
+
+    Reads the errors and the other terms. Writes w, μ, λ, Σ_Z and the errors.
     """
-    errors, shifts = cells_of(zone.errors), zone.design[SKEW]
+    errors, shifts = cells_of(zone.errors), zone.design[SKEW, 0]
     size, n_years = errors.shape
     effects, regressors = np.empty((2, size)), np.empty((2, n_years))
     for p in range(size):
@@ -74,11 +132,12 @@ def update_shifts(
         zone.coefficients[LEVEL, p, 0] = zone.coefficients[SKEW, p, 0] = 0.0
     for t in range(n_years):
         regressors[0, t], regressors[1, t] = scales[t], shifts[t] * scales[t]
-    multiply(errors, effects.T, regressors, 1.0, 1.0)  # for now, r / σ
-    squares, df = scatter_of(prior, zone)
+    multiply(errors, effects.T, regressors, times=1.0, keep=1.0)  # for now, r / σ
+    squares, df = _prior_scatter(zone)
+    multiply(squares, errors, errors.T, times=1.0, keep=1.0)
     scatter, halves = np.empty((size, size)), regressors[1]
     for _ in range(rounds):
-        direction = product(product(effects[1:], zone.root.T), zone.root)
+        direction = solve_with(effects[1:], zone.root)  # Σ_Z⁻¹λ
         along, level = product(direction, errors), dot(direction, effects[0])
         sd = (1 + dot(direction, effects[1])) ** -0.5
         for t in range(n_years):
@@ -88,52 +147,62 @@ def update_shifts(
         root[0, 0] += zone.sds[LEVEL] ** -2
         root[1, 1] += zone.sds[SKEW] ** -2
         inverse_root(root)
-        white = product(root, product(regressors, errors.T))
+        crossed = product(regressors, errors.T)
+        white = product(root, crossed)
         assign(scatter, squares, 1.0)
-        multiply(scatter, white.T, white, -1.0, 1.0)
-        draw_inverse_wishart(rng, df - 2, scatter, zone.root)
+        multiply(scatter, white.T, white, times=-1.0, keep=1.0)
+        draw_inverse_wishart(rng, df + n_years - 2, scatter, zone.root)
         noise = np.zeros((2, size))
         add_noise(rng, noise, 1.0)
-        multiply(white, noise, inverse_of_lower(zone.root).T, 1.0, 1.0)
-        multiply(effects, root.T, white, 1.0, 0.0)
-    multiply(errors, effects.T, regressors, -1.0, 1.0)
+        colour = inverse_of_lower(zone.root)
+        multiply(white, noise, colour.T, times=1.0, keep=1.0)
+        multiply(effects, root.T, white, times=1.0, keep=0.0)
+    multiply(errors, effects.T, regressors, times=-1.0, keep=1.0)
     for p in range(size):
         zone.coefficients[LEVEL, p, 0], zone.coefficients[SKEW, p, 0] = effects[0, p], effects[1, p]
-    for t in range(n_years):
-        shifts[t] = halves[t] / scales[t]
+        for t in range(n_years):
+            zone.design[SKEW, p, t] = halves[t] / scales[t]
+    segment_precisions(zone, zone.root, 0, zone.precisions)
 
 
 @compiled
-def _add_squares(layer: Layer, out: np.ndarray) -> None:
-    """Add each year's Σ e'Σ⁻¹e over the layer's series to `out` (T,)."""
-    multiply(cells_of(layer.spare[0]), layer.root, cells_of(layer.errors), 1.0, 0.0)
-    white = rows_of(layer.spare[0])
-    for i in range(len(white)):
-        for t in range(out.size):
-            out[t] += white[i, t] * white[i, t]
+def add_squares(layer: Layer, squares: np.ndarray, counts: np.ndarray) -> None:
+    """Add each year's Σ e'Σ⁻¹e over the layer's series to `squares` (T,), and their number."""
+    errors, solved = layer.errors, solve_errors(layer)
+    for p in range(len(errors)):
+        for s in range(layer.extents[p]):
+            for t in range(squares.size):
+                squares[t] += errors[p, s, t] * solved[p, s, t]
+    for segment in range(layer.sizes.size):
+        for t in range(squares.size):
+            counts[t] += layer.sizes[segment] * (layer.starts[segment + 1] - layer.starts[segment])
 
 
 @compiled
 def update_year_scales(
     rng: np.random.Generator, prior: Prior, state: State, zone: Layer, local: Layer
 ) -> None:
-    """Draw a and σ² from both layers' errors and the shifts. Leaves the errors stale."""
-    squares, shifts = np.zeros(state.weights.size), zone.design[SKEW]
-    _add_squares(zone, squares)
-    if local.errors.size:
-        _add_squares(local, squares)
+    """Draw a and σ² from both layers' errors and the shifts, with blank years integrated out.
+
+    Reads the errors, w and both Σ. Writes a and σ², and leaves the errors and the blanks stale.
+    """
+    squares, counts = np.zeros(state.weights.size), np.zeros(state.weights.size)
+    for layer in (zone, local):
+        add_squares(layer, squares, counts)
+        discount_blanks(layer, squares, counts)
+    shifts = zone.design[SKEW, 0]
     for t in range(squares.size):
         squares[t] = squares[t] / state.weights[t] + shifts[t] * shifts[t]
-    count = state.values.size / squares.size + (1.0 if zone.sds[SKEW] > 0 else 0.0)
-    draw_year_scales(rng, prior, state, squares, count, np.empty(squares.size))
+        counts[t] += zone.sds[SKEW] > 0
+    draw_year_scales(rng, prior, state, squares, counts, np.empty(squares.size))
 
 
 @compiled
-def _scale_terms(prior: Prior, layer: Layer) -> tuple[float, float]:
+def _scale_terms(layer: Layer) -> tuple[float, float]:
     """What a layer's priors add to `power` and `up` in `update_common_scale`."""
     if not layer.errors.size:
         return 0.0, 0.0
-    scatter, df = prior_scatter(prior, layer, False)
+    scatter, df = _prior_scatter(layer)
     power, up = df * len(scatter) / 2, dot(product(layer.root, scatter), layer.root) / 2
     for j in range(layer.sds.size):
         if layer.kinds[j] == LEARNED and layer.sds[j] > 0:
@@ -149,9 +218,11 @@ def update_common_scale(
     """Draw g in (g σ², Σ_Z / g, Σ_I / g, g v), which only the priors can tell apart.
 
     With the Jacobian, log g has the density exp(power · x − up · eˣ − down · e⁻ˣ).
+
+    Reads a, w and c. Writes σ², both Σ and v.
     """
-    df, weights, shifts = prior.df_values[state.df_index[0]], state.weights, zone.design[SKEW]
-    (power, up), (more_power, more_up) = _scale_terms(prior, zone), _scale_terms(prior, local)
+    df, weights, shifts = prior.df_values[state.df_index[0]], state.weights, zone.design[SKEW, 0]
+    (power, up), (more_power, more_up) = _scale_terms(zone), _scale_terms(local)
     power += more_power - (df + (1.0 if zone.sds[SKEW] > 0 else 0.0)) * weights.size / 2
     down = 0.0
     for t in range(weights.size):
@@ -159,8 +230,10 @@ def update_common_scale(
     factor = math.exp(draw_log_gig(rng, power, up + more_up, down))
     assign(weights, weights, 1 / factor)
     assign(zone.root, zone.root, math.sqrt(factor))
+    assign(zone.precisions, zone.precisions, factor)
     if local.errors.size:
         assign(local.root, local.root, math.sqrt(factor))
+        assign(local.precisions, local.precisions, factor)
         for j in range(local.sds.size):
             if local.kinds[j] == LEARNED:
                 assign(local.variances[j], local.variances[j], factor)

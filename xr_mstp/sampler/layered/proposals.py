@@ -10,9 +10,14 @@ _DIFFERENCE = 1e-3
 # Posterior SDs of log ρ, above which it takes the first power, and gets proposals from the prior.
 _LOOSE_RANGE, _OPEN_RANGE = 0.42, 0.3
 _POWERS = (0.02, 0.5)
-_LEAST_JUMPS = 4
-# Beyond this many cells, moves cost more and the posterior is nearer to normal, so fewer will do.
-_LARGE_ZONE = 100
+_LEAST_JUMPS, _JUMP_PERIOD = 4, 3
+# With more cells, moves cost more and the posterior is nearer to normal, so fewer will do.
+_SMALL_ZONE, _LARGE_ZONE = 45, 160
+_FEW_INDEXES = 4
+# Past a quarter turn a step overshoots the centre, which speeds up moves that take turns.
+_OVERSHOOT = 2.1
+# But drawn gaps shift the target from sweep to sweep, and a chain would stick in its tails.
+_WIDENING = 1.45
 # The least share of an index's own information that a joint direction keeps, for no joint move.
 _QUICK_ENOUGH = 0.15
 
@@ -72,13 +77,17 @@ def _moves_around(draws: np.ndarray, information: np.ndarray) -> tuple[Moves, fl
         directions=directions,
         readouts=directions @ information,
         spans=np.array([*((p, p + 1) for p in range(size)), (0, size)]),
+        turns=np.tile([1, 0], (size + 1, 1)),
         log_angles=np.full(size + 1, np.log(np.pi / 2)),
+        log_widest=np.full(size + 1, np.log(_OVERSHOOT)),
         adapts=np.ones(size + 1, bool),
     )
     return moves, shares[0]
 
 
-def make_moves(draws: np.ndarray, information: np.ndarray, prior: Prior, n_cells: int) -> Moves:
+def make_moves(
+    draws: np.ndarray, information: np.ndarray, prior: Prior, n_cells: int, gappy: bool
+) -> Moves:
     """A sweep's moves, centred on `draws` (k, P, 3), at whose mean the `information` was taken.
 
     Indexes that resemble each other must keep like roots, so they also move together. Where cells
@@ -86,14 +95,19 @@ def make_moves(draws: np.ndarray, information: np.ndarray, prior: Prior, n_cells
     from the prior cross between them.
     """
     (moves, share), size = _moves_around(draws, information), draws.shape[1]
+    if gappy:
+        moves.log_widest[:] = np.log(np.pi / 2)
+        moves.directions[:] *= _WIDENING
+        moves.readouts[:] /= _WIDENING
     each = list(range(size))
-    schedule = [*each, size, size, *each, size]
-    if n_cells > _LARGE_ZONE:
-        schedule = each if share > _QUICK_ENOUGH else [*each, size]
+    joint = int(n_cells <= _LARGE_ZONE or share < _QUICK_ENOUGH) + (n_cells <= _SMALL_ZONE)
+    schedule = [*each, *[size] * joint] * (2 if size <= _FEW_INDEXES and joint > 1 else 1)
     moves = Moves(*(field[schedule] for field in moves))
     if _range_sds(information).max() < _OPEN_RANGE:
         return moves
     jumps, _ = _moves_around(prior.matern_mean.reshape(1, size, 3), prior.matern_precision)
     jumps.adapts[:] = False
+    if size > _FEW_INDEXES:  # they seldom succeed, so they take turns
+        jumps.turns[:, 0], jumps.turns[:, 1] = _JUMP_PERIOD, np.arange(size + 1) % _JUMP_PERIOD
     schedule = [*each, size] * max(1, _LEAST_JUMPS // size)
     return Moves(*(np.concatenate([a, b[schedule]]) for a, b in zip(moves, jumps, strict=True)))

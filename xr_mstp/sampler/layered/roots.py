@@ -1,7 +1,7 @@
 """Each index's map from its field to the two layers. Only this file tells dense from sparse.
 
-Cells are in max-min order. Contrast s − 1 is the error of kriging cell s from earlier cells with
-an unknown mean, so it is blind to what the zone shares. The zone-wide mean is the generalised
+Cells are in the index's own order. Contrast s − 1 is the error of kriging cell s from earlier cells
+with an unknown mean, so it is blind to what the zone shares. The zone-wide mean is the generalised
 least-squares one, which is uncorrelated with every contrast. The contrasts have equal variances,
 and the map has a determinant of 1: the data pin that scale down far better than the Matérn's sill.
 """
@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mstp.sampler.bessel import UNRELATED, correlations
+from xr_mstp.sampler.bells import UNRELATED, correlations
 from xr_mstp.sampler.compiling import compiled, entry_point, kernel
-from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.layered.atlas import Atlas
 from xr_mstp.sampler.linalg import assign, inverse_root, multiply
 from xr_mstp.sampler.reference import by_reference
 from xr_mstp.sampler.spatial import LANES, combine, last_rows, look_up
 
 
 class Roots(NamedTuple):
-    """The maps of P indexes."""
+    """The maps of P indexes. One with fewer than n cells uses the leading entries."""
 
     contrasts: np.ndarray  # (P, n − 1, size) weights on each cell's set, which sum to 0
     means: np.ndarray  # (P, n) weights that sum to 1
@@ -28,15 +28,15 @@ class Roots(NamedTuple):
     sizes: np.ndarray  # (P, 3) three variances under the Matérn, in the places below
 
 
-# Of a contrast; of a cell about the zone-wide mean; and of the first two cells' difference, halved.
+# Of a contrast; of a cell about the zone-wide mean; and half that of a difference at a radius.
 CONTRAST, LOCAL, SEMIVARIANCE = 0, 1, 2
 
 
-def empty_roots(geometry: Geometry, n_indexes: int) -> Roots:
+def empty_roots(atlas: Atlas) -> Roots:
     """Room for the roots."""
-    n, size = geometry.order.size, geometry.sets.shape[1]
+    n, size = atlas.order.size, atlas.sets.shape[2]
     shapes = (n - 1, size), (n,), (n - 1,), (3,)
-    return Roots(*(np.zeros((n_indexes, *shape)) for shape in shapes))
+    return Roots(*(np.zeros((atlas.charts.size, *shape)) for shape in shapes))
 
 
 def to_coordinates(range_: np.ndarray, smoothness: np.ndarray, fraction: np.ndarray) -> np.ndarray:
@@ -45,9 +45,16 @@ def to_coordinates(range_: np.ndarray, smoothness: np.ndarray, fraction: np.ndar
 
 
 @kernel
-def copy_root(out: Roots, roots: Roots, p: int) -> None:
+def count_of(atlas: Atlas, p: int) -> int:
+    """The number of cells that index p has."""
+    return atlas.counts[atlas.charts[p]]
+
+
+@kernel
+def copy_root(atlas: Atlas, out: Roots, roots: Roots, p: int) -> None:
     """Overwrite index p of `out`."""
-    assign(out.contrasts[p], roots.contrasts[p], 1.0)
+    count = count_of(atlas, p)
+    assign(out.contrasts[p, : count - 1], roots.contrasts[p], 1.0)
     assign(out.means[p], roots.means[p], 1.0)
     assign(out.diagonals[p], roots.diagonals[p], 1.0)
     assign(out.sizes[p], roots.sizes[p], 1.0)
@@ -65,31 +72,33 @@ def prior_unit(roots: Roots, p: Any) -> Any:
 
 
 @compiled
-def find_root(geometry: Geometry, point: np.ndarray, roots: Roots, p: int) -> None:
+def find_root(atlas: Atlas, point: np.ndarray, roots: Roots, p: int) -> None:
     """Set index p's root at `point` = (log ρ, log ν, logit γ); NaN if it is singular."""
-    contrasts, means, diagonals = roots.contrasts[p], roots.means[p], roots.diagonals[p]
+    chart, n = atlas.charts[p], count_of(atlas, p)
+    contrasts, means = roots.contrasts[p, : n - 1], roots.means[p, :n]
+    diagonals = roots.diagonals[p, : n - 1]
     fraction = 1 / (1 + math.exp(-point[2]))
-    table = correlations(geometry.bells, math.exp(point[0]), math.exp(point[1]), fraction)
+    table = correlations(atlas.bells, math.exp(point[0]), math.exp(point[1]), fraction)
     for s in range(means.size):
         means[s] = 1.0 if s == 0 else 0.0
-    if geometry.sparse:
-        _krige_sparse(geometry, table, contrasts, means)
+    if atlas.sparse:
+        _krige_sparse(atlas.entries[chart, :n], atlas.sets[chart], table, contrasts, means)
     else:
-        _krige_dense(geometry.entries[0], table, contrasts, means)
+        _krige_dense(atlas.entries[chart, 0], table, contrasts, means)
     worth, level = 0.0, 0.0
     for s in range(means.size):
         worth += means[s]
     for i in range(diagonals.size):
-        diagonals[i] = math.log(contrasts[i, -1 if geometry.sparse else i + 1])
+        diagonals[i] = math.log(contrasts[i, -1 if atlas.sparse else i + 1])
         level += diagonals[i] / diagonals.size
     for i in range(diagonals.size):
         diagonals[i] -= level
     assign(means, means, 1 / worth)
     assign(contrasts, contrasts, math.exp(-level))
-    sizes, entries = roots.sizes[p], geometry.entries
+    sizes = roots.sizes[p]
     sizes[CONTRAST], sizes[LOCAL], sizes[SEMIVARIANCE] = math.exp(-2 * level), 1 - 1 / worth, 1.0
     if diagonals.size:
-        sizes[SEMIVARIANCE] -= table[entries[1, -1, 0] if geometry.sparse else entries[0, 1, 0]]
+        sizes[SEMIVARIANCE] -= table[atlas.radii[chart]]
 
 
 @kernel
@@ -124,10 +133,14 @@ def _krige_dense(
 
 @compiled
 def _krige_sparse(
-    geometry: Geometry, table: np.ndarray, contrasts: np.ndarray, solved: np.ndarray
+    entries: np.ndarray,
+    sets: np.ndarray,
+    table: np.ndarray,
+    contrasts: np.ndarray,
+    solved: np.ndarray,
 ) -> None:
     """The same within each cell's set."""
-    (m, size), entries, sets = contrasts.shape, geometry.entries, geometry.sets
+    m, size = contrasts.shape
     local, rows, ones = (
         np.empty((size, size, LANES)),
         np.empty((size, LANES)),
@@ -171,53 +184,70 @@ def _solve_earlier(lower: np.ndarray, x: np.ndarray) -> None:
 
 @kernel
 def split(
-    geometry: Geometry, roots: Roots, p: int, x: np.ndarray, mean: np.ndarray, local: np.ndarray
+    atlas: Atlas, roots: Roots, p: int, x: np.ndarray, mean: np.ndarray, local: np.ndarray
 ) -> None:
-    """Map index p's fields x (n, T) to their `mean` (1, T) and `local` contrasts (n − 1, T)."""
-    multiply(mean, roots.means[p : p + 1], x, 1.0, 0.0)
-    contrasts = roots.contrasts[p]
-    if geometry.sparse:
-        for i in range(len(local)):
-            combine(geometry.sets[i + 1], contrasts[i], contrasts.shape[1], x, local[i])
-    elif len(local):
-        multiply(local, contrasts, x, 1.0, 0.0)
+    """Map index p's fields x (n, T) to their `mean` (1, T) and the `local` layer's series (m, T).
+
+    Series past the index's last are left as they are.
+    """
+    chart, n = atlas.charts[p], count_of(atlas, p)
+    contrasts, places = roots.contrasts[p], atlas.places[chart]
+    multiply(mean, roots.means[p : p + 1, :n], x[:n], times=1.0, keep=0.0)
+    if atlas.sparse:
+        for i in range(n - 1):
+            combine(atlas.sets[chart, i + 1], contrasts[i], contrasts.shape[1], x, local[i])
+    elif n > 1:
+        multiply(local[: n - 1], contrasts[: n - 1, :n], x[:n], times=1.0, keep=0.0)
+    i = n - 1
+    for row in range(places[i] - 1 if i else -1, -1, -1):  # spread them out over the zone's rows
+        if row == i - 1:
+            break
+        own = i > 0 and places[i] == row + 1
+        for t in range(local.shape[1]):
+            local[row, t] = local[i - 1, t] if own else 0.0
+        i -= own
 
 
 @compiled
-def join(geometry: Geometry, roots: Roots, p: int, x: np.ndarray) -> None:
-    """Undo `split` in place: x (n, T) holds the mean and then the contrasts, and gets the field."""
-    contrasts, sets = roots.contrasts[p], geometry.sets
+def join(atlas: Atlas, roots: Roots, p: int, x: np.ndarray) -> None:
+    """Undo `split` in place: x (n, T) holds the mean and then index p's own contrasts."""
+    contrasts, sets, n = roots.contrasts[p], atlas.sets[atlas.charts[p]], count_of(atlas, p)
     mean, known = np.empty((1, x.shape[1])), np.empty(x.shape[1])
     for t in range(known.size):
         mean[0, t], x[0, t] = x[0, t], 0.0
-    for i in range(len(contrasts)):
-        row, own = (i + 1, sets.shape[1] - 1) if geometry.sparse else (0, i + 1)
+    for i in range(n - 1):
+        row, own = (i + 1, sets.shape[1] - 1) if atlas.sparse else (0, i + 1)
         combine(sets[row], contrasts[i], own, x, known)
         inverse = 1 / contrasts[i, own]
         for t in range(known.size):
             x[i + 1, t] = (x[i + 1, t] - known[t]) * inverse
-    multiply(mean, roots.means[p : p + 1], x, -1.0, 1.0)
-    for s in range(len(x)):
+    multiply(mean, roots.means[p : p + 1, :n], x[:n], times=-1.0, keep=1.0)
+    for s in range(n):
         for t in range(known.size):
             x[s, t] += mean[0, t]
 
 
-def contrast_columns(geometry: Geometry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each cell, as compressed columns: the contrasts that weigh it, and in which place."""
-    n, size = geometry.order.size, geometry.sets.shape[1]
-    if geometry.sparse:
-        cells = geometry.sets[1:]
-        used = geometry.entries[1:, :, -1] != UNRELATED
+def contrast_columns(atlas: Atlas, p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each of index p's cells, as compressed columns: the local series that weigh it.
+
+    Also the places of those weights in the flattened contrasts of the index.
+    """
+    chart, places = atlas.charts[p], atlas.own_places(p)
+    n, size = places.size, atlas.sets.shape[2]
+    if atlas.sparse:
+        cells, used = atlas.sets[chart, 1:n], atlas.entries[chart, 1:n, :, -1] != UNRELATED
     else:
-        cells, used = np.broadcast_to(geometry.sets, (n - 1, n)), np.tri(n - 1, n, 1, bool)
+        used = np.tri(n - 1, size, 1, bool)
+        cells = np.broadcast_to(np.arange(size), used.shape)
     order = np.argsort(cells[used], kind="stable")
-    rows, places = np.divmod(np.flatnonzero(used)[order], size)
-    return np.searchsorted(cells[used][order], np.arange(n + 1)), rows, places
+    weights = np.flatnonzero(used)[order]
+    starts = np.searchsorted(cells[used][order], np.arange(atlas.order.size + 1))
+    return starts, places[weights // size + 1] - 1, weights
 
 
 @entry_point
 def split_all(
-    geometry: Geometry,
+    atlas: Atlas,
     matern: np.ndarray,
     roots: Roots,
     values: np.ndarray,
@@ -225,7 +255,7 @@ def split_all(
     local: np.ndarray,
 ) -> None:
     """Find the `roots` at `matern` (P, 3) and split `values` (P, n, T); NaN where singular."""
-    geometry, roots = by_reference(geometry), by_reference(roots)
+    atlas, roots = by_reference(atlas), by_reference(roots)
     for p in range(len(values)):
-        find_root(geometry, matern[p], roots, p)
-        split(geometry, roots, p, values[p], mean[p], local[p])
+        find_root(atlas, matern[p], roots, p)
+        split(atlas, roots, p, values[p], mean[p], local[p])

@@ -9,68 +9,110 @@ from xr_mstp.model.design import FIRST_BEND, LEVEL, LINE, Design, make_design
 from xr_mstp.model.settings import Preset, Settings
 from xr_mstp.model.skewt import mean_shift
 from xr_mstp.model.zone import Zone
-from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.layered import warmup
-from xr_mstp.sampler.layered.gaps import find_gaps
+from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.blocks import find_gaps
+from xr_mstp.sampler.layered.gaps import empty_factors, largest_block
 from xr_mstp.sampler.layered.proposals import make_moves
 from xr_mstp.sampler.layered.roots import LOCAL, empty_roots, local_sds
-from xr_mstp.sampler.layered.start import empty_point, make_prior, matern_prior, scatter_point
+from xr_mstp.sampler.layered.start import (
+    empty_point,
+    least_squares_slopes,
+    make_prior,
+    matern_prior,
+    scatter_point,
+)
 from xr_mstp.sampler.layered.state import Moves
 from xr_mstp.sampler.layered.sweep import Trace, empty_trace, run_sweeps
-from xr_mstp.sampler.recording import Block, block_lengths, check_finite
-from xr_mstp.sampler.state import SKEW
+from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite
 
 # Few cells mix more slowly and cost less, so a draw takes this many sweeps over their number,
 # and at most four.
 _CELL_SWEEPS = 16
-_MATERN = ("range", "smoothness", "spatial_fraction")
+_GAPPY = 0.01  # share of the values missing
 
 
-def blocks(
-    rng: np.random.Generator, values: np.ndarray, zone: Zone, geometry: Geometry, settings: Settings
-) -> Iterator[int | Block]:
-    """Sample `values` (T, n, P): yield the length of each block of warm-up, then each of draws."""
-    observed = ~np.isnan(values).all(axis=(1, 2))
-    values, design = values[observed], make_design(zone, observed, bent=True)
-    (_, n, size), preset = values.shape, settings.preset
-    prior = make_prior(preset, settings.parts, n, size)
-    point = empty_point(preset, settings.parts, design, geometry, size)
-    scatter_point(rng, point, values, geometry, prior)
-    # A trend far beyond the prior would be left to the noise.
-    if preset.standardize and preset.slope_sd:
-        slopes = np.polyfit(design.rows[LINE], point.state.values.mean(axis=1).T, 1)[0]
-        point.zone.sds[LINE] = max(preset.slope_sd, *np.abs(slopes))
-        point.zone.variances[LINE] = point.zone.sds[LINE] ** 2
-    gaps, trial = find_gaps(np.isnan(values), geometry), empty_roots(geometry, size)
-    thinning = max(1, _CELL_SWEEPS // max(n, 4))
-    windows, seen = warmup.windows(settings.warmup, settings.draws), np.empty((0, size, 3))
-    last: Moves | None = None
-    for window in windows:
-        if window.climbs or not len(seen):
-            shape = warmup.climb(point, geometry, prior, window.climbs)
+class Walk:
+    """One chain on `values` (T, n, P), whose indexes are sorted by falling number of cells."""
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        values: np.ndarray,
+        zone: Zone,
+        atlas: Atlas,
+        settings: Settings,
+    ) -> None:
+        observed, preset = ~np.isnan(values).all(axis=(1, 2)), settings.preset
+        values, self.atlas, self.settings = values[observed], atlas, settings
+        missing = np.isnan(values)
+        seen = ~missing.all(axis=1)
+        kinds, kind_of = np.unique(seen.T, axis=0, return_inverse=True)
+        designs = [make_design(zone, observed, True, each) for each in kinds]
+        self.designs = [designs[kind] for kind in kind_of.ravel()]
+        self.prior = make_prior(preset, settings.parts, atlas)
+        self.point = empty_point(preset, settings.parts, self.designs, atlas)
+        scatter_point(rng, self.point, values, atlas, self.prior)
+        # A trend far beyond the prior would be left to the noise.
+        if preset.standardize and preset.slope_sd:
+            wide = self.point.zone
+            wide.sds[LINE] = max(preset.slope_sd, np.abs(least_squares_slopes(wide)).max())
+            wide.variances[LINE] = wide.sds[LINE] ** 2
+        self.gappy = bool(missing.mean() > _GAPPY)
+        missing &= seen[:, None] & ~missing.all(axis=0)
+        self.gaps = find_gaps(missing, atlas, largest_block(missing))
+        self.factors = empty_factors(self.gaps)
+        self.moves: Moves | None = None
+        self.n_cells = int(atlas.counts[atlas.charts].max())
+
+    def _traces(
+        self, rng: np.random.Generator, length: int, stride: int, rate: float
+    ) -> Iterator[Trace]:
+        assert self.moves is not None  # `_tune` comes first
+        point, trial = self.point, empty_roots(self.atlas)
+        fixed = self.atlas, self.gaps, self.factors, self.prior, self.moves
+        thinning = stride * max(1, _CELL_SWEEPS // max(self.n_cells, 4))
+        for count in block_lengths(length, stride * point.state.values.size):
+            trace = empty_trace(point.state, point.local, count)
+            point.state.refused[:] = 0
+            run_sweeps(rng, *fixed, *point, trial, trace, thinning, rate)
+            check_finite(point.zone.root, point.local.root)
+            yield trace
+
+    def _tune(self, climbs: int, seen: np.ndarray) -> None:
+        """Shape the moves by `climbs` toward the mode, or else by the Matérn draws `seen`."""
+        point, last = self.point, self.moves
+        if climbs or not len(seen):
+            shape = warmup.climb(point, self.atlas, self.prior, climbs)
             around = point.state.matern[None]
         else:
             around = seen[len(seen) // 3 :]
-            shape = warmup.shape_at(around.mean(axis=0), point, geometry, prior)
+            shape = warmup.shape_at(around.mean(axis=0), point, self.atlas, self.prior)
         check_finite(shape.height)
-        moves = make_moves(around, shape.information, prior, n)
+        self.moves = moves = make_moves(
+            around, shape.information, self.prior, self.n_cells, self.gappy
+        )
         if last is not None and last.adapts.sum() == moves.adapts.sum():
             moves.log_angles[moves.adapts] = last.log_angles[last.adapts]
-        last = moves
-        for count in block_lengths(window.length, values.size):
-            trace = empty_trace(point.state, point.local, count)
-            point.state.refused[:] = 0
-            run_sweeps(
-                rng, geometry, gaps, prior, moves, *point, trial, trace, thinning, window.rate
-            )
-            check_finite(point.zone.root, point.local.root)
-            if window is windows[-1]:
-                parameters, curves = _describe(trace, design)
-                parameters |= _typical_values(rng, trace.matern, preset)
-                yield Block(parameters, curves[:, np.argsort(geometry.order)], point.state.refused)
-            else:
+        self.factors.units[:] = 0.0
+
+    def warm_up(self, rng: np.random.Generator) -> Iterator[int]:
+        """Tune the chain, yielding the length of each block of sweeps."""
+        seen = np.empty((0, *self.point.state.matern.shape))
+        for window in warmup.windows(self.settings.warmup):
+            self._tune(window.climbs, seen)
+            for trace in self._traces(rng, window.length, 1, window.rate):
                 seen = np.concatenate([seen, trace.matern])
-                yield count
+                yield len(trace.df)
+        self._tune(0, seen)
+
+    def draw(self, rng: np.random.Generator, stride: int) -> Iterator[Block]:
+        """Yield the settings' number of draws, each `stride` times as far apart as at first."""
+        for trace in self._traces(rng, self.settings.draws, stride, 0.0):
+            parameters, curves = _describe(trace, self.designs)
+            parameters |= _typical_values(rng, trace.matern, self.settings.preset)
+            yield Block(parameters, self.atlas.zone_order(curves), self.point.state.refused)
 
 
 def _natural(points: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -85,38 +127,40 @@ def _typical_values(
     mean, sd, spread = matern_prior(preset)
     precision = sd**-2 + matern.shape[1] * spread**-2
     centre = (mean * sd**-2 + matern.sum(axis=1) * spread**-2) / precision
-    return dict(zip(_MATERN, _natural(rng.normal(centre, precision**-0.5)), strict=True))
+    return dict(zip(MATERN, _natural(rng.normal(centre, precision**-0.5)), strict=True))
 
 
-def _describe(trace: Trace, design: Design) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The parameters and curves (draw, n, P, L) of the skew-t with a year's mean and variance.
+def _describe(trace: Trace, designs: list[Design]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The parameters and curves (draw, P, n, L) of the skew-t with a year's mean and variance.
 
     The sweep's are those of a year given the one before. Persistence φ makes a mean 1 / (1 − φ)
     times as large, and a variance 1 / (1 − φ²) times, in the years that follow another.
     """
-    linked, lag = design.follows.mean(), trace.persistence
-    gains = 1 / (1 - linked * lag[..., :, None] * lag[..., None, :])
+    linked = np.array([each.follows.sum() / each.seen.sum() for each in designs])
+    lag, terms = trace.persistence, np.array([each.terms for each in designs])
+    echoes = np.sqrt(linked) * lag
+    gains = 1 / (1 - echoes[..., :, None] * echoes[..., None, :])
     wide, near = (trace.covariances * gains).swapaxes(0, 1)
     sds = local_sds(trace.sizes)
     effects, shift = trace.effects[:, :SKEW], mean_shift(trace.df.clip(1.1))[:, None]
     skewness = trace.effects[:, SKEW] * np.sqrt(gains[:, 0].diagonal(0, 1, 2))
     mean = (effects[:, LEVEL] + trace.effects[:, SKEW] * shift) / (1 - linked * lag[:, 0])
     effects[:, LEVEL] = mean - skewness * shift
-    bends = design.terms[FIRST_BEND:]
+    bends = terms[:, FIRST_BEND:]
+    shapes = np.mean(bends[..., :, None] * bends[..., None, :], axis=0)
     parameters = {
         "zone_mean": effects[:, LEVEL],
         "zone_slope": effects[:, LINE],
         "skewness": skewness,
         "index_covariance": near * sds[:, :, None] * sds[:, None, :],
-        "spline_covariance": bends.T * trace.variances[:, None, FIRST_BEND:] @ bends,
+        "spline_covariance": np.tensordot(trace.variances[:, FIRST_BEND:], shapes, 1),
         "df": trace.df,
         "zone_covariance": wide,
         "persistence": lag[:, 1],
         "zone_persistence": lag[:, 0],
         "local_share": trace.sizes[..., LOCAL],
     }
-    own = zip(_MATERN, _natural(trace.matern), strict=True)
+    own = zip(MATERN, _natural(trace.matern), strict=True)
     parameters |= {f"index_{name}": draws for name, draws in own}
     coefficients = trace.deviations + effects.swapaxes(1, 2)[:, :, None]
-    curves = coefficients.reshape(-1, len(design.terms)) @ design.terms
-    return parameters, curves.reshape(*coefficients.shape[:-1], -1).swapaxes(1, 2)
+    return parameters, coefficients @ terms

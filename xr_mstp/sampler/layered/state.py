@@ -18,7 +18,8 @@ class Prior(NamedTuple):
     heavy_tailed: bool
     df_values: np.ndarray
     df_log_masses: np.ndarray
-    covariance_scale: float
+    least_scale: float  # of `Layer.scale`
+    scale_mean: float  # of the exponential prior on its excess; 0 leaves it at the least
     tilt_df: float
     persistence_sd: float
     zone_persistence_mean: float  # of its excess over the local layer's
@@ -29,41 +30,52 @@ class Prior(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """The zone-wide means (m = 1) or the contrasts (m = n − 1).
+    """The zone-wide means (m = 1) or the contrasts (m < n).
 
     For each series and index,
 
         y_t − φ y_(t−1) = Σ_j c_j (design[j, t] − φ lagged[j, t]) + σ_t e_t,
 
-    and the P errors e_t are N(0, Σ). The zone-wide layer's last term is the shift w.
+    and the P errors e_t are N(0, Σ). The zone-wide layer's last term is the shift w. Where a series
+    lacks an index, y, c and e are zero.
     """
 
-    design: np.ndarray  # (k, T)
-    lagged: np.ndarray  # (k, T) the year before's; zero for the level and the shift
-    follows: np.ndarray  # (T,) 0 where the year before is absent, and y_(t−1) counts as 0
+    design: np.ndarray  # (k, P, T)
+    lagged: np.ndarray  # (k, P, T) the year before's; zero for the level and the shift
+    seen: np.ndarray  # (P, T) 0 where the index has no value in any cell, and else 1
+    follows: np.ndarray  # (P, T) 0 unless this year and the last are seen; y_(t−1) then counts as 0
+    blanks: np.ndarray  # (runs, 2) the start and stop of years in which the same indexes are unseen
     kinds: np.ndarray  # (k,) of prior
     sds: np.ndarray  # (k,) zero fixes a term at zero
-    df: float  # Σ is IW(df, `Prior.covariance_scale` · diag(units))
+    df: float  # Σ is IW(df, scale · diag(units))
+    scale: np.ndarray  # (1,) learned if P > 1 and df > 0, since Σ would else pull at σ and so at a
     units: np.ndarray  # (P,) 1 for the means, and the roots' `prior_unit` for the contrasts
-    bands: np.ndarray  # (bands + 1,) series run from coarse to fine, and each band has its prior
+    starts: np.ndarray  # (S + 1,) of the segments, in each of which series have the same indexes
+    members: np.ndarray  # (S, P) those indexes, and then padding
+    sizes: np.ndarray  # (S,) their number
+    bands: np.ndarray  # (bands + 1,) of segments, from coarse to fine; each band has its own prior
+    extents: np.ndarray  # (P,) one past each index's last series
+    rounds: int  # of drawing Σ in a sweep
     series: np.ndarray  # (P, m, T) y
     errors: np.ndarray  # (P, m, T) e
-    spare: np.ndarray  # (3, P, m, T) room that is too large to allocate each sweep
+    spare: np.ndarray  # (2, P, m, T) room that is too large to allocate each sweep
     coefficients: np.ndarray  # (k, P, m) c
     variances: np.ndarray  # (k, bands) sd², or v
     own_roots: np.ndarray  # (k, bands, P, P) with root' root = Σ_Γ⁻¹
     persistence: np.ndarray  # (P,) φ
     root: np.ndarray  # (P, P) lower triangular, with root' root = Σ⁻¹
+    precisions: np.ndarray  # (S, P, P) the inverse of Σ among each segment's members
 
 
 class State(NamedTuple):
     """What the layers share."""
 
-    values: np.ndarray  # (P, n, T) in max-min order, with the gaps' current draws
+    values: np.ndarray  # (P, n, T) in each index's own order, with the gaps' current draws
     weights: np.ndarray  # (T,) 1 / σ²
     df_index: np.ndarray  # (1,) the place of a in `Prior.df_values`
     matern: np.ndarray  # (P, 3) log ρ, log ν and logit γ
     refused: np.ndarray  # (3,) proposals refused for numerical reasons
+    sweeps: np.ndarray  # (1,) so far
 
 
 class Moves(NamedTuple):
@@ -74,5 +86,7 @@ class Moves(NamedTuple):
     directions: np.ndarray  # (M, 3, 3 P) each one SD long
     readouts: np.ndarray  # (M, 3, 3 P) give a point's place along them
     spans: np.ndarray  # (M, 2) the first index that moves, and one past the last
+    turns: np.ndarray  # (M, 2) a move is made where sweeps % the first == the second
     log_angles: np.ndarray  # (M,) an angle of π / 2 proposes afresh, and less stays nearer
+    log_widest: np.ndarray  # (M,) of the angles
     adapts: np.ndarray  # (M,) whether warm-up tunes the angle

@@ -7,23 +7,34 @@ import numpy as np
 
 from xr_mstp.model.design import LEVEL
 from xr_mstp.sampler.compiling import compiled, entry_point
-from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered.curves import find_errors, update_persistence, update_terms
-from xr_mstp.sampler.layered.gaps import Gaps, update_gaps
+from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.blanks import update_blanks
+from xr_mstp.sampler.layered.blocks import Gaps
+from xr_mstp.sampler.layered.errors import find_errors, update_persistence
+from xr_mstp.sampler.layered.gaps import Factors, update_gaps
 from xr_mstp.sampler.layered.matern import update_matern
-from xr_mstp.sampler.layered.noise import update_common_scale, update_shifts, update_year_scales
-from xr_mstp.sampler.layered.roots import Roots, join
+from xr_mstp.sampler.layered.noise import (
+    update_common_scale,
+    update_covariance,
+    update_shifts,
+    update_year_scales,
+)
+from xr_mstp.sampler.layered.roots import Roots, count_of, join
+from xr_mstp.sampler.layered.segments import segment_precisions
 from xr_mstp.sampler.layered.state import Layer, Moves, Prior, State
+from xr_mstp.sampler.layered.terms import update_terms
 from xr_mstp.sampler.linalg import assign, dot, inverse_of_lower, multiply
+from xr_mstp.sampler.places import SKEW
 from xr_mstp.sampler.reference import by_reference
-from xr_mstp.sampler.state import SKEW
 
 
 class Trace(NamedTuple):
     """The record of some draws, along a first axis. Pairs are (zone-wide, local)."""
 
     effects: np.ndarray  # (k + 1, P) the zone-wide coefficients
-    deviations: np.ndarray  # (P, n, k) each cell's own, with the level that they settle at
+    deviations: (
+        np.ndarray
+    )  # (P, n, k) each cell's own, in own order, with the level that they settle at
     variances: np.ndarray  # (k,) of the coarsest band of contrasts
     covariances: np.ndarray  # (2, P, P)
     persistence: np.ndarray  # (2, P)
@@ -36,14 +47,15 @@ def empty_trace(state: State, local: Layer, length: int) -> Trace:
     """Room to record `length` draws."""
     (size, n, _), k = state.values.shape, len(local.design)
     shapes = (k + 1, size), (size, n, k), (k,), (2, size, size), (2, size), (), (size, 3), (size, 3)
-    return Trace(*(np.empty((length, *shape)) for shape in shapes))
+    return Trace(*(np.zeros((length, *shape)) for shape in shapes))
 
 
 @entry_point
 def run_sweeps(
     rng: np.random.Generator,
-    geometry: Geometry,
+    atlas: Atlas,
     gaps: Gaps,
+    factors: Factors,
     prior: Prior,
     moves: Moves,
     state: State,
@@ -59,13 +71,15 @@ def run_sweeps(
 
     The `roots` and the layers' series must be those of `state`. `trial` is room for proposals.
     """
-    geometry, gaps, prior = by_reference(geometry), by_reference(gaps), by_reference(prior)
+    atlas, gaps, prior = by_reference(atlas), by_reference(gaps), by_reference(prior)
     moves, state, trace = by_reference(moves), by_reference(state), by_reference(trace)
-    zone, local = by_reference(zone), by_reference(local)
+    zone, local, factors = by_reference(zone), by_reference(local), by_reference(factors)
     roots, trial = by_reference(roots), by_reference(trial)
     scales, centre = np.empty(state.weights.size), np.empty(local.persistence.size)
     tie = prior.zone_persistence_sd**-2 if prior.zone_persistence_sd > 0 else 0.0
     shift_rounds = 2 + 12 // centre.size  # with few indexes they are cheap, and λ has further to go
+    for layer in (zone, local):
+        segment_precisions(layer, layer.root, 0, layer.precisions)
     for sweep in range(trace.df.size * thinning):
         for t in range(scales.size):
             scales[t] = math.sqrt(state.weights[t])
@@ -78,14 +92,19 @@ def run_sweeps(
             centre[p] = local.persistence[p] + prior.zone_persistence_mean
         _update_regression(rng, prior, zone, scales, centre, tie)
         if zone.sds[SKEW] > 0:
-            update_shifts(rng, prior, zone, scales, shift_rounds)
+            update_shifts(rng, zone, scales, shift_rounds)
+        state.sweeps[0] += 1
         if gaps.years.size:
-            update_gaps(rng, gaps, state, zone, local, roots)
-        update_matern(rng, geometry, prior, moves, state, zone, local, roots, trial, scales, rate)
+            update_gaps(rng, gaps, factors, state, zone, local, roots, rate)
+        update_matern(rng, atlas, prior, moves, state, zone, local, roots, trial, scales, rate)
+        update_covariance(rng, prior, zone)
+        if local.series.size:
+            update_covariance(rng, prior, local)
         if prior.heavy_tailed:
             update_year_scales(rng, prior, state, zone, local)
             update_common_scale(rng, prior, state, zone, local)
-        _record(geometry, prior, state, zone, local, roots, trace, sweep // thinning)
+        if (sweep + 1) % thinning == 0:
+            _record(atlas, prior, state, zone, local, roots, trace, sweep // thinning)
 
 
 @compiled
@@ -97,8 +116,9 @@ def _update_regression(
     centre: np.ndarray,
     weight: float,
 ) -> None:
-    """Draw φ, unless its prior's `weight` is 0, and the terms; leave the errors up to date."""
+    """Draw the blanks, φ unless its prior's `weight` is 0, and the terms; renew the errors."""
     find_errors(layer, scales)
+    update_blanks(rng, layer, scales)
     if weight > 0:
         update_persistence(rng, layer, scales, centre, weight)
     update_terms(rng, prior, layer, scales)
@@ -108,13 +128,13 @@ def _update_regression(
 @compiled
 def _record_layer(layer: Layer, covariance: np.ndarray, persistence: np.ndarray) -> None:
     colour = inverse_of_lower(layer.root)
-    multiply(covariance, colour, colour.T, 1.0, 0.0)
+    multiply(covariance, colour, colour.T, times=1.0, keep=0.0)
     assign(persistence, layer.persistence, 1.0)
 
 
 @compiled
 def _record(
-    geometry: Geometry,
+    atlas: Atlas,
     prior: Prior,
     state: State,
     zone: Layer,
@@ -129,15 +149,13 @@ def _record(
     assign(trace.sizes[draw], roots.sizes, 1.0)
     _record_layer(zone, trace.covariances[draw, 0], trace.persistence[draw, 0])
     _record_layer(local, trace.covariances[draw, 1], trace.persistence[draw, 1])
-    linked, coefficients = (
-        dot(local.follows, local.follows) / local.follows.size,
-        local.coefficients,
-    )
+    for j in range(len(local.variances)):
+        trace.variances[draw, j] = local.variances[j, 0]
     for p in range(len(state.values)):
-        field = trace.deviations[draw, p]
+        field, places = trace.deviations[draw, p], atlas.places[atlas.charts[p]]
+        linked = dot(local.follows[p], local.seen[p]) / dot(local.seen[p], local.seen[p])
         for j in range(field.shape[1]):
             gain = 1 / (1 - linked * local.persistence[p]) if j == LEVEL else 1.0
-            trace.variances[draw, j], field[0, j] = local.variances[j, 0], 0.0
-            for s in range(1, len(field)):
-                field[s, j] = gain * coefficients[j, p, s - 1]
-        join(geometry, roots, p, field)
+            for s in range(1, count_of(atlas, p)):
+                field[s, j] = gain * local.coefficients[j, p, places[s] - 1]
+        join(atlas, roots, p, field)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.layers import segment_mask
 from xr_mstp.sampler.layered.proposals import block_diagonal
-from xr_mstp.sampler.layered.roots import empty_roots, split_all
+from xr_mstp.sampler.layered.roots import empty_roots
 from xr_mstp.sampler.layered.start import Point
 from xr_mstp.sampler.layered.state import Layer, Prior
 
@@ -20,6 +21,7 @@ _WINDOWS = ((0.01, 8), (0.025, 4), (0.05, 4), (0.1, 4), (0.2, 2), (0.4, 0), (0.7
 _DIFFERENCE = 1e-3
 _LONGEST_STEP = 1.0
 _STRAYED = 1.2  # in log ρ
+_EM_STEPS = 3
 
 
 class Window(NamedTuple):
@@ -38,77 +40,102 @@ class Shape(NamedTuple):
     information: np.ndarray  # (3 P, 3 P)
 
 
-def windows(warmup: int, draws: int) -> list[Window]:
-    """The windows of warm-up, some of which may be empty, and then that of the draws."""
+def windows(warmup: int) -> list[Window]:
+    """The windows of warm-up, some of which may be empty."""
     lengths = np.diff([0, *(round(end * warmup) for end, _ in _WINDOWS)]).tolist()
-    adapting = [
+    return [
         Window(length, min(0.5, 2.5 / max(length, 1) ** 0.8), climbs)
         for length, (_, climbs) in zip(lengths, _WINDOWS, strict=True)
     ]
-    return [*adapting, Window(draws, 0.0, 0)]
 
 
 def _innovations(layer: Layer, series: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(y_t − φ y_(t−1)) / σ_t for `series` (P, m, T), as (P, m T)."""
-    out = series.copy()
-    out[..., 1:] -= layer.persistence[:, None, None] * layer.follows[1:] * series[..., :-1]
-    return (out * np.sqrt(weights)).reshape(len(out), -1)
+    """(y_t − φ y_(t−1)) / σ_t for `series` (P, m, T)."""
+    out, lags = series.copy(), layer.persistence[:, None] * layer.follows
+    out[..., 1:] -= lags[:, None, 1:] * series[..., :-1]
+    return out * np.sqrt(weights)
 
 
-def shape_at(matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior) -> Shape:
-    """The target at `matern` (P, 3), by finite differences; only its own prior counts."""
-    state, *layers, _ = point
-    size, _, n_years = state.values.shape
-    roots, diagonals = empty_roots(geometry, size), []
-    innovations: list[list[np.ndarray]] = [[], []]
+def _best_precisions(layer: Layer, scatters: np.ndarray) -> tuple[np.ndarray, float]:
+    """The segments' precisions (S, P, P) near the best Σ for their `scatters`, and the log target.
+
+    EM steps start from the chain's correlations. One is exact if no series lacks an index.
+    """
+    has, counts = segment_mask(layer), np.diff(layer.starts) * layer.seen.shape[1]
+    both, prior = has[:, :, None] & has[:, None, :], layer.scale * np.diag(layer.units)
+    padding, total = np.eye(len(prior)) * ~both, counts.sum() + layer.df
+    covariance = (scatters.sum(axis=0) + prior) / total
+    if not has.all():
+        last = np.linalg.inv(layer.root.T @ layer.root)
+        gains = np.sqrt(covariance.diagonal() * total / (counts @ has + 1) / last.diagonal())
+        covariance = last * np.outer(gains, gains)
+        for _ in range(_EM_STEPS):
+            slopes = covariance @ (np.linalg.inv(covariance * both + padding) * both)
+            unknown = counts[:, None, None] * (covariance - slopes @ covariance)
+            covariance = (np.sum(slopes @ scatters @ slopes.mT + unknown, axis=0) + prior) / total
+    blocks = np.concatenate([covariance * both + padding, covariance[None]])
+    precisions, log_dets = np.linalg.inv(blocks), np.linalg.slogdet(blocks)[1]
+    squares = np.sum(precisions[:-1] * both * scatters) + np.sum(precisions[-1] * prior)
+    return precisions[:-1] * both, -(np.append(counts, layer.df) @ log_dets + squares) / 2
+
+
+def shape_at(matern: np.ndarray, point: Point, atlas: Atlas, prior: Prior) -> Shape:
+    """The target at `matern` (P, 3) and the best Σ, by finite differences.
+
+    Only its own prior counts.
+    """
+    state, zone, local, _ = point
+    layers, size = [zone, local][: 1 + bool(local.series.size)], len(matern)
+    roots, diagonals = empty_roots(atlas), []
+    innovations: list[list[np.ndarray]] = [[] for _ in layers]
     for step in np.vstack([np.zeros(3), _DIFFERENCE * np.eye(3)]):
-        series = [layer.spare[0] for layer in layers]
-        split_all(geometry, matern + step, roots, state.values, *series)
+        series = point.series_at(atlas, matern + step, roots)
         diagonals.append(roots.diagonals.copy())
-        for found, layer, each in zip(innovations, layers, series, strict=True):
+        for found, layer, each in zip(innovations, layers, series, strict=False):
             found.append(_innovations(layer, each, state.weights))
 
     apart = matern.ravel() - prior.matern_mean
     gradient, information = -prior.matern_precision @ apart, prior.matern_precision.copy()
     height = gradient @ apart / 2
     growth = (np.stack(diagonals[1:], axis=1) - diagonals[0][:, None]) / _DIFFERENCE
-    information += n_years * block_diagonal(growth @ growth.swapaxes(1, 2))
+    information += block_diagonal(zone.seen.sum(axis=1)[:, None, None] * growth @ growth.mT)
     for layer, (here, *moved) in zip(layers, innovations, strict=True):
-        regressors = layer.design - layer.persistence[:, None, None] * layer.lagged
-        fitted = layer.coefficients.transpose(1, 2, 0) @ (regressors * np.sqrt(state.weights))
-        errors = here - fitted.reshape(here.shape)
+        regressors = (layer.design - layer.persistence[:, None] * layer.lagged).swapaxes(0, 1)
+        errors = here - layer.coefficients.transpose(1, 2, 0) @ regressors * np.sqrt(state.weights)
         slopes = (np.stack(moved, axis=1) - here[:, None]) / _DIFFERENCE
-        scatter = errors @ errors.T + prior.covariance_scale * np.diag(layer.units)
-        if not np.isfinite(scatter).all():
+        if not np.isfinite(slopes).all():
             return Shape(-np.inf, gradient, information)
-        df = errors.shape[1] + layer.df
-        precision = df * np.linalg.inv(scatter)
-        height -= df * np.linalg.slogdet(scatter)[1] / 2
-        gradient -= (slopes @ (precision @ errors)[..., None]).ravel()
-        slopes = slopes.reshape(3 * size, -1)
-        information += slopes @ slopes.T * precision.repeat(3, axis=0).repeat(3, axis=1)
+        cuts = layer.starts[1:-1] * state.weights.size
+        errors = np.split(errors.reshape(size, -1), cuts, axis=1)
+        scatters = np.array([each @ each.T for each in errors])
+        precisions, value = _best_precisions(layer, scatters)
+        height += value
+        slopes = np.split(slopes.reshape(3 * size, -1), cuts, axis=1)
+        for precision, own, steep in zip(precisions, errors, slopes, strict=True):
+            gradient -= np.vecdot(steep.reshape(size, 3, -1), (precision @ own)[:, None]).ravel()
+            information += steep @ steep.T * precision.repeat(3, axis=0).repeat(3, axis=1)
     return Shape(height if np.isfinite(information).all() else -np.inf, gradient, information)
 
 
 def _ascend(
-    matern: np.ndarray, point: Point, geometry: Geometry, prior: Prior, steps: int
+    matern: np.ndarray, point: Point, atlas: Atlas, prior: Prior, steps: int
 ) -> tuple[np.ndarray, Shape]:
     """Fisher's scoring from `matern` (P, 3), until the mode is within about an SD."""
-    shape, length = shape_at(matern, point, geometry, prior), 1.0
+    shape, length = shape_at(matern, point, atlas, prior), 1.0
     for _ in range(steps if shape.height > -np.inf else 0):
         step = np.linalg.solve(shape.information, shape.gradient)
         if step @ shape.gradient < 1:
             break
         step *= length * min(1.0, _LONGEST_STEP / np.abs(step).max())
         trial = np.minimum(matern + step.reshape(-1, 3), prior.matern_limits - 0.01)
-        if (found := shape_at(trial, point, geometry, prior)).height > shape.height:
+        if (found := shape_at(trial, point, atlas, prior)).height > shape.height:
             matern, shape, length = trial, found, min(1.0, 2 * length)
         else:
             length /= 4
     return matern, shape
 
 
-def climb(point: Point, geometry: Geometry, prior: Prior, steps: int) -> Shape:
+def climb(point: Point, atlas: Atlas, prior: Prior, steps: int) -> Shape:
     """Move the chain's Matérn parameters toward their mode.
 
     A nugget over a very long range can pass for a short range. An index that has strayed so far
@@ -118,7 +145,7 @@ def climb(point: Point, geometry: Geometry, prior: Prior, steps: int) -> Shape:
     typical = np.median(matern, axis=0)
     strayed = np.abs(matern - typical)[:, :1] > _STRAYED
     starts = [matern, np.where(strayed, typical, matern)][: 1 + strayed.any()]
-    tops = [_ascend(start, point, geometry, prior, steps) for start in starts]
+    tops = [_ascend(start, point, atlas, prior, steps) for start in starts]
     matern[:], shape = max(tops, key=lambda top: top[1].height)
-    point.split(geometry)
+    point.split(atlas)
     return shape

@@ -17,7 +17,7 @@ from xr_mstp.sampler.linalg import (
     product,
     scale_columns,
 )
-from xr_mstp.sampler.state import Prior, State
+from xr_mstp.sampler.separable.state import Prior, State
 from xr_mstp.sampler.variates import add_noise
 
 
@@ -52,9 +52,17 @@ def spline_leverage(state: State) -> np.ndarray:
     """The U (L, T) for which K⁻¹ = D⁻¹ − U'U, by Woodbury's identity."""
     weighted = weigh(state, state.splines)
     root = product(weighted, state.splines.T)
-    multiply(root, state.spline_root.T, state.spline_root, 1.0, 1.0)
+    multiply(root, state.spline_root.T, state.spline_root, times=1.0, keep=1.0)
     inverse_root(root)
     return product(root, weighted)
+
+
+@compiled
+def solve_years(state: State, leverage: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`rows` (k, T) times K⁻¹."""
+    solved, levered = weigh(state, rows), product(rows, leverage.T)
+    multiply(solved, levered, leverage, times=-1.0, keep=1.0)
+    return solved
 
 
 @compiled
@@ -69,13 +77,20 @@ def update_effects(
     """Draw all effects jointly from their normal conditional.
 
     They are drawn in units of their prior SDs, so that an SD of zero needs no special case.
+
+    With the design H,
+
+        precision = q HK⁻¹H' ⊗ Σ_I⁻¹ + the prior's
+        pull = q HK⁻¹Z'Σ_I⁻¹
+
+    Reads Z (`mean`), q (`worth`), w, σ² and Σ_I. Writes the effects.
     """
     (n_rows, n_indexes), sds = state.effects.shape, prior.effect_sds
-    solved = weigh(state, state.design)
-    multiply(solved, product(state.design, leverage.T), leverage, -1.0, 1.0)
+    solved = solve_years(state, leverage, state.design)  # HK⁻¹
     over_years = product(solved, state.design.T)
     over_indexes = product(state.index_root.T, state.index_root)
-    pull = product(product(solved, mean.T), over_indexes)
+    scores = product(solved, mean.T)
+    pull = product(scores, over_indexes)
     root = diagonal(n_rows * n_indexes, 1.0)
     for j in range(n_rows):
         assign(pull[j], pull[j], worth * sds[j])
@@ -87,6 +102,6 @@ def update_effects(
     inverse_root(root)
     white = product(pull.reshape((1, pull.size)), root.T)
     add_noise(rng, white, 1.0)
-    multiply(state.effects.reshape((1, pull.size)), white, root, 1.0, 0.0)
+    multiply(state.effects.reshape((1, pull.size)), white, root, times=1.0, keep=0.0)
     for j in range(n_rows):
         assign(state.effects[j], state.effects[j], sds[j])

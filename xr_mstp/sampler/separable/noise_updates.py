@@ -17,8 +17,9 @@ from xr_mstp.sampler.linalg import (
     scale_columns,
     transposed,
 )
-from xr_mstp.sampler.shift_updates import scale_shifts, shift_terms
-from xr_mstp.sampler.state import SKEW, Prior, State
+from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.separable.shift_updates import scale_shifts, shift_terms
+from xr_mstp.sampler.separable.state import Prior, State
 from xr_mstp.sampler.variates import draw_inverse_wishart, draw_log_gig
 from xr_mstp.sampler.year_scales import draw_year_scales
 
@@ -38,15 +39,15 @@ def find_errors(state: State, out: np.ndarray) -> None:
     assign(splines, state.splines, 1.0)
     scale_columns(splines, factors)
     series, deviations = rows_of(out), rows_of(state.deviations)
-    multiply(series[:, :n_years], deviations, splines, -1.0, 1.0)
-    multiply(series[:, n_years:], deviations, transposed(state.spline_root), 1.0, 0.0)
+    multiply(series[:, :n_years], deviations, splines, times=-1.0, keep=1.0)
+    multiply(series[:, n_years:], deviations, transposed(state.spline_root), times=1.0, keep=0.0)
 
 
 @kernel
 def whiten_indexes(root: np.ndarray, errors: np.ndarray, out: np.ndarray) -> None:
     """Take Σ_I out of `errors`, so that every column of `out` is N(0, Σ_S)."""
     for s in range(len(errors)):
-        multiply(out[s], root, errors[s], 1.0, 0.0)
+        multiply(out[s], root, errors[s], times=1.0, keep=0.0)
 
 
 @compiled
@@ -57,16 +58,19 @@ def update_year_scales(
 
     `white` (n, P, T + L) is white under Σ_I⁻¹ / `gain`. Returns the factors that keep its
     columns white under the new σ².
+
+    Reads w and u. Writes a and σ².
     """
     series, weights = rows_of(white), state.weights
-    squares, factors = np.zeros(weights.size), np.empty(white.shape[2])
+    squares, counts = np.zeros(weights.size), np.empty(weights.size)
+    factors = np.empty(white.shape[2])
     for i in range(series.shape[0]):
         for t in range(weights.size):
             squares[t] += series[i, t] * series[i, t]
     for t in range(weights.size):
         squares[t] = gain * squares[t] / weights[t] + shift_terms(prior, state, t)[0]
-    count = float(len(series) + shift_terms(prior, state, 0)[1])
-    draw_year_scales(rng, prior, state, squares, count, factors)
+        counts[t] = len(series) + shift_terms(prior, state, t)[1]
+    draw_year_scales(rng, prior, state, squares, counts, factors)
     return factors
 
 
@@ -74,14 +78,20 @@ def update_year_scales(
 def update_index_covariance(
     rng: np.random.Generator, prior: Prior, state: State, white: np.ndarray
 ) -> None:
-    """Draw Σ_I from its inverse Wishart; `white` was whitened by `state.index_root`."""
+    """Draw Σ_I from its inverse Wishart; `white` was whitened by `state.index_root`.
+
+        Σ_I ~ IW(df + n (T + L), scale · I + Σ xx'), over the columns x of each cell
+
+    Writes Σ_I.
+    """
     n, n_indexes, length = white.shape
     squares = np.zeros((n_indexes, n_indexes))
     for s in range(n):
-        multiply(squares, white[s], white[s].T, 1.0, 1.0)
+        multiply(squares, white[s], white[s].T, times=1.0, keep=1.0)
     colour = inverse_of_lower(state.index_root)
     scale = diagonal(n_indexes, prior.index_scale)
-    multiply(scale, product(colour, squares), colour.T, 1.0, 1.0)
+    half_coloured = product(colour, squares)
+    multiply(scale, half_coloured, colour.T, times=1.0, keep=1.0)
     draw_inverse_wishart(rng, prior.index_df + n * length, scale, state.index_root)
 
 
@@ -90,6 +100,8 @@ def update_common_scale(rng: np.random.Generator, prior: Prior, state: State) ->
     """Draw g in (g σ², g Σ_B, √g w, Σ_I / g, λ / √g), which only the priors can tell apart.
 
     With the Jacobian, log g has the density exp(power · x − up · eˣ − down · e⁻ˣ).
+
+    Reads a. Writes those five, and u.
     """
     df, skewness = prior.df_values[state.df_index[0]], state.effects[SKEW]
     n_splines, n_years = state.splines.shape

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mstp.sampler.matern_update import straighten
-from xr_mstp.sampler.state import SKEW, Prior, State, Tuning
+from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.separable.matern_update import straighten
+from xr_mstp.sampler.separable.state import Prior, State, Tuning
 
 # Each window's end as a share of warm-up, and the independent, walking and searching Matérn
 # proposals in its sweeps. The search finds the size of 1 − γ, and the walk finds the mode. The last

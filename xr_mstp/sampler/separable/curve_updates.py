@@ -20,8 +20,9 @@ from xr_mstp.sampler.linalg import (
     rows_of,
     transposed,
 )
+from xr_mstp.sampler.places import SPLINE
+from xr_mstp.sampler.separable.state import Prior, State, Tuning
 from xr_mstp.sampler.spatial import unwhiten, whiten
-from xr_mstp.sampler.state import SPLINE, Prior, State, Tuning
 from xr_mstp.sampler.variates import accept, add_noise, draw_inverse_wishart
 
 _TARGET_ACCEPTANCE = 0.8
@@ -31,11 +32,13 @@ _TARGET_ACCEPTANCE = 0.8
 def spline_scores(geometry: Geometry, state: State, weighted: np.ndarray) -> np.ndarray:
     """X'D⁻¹R for each series (n, P, L), whitened by Σ_S and Σ_I; `weighted` is X'D⁻¹."""
     scores, white = np.empty(state.deviations.shape), np.empty(state.deviations.shape)
-    multiply(rows_of(white), rows_of(state.values), transposed(weighted), 1.0, 0.0)
-    shared = product(state.index_root, product(state.effects.T, product(state.design, weighted.T)))
+    multiply(rows_of(white), rows_of(state.values), transposed(weighted), times=1.0, keep=0.0)
+    design_scores = product(state.design, weighted.T)
+    zone_scores = product(state.effects.T, design_scores)  # what the effects explain in every cell
+    shared = product(state.index_root, zone_scores)
     for s in range(len(scores)):
         assign(scores[s], shared, -1.0)
-        multiply(scores[s], state.index_root, white[s], 1.0, 1.0)
+        multiply(scores[s], state.index_root, white[s], times=1.0, keep=1.0)
     whiten(geometry, state.factor, cells_of(scores), cells_of(white))
     return white
 
@@ -55,17 +58,17 @@ def _find_force(
     """
     force, root, covariance, left, right = work[0], work[1], work[2], work[3], work[4]
     assign(root, information, 1.0)
-    multiply(root, factor, factor.T, 1.0, 1.0)
+    multiply(root, factor, factor.T, times=1.0, keep=1.0)
     inverse_root(root)
-    multiply(covariance, root.T, root, 1.0, 0.0)
-    multiply(left, covariance, squares, 1.0, 0.0)
+    multiply(covariance, root.T, root, times=1.0, keep=0.0)
+    multiply(left, covariance, squares, times=1.0, keep=0.0)
     for i in range(len(factor)):
         left[i, i] += count
-    multiply(right, left, covariance, 1.0, 0.0)
+    multiply(right, left, covariance, times=1.0, keep=0.0)
     for i in range(len(factor)):
         right[i, i] += prior.spline_scale
-    multiply(left, right, factor, 1.0, 0.0)
-    multiply(force, factor.T, left, -1.0, 0.0)
+    multiply(left, right, factor, times=1.0, keep=0.0)
+    multiply(force, factor.T, left, times=-1.0, keep=0.0)
     for i in range(len(factor)):
         force[i, i] += prior.spline_df + count + len(factor) - 1 - 2 * i
 
@@ -103,7 +106,12 @@ def _drift(
         half[i, i] += 1
     invert_lower(half)
     assign(old, factor, 1.0)
-    multiply(factor, old, half, 2.0, -1.0)
+    multiply(factor, old, half, times=2.0, keep=-1.0)
+
+
+@compiled
+def _on_axes(matrix: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    return product(axes.T, product(matrix, axes))
 
 
 @compiled
@@ -121,10 +129,11 @@ def update_spline_covariance(
     The Cholesky factor of Σ_B⁻¹, on axes found in warm-up, moves by multiplication. Steps are
     then relative to Σ_B, whose eigenvalues each roam over orders of magnitude.
     `state.spline_root` is left a root, though not a triangular one.
+
+    Reads Σ_B. Writes Σ_B, and its step size in warm-up.
     """
     axes, widths, (count, size) = tuning.spline_axes, tuning.spline_widths, scores.shape
-    information = product(axes.T, product(information, axes))
-    squares = product(axes.T, product(product(scores.T, scores), axes))
+    information, squares = _on_axes(information, axes), _on_axes(product(scores.T, scores), axes)
     turned = product(state.spline_root, axes)
     factor, momentum = product(turned.T, turned), np.zeros((size, size))
     inverse_root(factor)
@@ -148,7 +157,7 @@ def update_spline_covariance(
         state.refused[SPLINE] += 1
         log_ratio = -np.inf
     if accept(rng, log_ratio):
-        multiply(state.spline_root, factor.T, axes.T, 1.0, 0.0)
+        multiply(state.spline_root, factor.T, axes.T, times=1.0, keep=0.0)
     tuning.spline_log_step[0] += rate * (math.exp(min(log_ratio, 0.0)) - _TARGET_ACCEPTANCE)
 
 
@@ -165,6 +174,11 @@ def update_deviations(
 
     That Gibbs step is nearly free, and reaches the heavy tails that few series leave to Σ_B.
     `scores` (n, P, L) is overwritten.
+
+        b ~ N(Q⁻¹ score, Q⁻¹), with Q = X'D⁻¹X + Σ_B⁻¹
+        Σ_B ~ IW(df + nP, scale · I + Σ bb')
+
+    Reads Σ_S, Σ_I and Σ_B. Writes b and Σ_B.
     """
     size = information.shape[0]
     root = product(state.spline_root.T, state.spline_root)
@@ -173,15 +187,15 @@ def update_deviations(
             root[i, j] += information[i, j]
     inverse_root(root)
     white, spare = rows_of(scores), np.empty(scores.shape)
-    multiply(rows_of(spare), white, transposed(root), 1.0, 0.0)
+    multiply(rows_of(spare), white, transposed(root), times=1.0, keep=0.0)
     add_noise(rng, spare, 1.0)
-    multiply(white, rows_of(spare), root, 1.0, 0.0)
+    multiply(white, rows_of(spare), root, times=1.0, keep=0.0)
 
     scale = diagonal(size, prior.spline_scale)
-    multiply(scale, white.T, white, 1.0, 1.0)
+    multiply(scale, white.T, white, times=1.0, keep=1.0)
     draw_inverse_wishart(rng, prior.spline_df + white.shape[0], scale, state.spline_root)
 
     unwhiten(geometry, state.factor, cells_of(scores), cells_of(spare))
     colour = inverse_of_lower(state.index_root)
     for s in range(len(spare)):
-        multiply(state.deviations[s], colour, spare[s], 1.0, 0.0)
+        multiply(state.deviations[s], colour, spare[s], times=1.0, keep=0.0)

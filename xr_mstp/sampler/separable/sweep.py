@@ -6,12 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_mstp.sampler.compiling import compiled, entry_point
-from xr_mstp.sampler.curve_updates import (
-    spline_scores,
-    update_deviations,
-    update_spline_covariance,
-)
-from xr_mstp.sampler.gaps import Gaps, update_gaps
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.linalg import (
     assign,
@@ -22,26 +16,33 @@ from xr_mstp.sampler.linalg import (
     rows_of,
     scale_columns,
 )
-from xr_mstp.sampler.matern_update import update_matern
-from xr_mstp.sampler.mirror import jump_to_mirror
-from xr_mstp.sampler.noise_updates import (
+from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.reference import by_reference
+from xr_mstp.sampler.separable.curve_updates import (
+    spline_scores,
+    update_deviations,
+    update_spline_covariance,
+)
+from xr_mstp.sampler.separable.gaps import Gaps, update_gaps
+from xr_mstp.sampler.separable.matern_update import update_matern
+from xr_mstp.sampler.separable.mirror import jump_to_mirror
+from xr_mstp.sampler.separable.noise_updates import (
     find_errors,
     update_common_scale,
     update_index_covariance,
     update_year_scales,
     whiten_indexes,
 )
-from xr_mstp.sampler.reference import by_reference
-from xr_mstp.sampler.shift_updates import stretch_shifts, update_shifts
-from xr_mstp.sampler.spatial import factorize, whiten
-from xr_mstp.sampler.state import SKEW, Prior, State, Tuning
-from xr_mstp.sampler.tilt_update import update_tilts
-from xr_mstp.sampler.zone_updates import (
+from xr_mstp.sampler.separable.shift_updates import stretch_shifts, update_shifts
+from xr_mstp.sampler.separable.state import Prior, State, Tuning
+from xr_mstp.sampler.separable.tilt_update import update_tilts
+from xr_mstp.sampler.separable.zone_updates import (
     spatial_means,
     spline_leverage,
     update_effects,
     weigh,
 )
+from xr_mstp.sampler.spatial import factorize, whiten
 
 
 class Trace(NamedTuple):
@@ -131,7 +132,7 @@ def _record(prior: Prior, state: State, trace: Trace, k: int) -> None:
     assign(trace.effects[k], state.effects, 1.0)
     assign(trace.matern[k], state.matern, 1.0)
     indexes, splines = inverse_of_lower(state.index_root), inverse_of_lower(state.spline_root)
-    multiply(trace.index_covariance[k], indexes, indexes.T, 1.0, 0.0)
-    multiply(trace.spline_covariance[k], splines, splines.T, 1.0, 0.0)
+    multiply(trace.index_covariance[k], indexes, indexes.T, times=1.0, keep=0.0)
+    multiply(trace.spline_covariance[k], splines, splines.T, times=1.0, keep=0.0)
     assign(trace.deviations[k], state.deviations, 1.0)
     assign(trace.tilts[k], state.tilts, 1.0)

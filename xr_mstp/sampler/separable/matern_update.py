@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from xr_mstp.sampler.bessel import MAX_SMOOTHNESS
+from xr_mstp.sampler.bells import MAX_SMOOTHNESS
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.linalg import assign, cells_of, dot, product
+from xr_mstp.sampler.places import MATERN
+from xr_mstp.sampler.separable.state import Prior, State, Tuning
 from xr_mstp.sampler.spatial import Factor, copy_factor, empty_factor, factorize, gram
-from xr_mstp.sampler.state import MATERN, Prior, State, Tuning
 from xr_mstp.sampler.variates import accept, add_noise, chi_square
 
 _PROPOSAL_DF = 5.0
@@ -119,6 +120,8 @@ def update_matern(
 
     The columns of `field` (n, P, T + L) are N(0, Σ_S). The scale of Σ_I trades off with ρ, so
     it is integrated out of the steps and drawn after them. `rate` is that of adaptation.
+
+    Reads Γ and Σ_Γ. Writes ρ, ν, γ and the factor of Σ_S.
     """
     n, n_indexes, length = field.shape
     n_columns = n_indexes * length

@@ -12,7 +12,7 @@ import numpy as np
 from xr_mstp.sampler.compiling import compiled
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.linalg import inverse_root, product
-from xr_mstp.sampler.state import State
+from xr_mstp.sampler.separable.state import State
 from xr_mstp.sampler.variates import add_noise
 
 # Larger blocks are split, which keeps the cost linear in the number of gaps.
@@ -53,7 +53,10 @@ def _ragged(parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 def update_gaps(
     rng: np.random.Generator, geometry: Geometry, gaps: Gaps, state: State, errors: np.ndarray
 ) -> None:
-    """Draw each block given all else, in `state.values` and in their `errors` (n, P, T + L)."""
+    """Draw each block given all else, in `state.values` and in their `errors` (n, P, T + L).
+
+    Reads σ², Σ_S and Σ_I. Writes the values and the errors.
+    """
     n, n_indexes, _ = errors.shape
     over_indexes = product(state.index_root.T, state.index_root)
     field, row = np.empty((n, n_indexes)), np.zeros(n)
@@ -67,9 +70,12 @@ def update_gaps(
         indexes = gaps.indexes[gaps.index_starts[block] : gaps.index_starts[block + 1]]
         cell_root, pull = _spatial_part(geometry, state.factor.precision, cells, field, row)
         index_root, columns = _index_part(over_indexes, indexes)
-        white = product(product(cell_root, product(pull, columns)), index_root.T)
+        block_pull = product(pull, columns)
+        half_white = product(cell_root, block_pull)
+        white = product(half_white, index_root.T)
         add_noise(rng, white, 1.0)
-        change = product(cell_root.T, product(white, index_root))
+        half_coloured = product(white, index_root)
+        change = product(cell_root.T, half_coloured)
         for i in range(cells.size):
             for j in range(indexes.size):
                 s, p = cells[i], indexes[j]

@@ -17,10 +17,12 @@ from xr_mstp.sampler.linalg import (
     inverse_root,
     multiply,
     product,
+    solve_with,
 )
-from xr_mstp.sampler.state import SHIFTS, SKEW, Prior, State
+from xr_mstp.sampler.places import SHIFTS, SKEW
+from xr_mstp.sampler.separable.state import Prior, State
+from xr_mstp.sampler.separable.zone_updates import weigh
 from xr_mstp.sampler.variates import add_noise, draw_log_gig, move_positive_normal
-from xr_mstp.sampler.zone_updates import weigh
 
 
 @kernel
@@ -42,7 +44,10 @@ def scale_shifts(state: State, factor: float) -> None:
 
 @kernel
 def stretch_shifts(rng: np.random.Generator, prior: Prior, state: State) -> None:
-    """Draw the g of `scale_shifts`; with the Jacobian, g² is a generalised inverse Gaussian."""
+    """Draw the g of `scale_shifts`; with the Jacobian, g² is a generalised inverse Gaussian.
+
+    Reads σ². Writes w, u and λ.
+    """
     skewness = state.effects[SKEW]
     power, up = -skewness.size / 2, 0.0
     for t in range(state.weights.size):
@@ -60,22 +65,25 @@ def update_shifts(
 
     Projected on Σ_I⁻¹λ, the zone mean is z = w + (H'η + N(0, D)) / √c, with c = q λ'Σ_I⁻¹λ.
     The standard normal η holds those parts of μ and κ, and the zone mean of b.
+
+    Reads Z (`mean`), q (`worth`), the effects, σ², Σ_I and Σ_B. Writes u and w.
     """
     n_splines, n_years = state.splines.shape
     skewness = state.effects[SKEW:]
-    direction = product(product(skewness, state.index_root.T), state.index_root)
+    direction = solve_with(skewness, state.index_root)  # Σ_I⁻¹λ
     along, length = dot(direction, skewness), dot(skewness, skewness)
-    strength = worth * along
+    strength = worth * along  # c
     z = np.empty((1, n_years))
     multiply(z, direction, mean, 1 / along, 0.0)
     n_rows = len(state.design) - 1
-    basis = np.empty((n_rows + n_splines, n_years))
+    basis = np.empty((n_rows + n_splines, n_years))  # H
     for j in range(n_rows):
         kept = dot(state.effects[j], direction) / along - dot(state.effects[j], skewness) / length
         for t in range(n_years):
             z[0, t] -= kept * state.design[j, t]
         assign(basis[j], state.design[j], prior.effect_sds[j] * math.sqrt(strength / length))
-    multiply(basis[n_rows:], inverse_of_lower(state.spline_root).T, state.splines, 1.0, 0.0)
+    spline_colour = inverse_of_lower(state.spline_root)
+    multiply(basis[n_rows:], spline_colour.T, state.splines, times=1.0, keep=0.0)
 
     share, halves, shifts = prior.skew_share, state.half_normals, state.design[SKEW]
     blur = math.sqrt(1 - share * share)
@@ -89,7 +97,7 @@ def update_shifts(
         centre, variances, loadings = _conditional(state, z, basis, strength, blur, 0.0)
         shared = np.zeros((1, len(loadings)))
         add_noise(rng, shared, 1.0)
-        multiply(centre, shared, loadings, 1.0, 1.0)
+        multiply(centre, shared, loadings, times=1.0, keep=1.0)
         for t in range(n_years):
             shifts[t] += blur * (centre[0, t] + math.sqrt(variances[t]) * rng.standard_normal())
 
@@ -98,20 +106,28 @@ def update_shifts(
 def _conditional(
     state: State, z: np.ndarray, basis: np.ndarray, strength: float, gain: float, blur: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """X ~ N(0, D) given z = gain · x + blur · N(0, D) + (H'η + N(0, D)) / √c.
+    """The normal of x ~ N(0, D) given z = gain · x + blur · N(0, D) + (H'η + N(0, D)) / √c.
 
-    Returns its mean (1, T), and its covariance as diag(variances) + loadings' loadings.
+    With s = 1 + c (blur² + gain²), Woodbury's identity gives
+
+        V = W H, with W'W = (I + HD⁻¹H' / s)⁻¹
+        mean = (c · gain / s) (z − zD⁻¹V'V / s)
+        covariance = (1 + c · blur²) D / s + (c · gain² / s²) V'V
+
+    Returns the mean (1, T), and the covariance as diag(variances) + loadings' loadings.
     """
     signal = strength * gain * gain
-    total = 1 + strength * blur * blur + signal
+    total = 1 + strength * blur * blur + signal  # s
     root = diagonal(len(basis), 1.0)
-    multiply(root, weigh(state, basis), basis.T, 1 / total, 1.0)
-    inverse_root(root)
-    loadings = product(root, basis)
+    weighted_basis = weigh(state, basis)  # HD⁻¹
+    multiply(root, weighted_basis, basis.T, 1 / total, 1.0)
+    inverse_root(root)  # W
+    loadings = product(root, basis)  # V
     mean, variances = np.empty(z.shape), np.empty(z.size)
     assign(mean, z, 1.0)
     pull = strength * gain / total
-    multiply(mean, product(weigh(state, z), loadings.T), loadings, -pull / total, pull)
+    explained = product(weigh(state, z), loadings.T)  # zD⁻¹V'
+    multiply(mean, explained, loadings, times=-pull / total, keep=pull)
     assign(loadings, loadings, math.sqrt(signal) / total)
     for t in range(z.size):
         variances[t] = (1 + strength * blur * blur) / (total * state.weights[t])

@@ -5,8 +5,9 @@ import numpy as np
 from xr_mstp.model.design import LEVEL, Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.separable.state import Prior, State
 from xr_mstp.sampler.spatial import empty_factor
-from xr_mstp.sampler.state import SKEW, Prior, State
 
 
 def make_prior(

@@ -9,11 +9,6 @@ import numpy as np
 
 from xr_mstp.sampler.spatial import Factor
 
-# The shifts w follow the k rows of the model's design, as λ follows their effects.
-SKEW = -1
-# Entries of `State.refused`.
-MATERN, SPLINE, SHIFTS = 0, 1, 2
-
 
 class Prior(NamedTuple):
     """The priors, and which parts of the process are switched on."""

@@ -26,8 +26,10 @@ from xr_mstp.sampler.linalg import (
     log_diagonal,
     multiply,
     product,
+    solve_with,
 )
-from xr_mstp.sampler.state import SKEW, Prior, State
+from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.separable.state import Prior, State
 from xr_mstp.sampler.variates import accept, draw_normal_above
 
 # φ/Φ at the middle of narrow bins. It shapes the proposal only, so it need not be exact.
@@ -55,15 +57,19 @@ def jump_to_mirror(
     bend: np.ndarray,
     worth: float,
 ) -> None:
-    """Propose the other sign of λ given b, with μ and κ shifted to suit; on success redraw w."""
+    """Propose the other sign of λ given b, with μ and κ shifted to suit; on success redraw w.
+
+    Reads Z (`mean`), b's like mean (`bend`), q (`worth`), σ² and Σ_I. Writes μ, κ, λ, w and u.
+    """
     n_indexes, n_years = mean.shape
     skewness = state.effects[SKEW:]
-    direction = product(product(skewness, state.index_root.T), state.index_root)
+    direction = solve_with(skewness, state.index_root)  # Σ_I⁻¹λ
     length = math.sqrt(worth * dot(direction, skewness))
     assign(direction, direction, worth / length)
     z = product(direction, mean)
-    multiply(z, product(direction, bend), state.splines, -1.0, 1.0)
-    multiply(z, product(direction, state.effects[:SKEW].T), state.design[:SKEW], -1.0, 1.0)
+    bend_along, effects_along = product(direction, bend), product(direction, state.effects[:SKEW].T)
+    multiply(z, bend_along, state.splines, times=-1.0, keep=1.0)
+    multiply(z, effects_along, state.design[:SKEW], times=-1.0, keep=1.0)
     # Rows: the regressors of the level and the slope, and z, each over σ.
     ours, theirs = np.empty((3, n_years)), np.empty((3, n_years))
     for t in range(n_years):
@@ -83,7 +89,8 @@ def jump_to_mirror(
     log_ratio -= _log_density(ours, point, line)
     for i in range(3):
         point[0, i] -= our_mode[0, i]
-    multiply(their_mode, product(point, inverse_of_lower(our_root)), their_root, 1.0, 1.0)
+    standard = product(point, inverse_of_lower(our_root))
+    multiply(their_mode, standard, their_root, times=1.0, keep=1.0)  # from here on, the proposal
     log_ratio += _log_density(theirs, their_mode, line)
     effects, new_length = np.empty(state.effects.shape), math.exp(their_mode[0, 2])
     assign(effects, state.effects, 1.0)
@@ -167,9 +174,9 @@ def _normal_approximation(
         if not sloped:
             gradient[0, 1], root[1, 0], root[1, 1], root[2, 1] = 0.0, 0.0, 1.0, 0.0
         inverse_root(root)
-        multiply(white, gradient, root.T, 1.0, 0.0)
+        multiply(white, gradient, root.T, times=1.0, keep=0.0)
         distance = dot(white, white)
-        multiply(point, white, root, 1 / (1 + math.sqrt(distance) / 20), 1.0)
+        multiply(point, white, root, times=1 / (1 + math.sqrt(distance) / 20), keep=1.0)
         if not distance > 0.3:
             break
     return point, root

@@ -1,0 +1,118 @@
+"""A layer's errors, e_t = (y_t − φ y_(t−1) − regressors · c) / σ_t, and the update of φ."""
+
+import math
+
+import numpy as np
+
+from xr_mstp.sampler.compiling import compiled, kernel
+from xr_mstp.sampler.layered.state import MAX_PERSISTENCE, Layer
+from xr_mstp.sampler.linalg import cells_of, dot, inverse_root, multiply, product, solve_with
+from xr_mstp.sampler.variates import add_noise
+
+
+@compiled
+def find_regressors(layer: Layer, scales: np.ndarray) -> np.ndarray:
+    """(design − φ lagged) / σ, as (k, P, T); `scales` is 1 / σ."""
+    design, lagged, persistence = layer.design, layer.lagged, layer.persistence
+    out = np.empty(design.shape)
+    for j in range(len(design)):
+        for p in range(persistence.size):
+            for t in range(scales.size):
+                out[j, p, t] = (design[j, p, t] - persistence[p] * lagged[j, p, t]) * scales[t]
+    return out
+
+
+@kernel
+def _add_innovations(
+    out: np.ndarray, series: np.ndarray, lag: float, follows: np.ndarray, scales: np.ndarray
+) -> None:
+    """Add (y_t − φ y_(t−1)) / σ_t to `out` (m, T), for one index's `series` and φ = `lag`."""
+    for s in range(len(out)):
+        out[s, 0] += series[s, 0] * scales[0]
+        for t in range(scales.size - 1):
+            now = series[s, t + 1] - lag * follows[t + 1] * series[s, t]
+            out[s, t + 1] += now * scales[t + 1]
+
+
+@compiled
+def find_errors(layer: Layer, scales: np.ndarray) -> None:
+    """Bring `layer.errors` up to date."""
+    regressors = find_regressors(layer, scales)
+    for p in range(len(layer.root)):
+        extent = layer.extents[p]
+        if extent:
+            errors, coefficients = layer.errors[p, :extent], layer.coefficients[:, p, :extent]
+            multiply(errors, coefficients.T, regressors[:, p], times=-1.0, keep=0.0)
+            _add_innovations(
+                errors, layer.series[p], layer.persistence[p], layer.follows[p], scales
+            )
+
+
+@compiled
+def update_persistence(
+    rng: np.random.Generator, layer: Layer, scales: np.ndarray, centre: np.ndarray, weight: float
+) -> None:
+    """Draw φ, the coefficient of r_t = (y_(t−1) − lagged · c) / σ_t, from its normal conditional.
+
+        information = Σ⁻¹ ∘ rr' + weight I
+        pull = rowsums(Σ⁻¹ ∘ re') + (Σ⁻¹ ∘ rr') φ + weight · centre
+
+    Reads the series, c, Σ and the errors. Writes φ and the errors.
+    """
+    series, old, size, n_years = layer.series, layer.persistence, centre.size, scales.size
+    for p in range(size):
+        last, follows = layer.spare[0, p], layer.follows[p]
+        multiply(last, layer.coefficients[:, p].T, layer.lagged[:, p], times=-1.0, keep=0.0)
+        for s in range(layer.extents[p]):
+            for t in range(n_years - 1):
+                last[s, t + 1] = (last[s, t + 1] + follows[t + 1] * series[p, s, t]) * scales[t + 1]
+    residuals, errors = cells_of(layer.spare[0]), cells_of(layer.errors)
+    information, pull = np.zeros((size, size)), np.zeros((1, size))
+    for segment in range(layer.sizes.size):
+        start, stop = layer.starts[segment] * n_years, layer.starts[segment + 1] * n_years
+        own, precision = residuals[:, start:stop], layer.precisions[segment]
+        squares, crossed = product(own, own.T), product(own, errors[:, start:stop].T)
+        for p in range(size):
+            pull[0, p] += dot(precision[p], crossed[p])
+            for q in range(size):
+                information[p, q] += precision[p, q] * squares[p, q]
+    for p in range(size):
+        pull[0, p] += dot(information[p], old) + weight * centre[p]
+        information[p, p] += weight
+    root = information
+    inverse_root(root)
+    new = _stationary_draw(rng, old, solve_with(pull, root)[0], root)
+    for p in range(size):
+        change, old[p] = new[p] - old[p], new[p]
+        for i in range(layer.extents[p] * n_years):
+            errors[p, i] -= change * residuals[p, i]
+
+
+@compiled
+def _stationary_draw(
+    rng: np.random.Generator, old: np.ndarray, mean: np.ndarray, root: np.ndarray
+) -> np.ndarray:
+    """Move `old` under N(mean, root' root) held within ±`MAX_PERSISTENCE`.
+
+    An independent draw nearly always lies within. If not, an elliptical slice step follows.
+    """
+    new, noise = np.empty(old.size), np.empty((1, old.size))
+    angle, low, high, tries = math.pi / 2, 0.0, 0.0, 0
+    while True:
+        if tries < 2:
+            white = np.zeros((1, old.size))
+            add_noise(rng, white, 1.0)
+            multiply(noise, white, root, times=1.0, keep=0.0)
+        inside = True
+        for p in range(old.size):
+            new[p] = mean[p] + (old[p] - mean[p]) * math.cos(angle) + noise[0, p] * math.sin(angle)
+            inside = inside and not abs(new[p]) > MAX_PERSISTENCE
+        if inside:
+            return new
+        if tries == 0:
+            angle = high = 2 * math.pi * rng.random()
+            low = high - 2 * math.pi
+        else:
+            low, high = (angle, high) if angle < 0 else (low, angle)
+            angle = low + rng.random() * (high - low)
+        tries += 1
