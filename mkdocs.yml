@@ -18,6 +18,7 @@ nav:
       - performance.md
   - Method:
       - model.md
+      - sampler.md
       - validation.md
       - paper.md
   - Reference:
