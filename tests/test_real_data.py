@@ -135,6 +135,7 @@ def test_a_period_gets_its_own_trend(fit, ds):
     assert part.trend_sd > 1.5 * whole.trend_sd
 
 
+@pytest.mark.slow
 def test_the_gauges_levels_come_true(gauge_file):
     table = held_out.relative(held_out.scores(*held_out.gauges())).droplevel(["tail", "index"])
     assert (table.loss.loc["pooled"] <= table.loss.loc["flood"] + 0.01).all()
