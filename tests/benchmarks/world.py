@@ -1,27 +1,39 @@
 """All 16 indexes in the AR6 regions: `python -m tests.benchmarks.world [SEED ...]`.
 
-It needs both folders of real data. Times are set against the US rain fit under `calibrated`.
+It needs both folders of real data. Processor times are set against that of the US rain fit under
+`calibrated`.
 """
 
 import resource
 import sys
+import time
 import warnings
 
 import numpy as np
 import pymannkendall
 import xarray as xr
 
-from tests.benchmarks.timing import seconds, us_data, warm_up
+from tests.benchmarks.timing import us_data, warm_up
 from tests.studies.worlds import all_indexes
 from xr_mstp.inputs.screening import Status
 from xr_mstp.model.slopes import sen_slopes
 
 
+def seconds(function, repeats=1):
+    """The least processor time of some runs, which other work disturbs less than the clock."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        result = function()
+        times.append(time.process_time() - start)
+    return min(times), result
+
+
 def us_times():
     """The US rain fit under both presets, and a loop over pymannkendall for the same series."""
     ds = us_data().load()
-    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1), 3)
-    default, fit = seconds(lambda: ds.mstp.fit(seed=1), 2)
+    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1), 2)
+    default, fit = seconds(lambda: ds.mstp.fit(seed=1))
     values = ds.to_dataarray("index").where(fit.trend().notnull())
     series = values.stack(series=["index", "lat", "lon"]).dropna("series", how="all").values.T
     loop, _ = seconds(lambda: [pymannkendall.original_test(each) for each in series], 2)
@@ -80,8 +92,8 @@ if __name__ == "__main__":
     warm_up()
     unit, world = us_times(), all_indexes()
     for seed in map(int, sys.argv[1:] or [1, 2, 3]):
-        time, fit = seconds(lambda: world.mstp.fit(regions="ar6", seed=seed))  # noqa: B023
+        spent, fit = seconds(lambda: world.mstp.fit(regions="ar6", seed=seed))  # noqa: B023
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        print(f"\nSeed {seed}: {time:.0f} s, {time / unit:.0f} times calibrated; {peak:.1f} GB")
+        print(f"\nSeed {seed}: {spent:.0f} s, {spent / unit:.0f} times calibrated; {peak:.1f} GB")
         report(world, fit)
         del fit
