@@ -345,12 +345,17 @@ def geweke(problem, chains=100, length=50, seed=0):
     def sweep(point):
         run_sweeps(rng, layout, gaps, factors, prior, moves, *point, trial, trace, 1, 0.0)
 
-    if problem.frozen:
-        factors.exact[:], factors.angles[:] = False, 0.9
-        sweep(example)
+    def freeze():
+        """Take the factors from another draw, so that some chains' steps are far too long."""
+        factors.exact[:], factors.angles[:], factors.units[:] = False, 0.9, 0.0
+        (other := fresh()[0]).split(layout)
+        sweep(other)
+
     direct = np.array([list(fresh()[1].values()) for _ in range(chains * length // 2)])
     means = np.zeros((chains, len(names)))
     for mean in means:
+        if problem.frozen:
+            freeze()
         point, _ = fresh()
         for _ in range(length):
             point.split(layout)
