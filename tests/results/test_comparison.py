@@ -90,10 +90,11 @@ def test_the_default_number_of_splines_is_the_fits():
 
 
 def test_a_refit_that_fails_is_counted_and_explained(ds):
+    """The default leaves such a series out from the start."""
     ds = ds.copy(deep=True)
     ds.CWD.loc[cell_of(ds)] = 5.0 * (ds.time.dt.year == 1978)
     with pytest.warns(xr_mstp.FitWarning, match=r"without fold 2 .*\['CWD'\] is constant"):
-        table = ds.mstp.compare("mgp", folds=3, **SHORT).squeeze()
+        table = ds.mstp.compare("mgp", folds=3, preset="calibrated", **SHORT).squeeze()
     assert table.refits_failed == 1 and table.log_score.isnull() and np.isfinite(table.dic)
 
 
