@@ -1,7 +1,6 @@
 """Tolerances from Monte Carlo error."""
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy import stats
 
 # The chance that a correct sampler fails one whole test.
@@ -15,6 +14,8 @@ def limit(count, df=np.inf):
 
 def ess(draws):
     """The effective size for a mean of (chain, draw, ...) draws."""
+    from arviz_stats.base import array_stats  # the run on the lowest versions lacks it
+
     return array_stats.ess(np.asarray(draws), chain_axis=0, draw_axis=1, method="mean")
 
 
