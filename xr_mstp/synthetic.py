@@ -256,7 +256,7 @@ def _noise(
     layered = zone_sd or persistence.any() or len(distinct) > 1
     order = max_min_order(points) if layered else np.arange(len(points))
     roots = [simulation.spatial_root(points[order], *each) for each in distinct]
-    roots = [roots[each] for each in place]
+    roots = [roots[each] for each in place.ravel()]  # NumPy 2.0.0 gives it a second axis
     draws = []
     for g in groups:
         layers = simulation.Layers(zone_sd, persistence[:, g]) if layered else None
