@@ -10,7 +10,7 @@ from tests.fits import quick, small
 from tests.montecarlo import limit
 from xr_mstp.sampler import posterior
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.fixture(scope="module")

@@ -51,7 +51,8 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
     The `notes` cover each zone `repeats` times.
     """
     by_series = settings.preset.layered
-    counts = sum((each.series if by_series else each.counts for each in notes), Counter[int]())
+    # Some versions of dask hand a Counter on as a plain dict.
+    counts = sum((Counter(n.series if by_series else n.counts) for n in notes), Counter[int]())
     few, flat, empty = (
         counts[status] // repeats
         for status in (Status.TOO_FEW_YEARS, Status.CONSTANT, Status.NO_DATA)
