@@ -36,7 +36,7 @@ def find_gaps(missing: np.ndarray) -> Gaps:
         gappy = np.flatnonzero(missing[:, :, year].any(axis=1))
         patterns, kind = np.unique(missing[gappy, :, year], axis=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
-            alike = gappy[kind == number]
+            alike = gappy[kind.ravel() == number]
             for part in np.array_split(alike, math.ceil(alike.size / _MAX_BLOCK)):
                 years.append(year)
                 cells.append(part)
