@@ -19,13 +19,13 @@ def us_data():
     return xr_mstp.simulate(0, indexes=8)
 
 
-def seconds(function, repeats=1):
+def seconds(function, repeats=1, clock=time.perf_counter):
     """The shortest of some runs, and what the last one gave."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), result
 
 

@@ -8,25 +8,20 @@ import resource
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pymannkendall
 import xarray as xr
 
+from tests.benchmarks import timing
 from tests.benchmarks.timing import us_data, warm_up
 from tests.studies.worlds import all_indexes
 from xr_mstp.inputs.screening import Status
 from xr_mstp.model.slopes import sen_slopes
 
-
-def seconds(function, repeats=1):
-    """The least processor time of some runs, which other work disturbs less than the clock."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = function()
-        times.append(time.process_time() - start)
-    return min(times), result
+# Other work disturbs the processor's time less than the wall clock's.
+seconds = partial(timing.seconds, clock=time.process_time)
 
 
 def us_times():

@@ -13,6 +13,7 @@ from xr_mstp.inputs.cube import Cube
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model import madogram
 from xr_mstp.model.distance import coordinates, default_distances
+from xr_mstp.model.lines import known_mean
 
 _CAVEAT = "The F-madogram assumes max-stability, and lies above the limit of a skew-t process."
 
@@ -35,7 +36,7 @@ def empirical_chi_cross(cube: Cube, zoning: Zoning, by: str = "cell") -> xr.Data
     check_choice("value of by", by, ("cell", "zone"))
     parts = [madogram.chi_cross(zone_values(cube, zoning, z)) for z in zoning.labels]
     if by == "zone":
-        parts = [madogram.mean_of_known(part) for part in parts]
+        parts = [known_mean(part, -1) for part in parts]
     return _label(parts, cube, zoning, by, "other_index", "chi_cross", "indexes", {})
 
 

@@ -13,7 +13,7 @@ from xr_mstp.inputs.cube import Cube
 from xr_mstp.inputs.layout import Layout
 from xr_mstp.inputs.zones import Zoning
 from xr_mstp.model import splines
-from xr_mstp.model.madogram import mean_of_known
+from xr_mstp.model.lines import known_mean
 
 _SERIES_PER_BLOCK = 512
 _SKEWT = list(families.FAMILIES).index("skew-t")
@@ -101,8 +101,8 @@ def _table(fits: list[dict[str, np.ndarray]], layout: Layout) -> dict[str, xr.Da
     means, cvs = [], []
     for fit in fits:
         estimates = np.stack([fit["skew"], fit["df"], fit["scale"] ** 2], axis=2)[:, _SKEWT]
-        mean, count = mean_of_known(estimates), np.sum(~np.isnan(estimates), axis=-1)
-        variance = mean_of_known((estimates - mean[..., None]) ** 2) * count
+        mean, count = known_mean(estimates, -1), np.sum(~np.isnan(estimates), axis=-1)
+        variance = known_mean((estimates - mean[..., None]) ** 2, -1) * count
         variance /= np.where(count > 1, count - 1, np.nan)
         means.append(mean)
         cvs.append(np.sqrt(variance) / np.where(mean == 0, np.nan, np.abs(mean)))
@@ -118,7 +118,7 @@ def _table(fits: list[dict[str, np.ndarray]], layout: Layout) -> dict[str, xr.Da
     }
     return {
         name: layout.label(
-            mean_of_known(np.stack(by_zone, axis=-1)),
+            known_mean(np.stack(by_zone, axis=-1), -1),
             ("member", "parameter", "index"),
             attrs=attrs[name],
             coords={"parameter": np.array(["skew", "df", "variance"], dtype=object)},

@@ -36,11 +36,6 @@ def average(total: np.ndarray, count: np.ndarray) -> np.ndarray:
     return total / np.where(count > 0, count, np.nan)
 
 
-def mean_of_known(values: np.ndarray) -> np.ndarray:
-    """The mean along the last axis without the NaN, and NaN, quietly, if there is nothing else."""
-    return average(np.nansum(values, axis=-1), np.sum(~np.isnan(values), axis=-1))
-
-
 def chi_cross(values: np.ndarray) -> np.ndarray:
     """Empirical chi between the indexes of each cell.
 

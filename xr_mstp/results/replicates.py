@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from xr_mstp import labelling
 from xr_mstp.checks import check_count
 from xr_mstp.model import madogram, reach
+from xr_mstp.model.lines import known_mean
 from xr_mstp.results import joins
 from xr_mstp.results.arguments import read_levels
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
@@ -154,7 +155,7 @@ def _check(
         for field in _fields(fit, zone.clock, dict(enumerate(rules)), samples, seed)
     ]
     batches = np.array_split(np.array(fields), 1 + len(fields) // 20)
-    cross = [madogram.mean_of_known(madogram.chi_cross(batch)) for batch in batches]
+    cross = [known_mean(madogram.chi_cross(batch), -1) for batch in batches]
     spatial = [
         madogram.chi_spatial(batch, points[cells], distances, tolerance) for batch in batches
     ]
