@@ -69,6 +69,9 @@ class Preset:
         The normal priors on the zone's typical log ρ and logit γ.
     range_spread, smoothness_spread, fraction_spread : float
         The SDs of an index's log ρ, log ν and logit γ about the zone's typical values.
+    near_zero_share : float
+        The noise is Gaussian where more than this share of the series that are fitted together
+        belong to indexes that are mostly near zero, such as WSDI. At 1 it never is.
     """
 
     name: str
@@ -108,6 +111,7 @@ class Preset:
     smoothness_spread: float = 0.25
     fraction_spread: float = 0.2
     index_scale_mean: float = 10.0
+    near_zero_share: float = 1.0
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
@@ -127,6 +131,10 @@ class Preset:
         if self.skew_share > 1 or min(*sds, *layered) < 0:
             raise ValueError(
                 "A preset's skew_share must be at most 1, and no SD or scale negative."
+            )
+        if not 0 <= self.near_zero_share <= 1:
+            raise ValueError(
+                f"A preset's near_zero_share must be from 0 to 1, not {self.near_zero_share}."
             )
 
     def df_prior(self) -> tuple[np.ndarray, np.ndarray]:
@@ -178,6 +186,7 @@ ROBUST = dataclasses.replace(
     cell_bend_sd=0.2,
     persistence_sd=0.3,
     zone_persistence_sd=0.15,
+    near_zero_share=1 / 3,
 )
 PRESETS = {preset.name: preset for preset in (ROBUST, CALIBRATED, BLENDED, PAPER)}
 

@@ -3,6 +3,7 @@
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from xr_mstp.model.settings import Model
@@ -19,9 +20,10 @@ def traces(posterior: xr.Dataset, index: str, model: Model, words: Wording, ax: 
     trend = posterior["trend"].mean("cell")
     units = words.rate(posterior["units"].item(), index)
     shown = {f"Trend of {index}{words.against}, mean of cells": (trend, units)}
-    if model.skewed:
+    plain = bool(np.isinf(posterior["df"]).all())  # as it is for an index near zero
+    if model.skewed and not plain:
         shown[f"Skewness λ of {index}"] = posterior["skewness"], ""
-    if model.heavy_tailed:
+    if not plain:
         shown["Degrees of freedom a"] = posterior["df"], ""
     shown["Range ρ"] = posterior["range"], posterior["range"].attrs["units"]
     shown["Smoothness ν"] = posterior["smoothness"], ""

@@ -69,8 +69,9 @@ def compare(
     fold_years = _folds(layout.years, folds)
 
     scores, notes, chains = [], [], dict[str, float]()
+    preset = replace(plan.settings.preset, near_zero_share=1.0)  # each model is the one named
     for model, count in itertools.product(models, counts):
-        settings = replace(plan.settings, model=model, n_splines=count)
+        settings = replace(plan.settings, preset=preset, model=model, n_splines=count)
         whole, *refits = (Contents.of(plan, settings, held_out) for held_out in [(), *fold_years])
         for contents in (whole, *refits):
             chains |= contents.chains

@@ -83,9 +83,10 @@ class Contents:
         settings: Settings,
         held_out: tuple[int, ...] = (),
         blocks: dict[str, Any] | None = None,
+        floored: dict[str, np.ndarray] | None = None,
     ) -> "Contents":
         """A lazy fit with the tasks of `Plan.tasks`."""
-        outcomes, chains = plan.tasks(settings, held_out, blocks)
+        outcomes, chains = plan.tasks(settings, held_out, blocks, floored)
         return cls(plan.cube.layout, plan.zoning, settings, plan.covariate, outcomes, chains)
 
     @cached_property

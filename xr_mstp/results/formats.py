@@ -74,6 +74,7 @@ PRESET = {
     "range_spread": "range_spread",
     "smoothness_spread": "smoothness_spread",
     "fraction_spread": "fraction_spread",
+    "near_zero_share": "near_zero_share",
 }
 ZONE = {
     "years": "years",

@@ -156,6 +156,11 @@ def _model(contents: Contents, fitted: Fitted) -> Iterator[str]:
         yield f"The model builds on {base}, and departs from it as follows: {departures}."
     else:
         yield f"This is {base}."
+    if parts.heavy_tailed and (plain := [w for w, _, post in fitted if np.isinf(post.df).any()]):
+        yield (
+            f"In {_named(plain)}, the noise was Gaussian {'because of' if parts.joint else 'for'} "
+            "indexes that are mostly near zero, whose high years would otherwise count too little."
+        )
     if sizes := [post.neighbors for _, _, post in fitted if post.neighbors is not None]:
         where = "" if len(sizes) == len(fitted) else f" in {len(sizes)} of {len(fitted)} zone fits"
         yield (

@@ -14,6 +14,7 @@ from xr_mstp import labelling
 from xr_mstp.checks import check_choice, check_count
 from xr_mstp.model import trials
 from xr_mstp.model.distance import coordinates
+from xr_mstp.model.floors import near_zero
 from xr_mstp.model.lines import known_mean
 from xr_mstp.results import alerts, scoring
 from xr_mstp.results.contents import Contents, ZoneFit
@@ -110,13 +111,15 @@ def validate(
         )
     scores: dict[str, list[scoring.Scores]] = {label: [] for label in sources}
     maps, failures = [], Counter[str]()
+    # Added trends cross zero, and each round should get the model that the input would.
+    floored = {label: near_zero(source.values) for label, source in sources.items()}
     show = monitor.interactive() if progress is None else progress
     for number in tqdm(range(rounds), "Validating", unit="round", disable=not show):
         blocks, truths = _make_round(plan, sources, number, case, size, persistence)
         settings = replace(plan.settings, seed=plan.settings.seed + number)
         if settings.preset.layered:  # shuffling scatters a short record, which was screened already
             settings = replace(settings, min_coverage=0.01)
-        contents = Contents.of(plan, settings, blocks=blocks)
+        contents = Contents.of(plan, settings, blocks=blocks, floored=floored)
         outcomes = graph.run(contents.outcomes, contents.chains, False)
         tests = []
         for label, outcome in zip(plan.zoning.labels, outcomes, strict=True):

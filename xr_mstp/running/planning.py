@@ -46,9 +46,11 @@ class Plan:
         settings: Settings,
         held_out: tuple[int, ...] = (),
         blocks: dict[str, Any] | None = None,
+        floored: dict[str, np.ndarray] | None = None,
     ) -> tuple[tuple[Any, ...], dict[str, float]]:
         """Build the tasks of one fit, of the input or of other `blocks` in its place.
 
+        With those goes `floored`: which of each zone's real indexes are near zero.
         Returns the outcomes, over members and then zones, and the chains' names with their weights.
         """
         layout, zoning = self.cube.layout, self.zoning
@@ -76,6 +78,7 @@ class Plan:
                     lon,
                     settings,
                     held_out,
+                    (floored or {}).get(label),
                 )
                 values = (blocks or self.blocks)[label][member]
                 if label in self.empty:  # so that lazy results list the zones that computed ones do

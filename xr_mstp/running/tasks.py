@@ -32,6 +32,7 @@ class Job:
     lon: np.ndarray
     settings: Settings
     held_out: tuple[int, ...] = ()
+    floored: np.ndarray | None = None  # (P,) for synthetic values: which real ones are near zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,7 @@ def sample(
             report(NO_SWEEPS)
             return ""
         try:
-            return run_chain(rng, outcome.zone, layout, job.settings, report)
+            return run_chain(rng, outcome.zone, layout, job.settings, report, job.floored)
         except Exception as error:
             return _describe(error)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xr_mstp.model.floors import near_zero, noise_for
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.twins import parted
 from xr_mstp.model.zone import Zone
@@ -67,9 +68,14 @@ def run_chain(
     layout: SpatialLayout,
     settings: Settings,
     report: Report = lambda done: None,
+    floored: np.ndarray | None = None,
 ) -> Sampler:
-    """Warm up and draw, calling `report` with the share done after every block of sweeps."""
-    values = zone.scaled()
+    """Warm up and draw, calling `report` with the share done after every block of sweeps.
+
+    `floored` (P,) says which indexes count as `near_zero`, if the zone's values should not.
+    """
+    values, n_series = zone.scaled(), zone.present.sum(axis=0)
+    floored = near_zero(zone.values) if floored is None else floored
     if settings.preset.standardize:
         # Dropping the last digits makes the chain the same, bit for bit, in any units.
         values = np.round(values * 2.0**20) / 2.0**20
@@ -79,8 +85,9 @@ def run_chain(
         own = values[..., group]
         if settings.preset.layered and settings.preset.standardize:
             own = parted(own)
+        model = noise_for(settings, n_series[group], floored[group])
         walk = (
-            layered.Walk(rng, own, zone, layout.of(group), settings)
+            layered.Walk(rng, own, zone, layout.of(group), settings, model)
             if isinstance(layout, Atlas)
             else separable.Walk(rng, own, zone, layout, settings)
         )

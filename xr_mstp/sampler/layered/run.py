@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from xr_mstp.model.design import FIRST_BEND, LEVEL, LINE, Design, make_design
-from xr_mstp.model.settings import Preset, Settings
+from xr_mstp.model.settings import Model, Preset, Settings
 from xr_mstp.model.skewt import mean_shift
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.layered import warmup
@@ -43,6 +43,7 @@ class Walk:
         zone: Zone,
         atlas: Atlas,
         settings: Settings,
+        model: Model,
     ) -> None:
         observed, preset = ~np.isnan(values).all(axis=(1, 2)), settings.preset
         values, self.atlas, self.settings = values[observed], atlas, settings
@@ -51,8 +52,8 @@ class Walk:
         kinds, kind_of = np.unique(seen.T, axis=0, return_inverse=True)
         designs = [make_design(zone, observed, True, each) for each in kinds]
         self.designs = [designs[kind] for kind in kind_of.ravel()]
-        self.prior = make_prior(preset, settings.parts, atlas)
-        self.point = empty_point(preset, settings.parts, self.designs, atlas)
+        self.prior = make_prior(preset, model, atlas)
+        self.point = empty_point(preset, model, self.designs, atlas)
         scatter_point(rng, self.point, values, atlas, self.prior)
         # A trend far beyond the prior would be left to the noise.
         if preset.standardize and preset.slope_sd:
