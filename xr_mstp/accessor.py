@@ -83,7 +83,7 @@ class MSTPAccessor:
         chains, draws, warmup : int
             The chains of each zone, and the sweeps of each that count and that come before them.
             Unless `draws` is given, a zone starts with 600 and doubles them until it has
-            converged, up to 4,800.
+            converged, up to 9,600.
         seed : int, optional
             By default a fresh one, which the fit records. A zone's draws depend on the seed, its
             label and its data, not on the scheduler or on other zones.

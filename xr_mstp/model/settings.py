@@ -211,7 +211,7 @@ SPATIAL_FACTORS = ("auto", "dense", "vecchia")
 # Zones with more cells than this are faster with the Vecchia factor (docs/performance.md).
 VECCHIA_ABOVE = 120
 # Unless `draws` is given, chains double this often at most.
-DOUBLINGS = 3
+DOUBLINGS = 4
 
 
 def find_preset(preset: str | Preset) -> Preset:

@@ -46,6 +46,7 @@ def empty_layer(
     ends = _band_ends(count)
     starts = np.union1d(ends, _changes(mask)).astype(np.int64)
     has = mask[:, starts[:-1]].T
+    apart = ~(has.T @ has | np.eye(size, dtype=bool))
     years = np.array([0, *_changes(seen), n_years])
     runs = np.column_stack([years[:-1], years[1:]])
     return Layer(
@@ -64,6 +65,8 @@ def empty_layer(
         sizes=has.sum(axis=1),
         bands=np.searchsorted(starts, ends),
         extents=np.max(mask * np.arange(1, count + 1), axis=1, initial=0),
+        strangers=np.ascontiguousarray(np.argsort(~apart, axis=1, kind="stable")),
+        n_strangers=apart.sum(axis=1),
         rounds=_rounds(mask),
         series=np.zeros((size, count, n_years)),
         errors=np.zeros((size, count, n_years)),

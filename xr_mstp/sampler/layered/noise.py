@@ -15,6 +15,7 @@ from xr_mstp.sampler.layered.segments import (
     solve_errors,
 )
 from xr_mstp.sampler.layered.state import LEARNED, RELATIVE, Layer, Prior, State
+from xr_mstp.sampler.layered.strangers import reflect_strangers
 from xr_mstp.sampler.layered.terms import prior_scale
 from xr_mstp.sampler.linalg import (
     assign,
@@ -91,6 +92,7 @@ def update_covariance(rng: np.random.Generator, prior: Prior, layer: Layer) -> N
             add_scatter(rng, members_of(layer, segment), layer.root, own, scatters, counts)
         scale, df = _prior_scatter(layer)
         draw_nested(rng, df, scale, scatters, counts, layer.root)
+    reflect_strangers(rng, layer)
     segment_precisions(layer, layer.root, 0, layer.precisions)
     if prior.scale_mean > 0 and size > 1 and layer.df > 0:
         _update_prior_scale(rng, prior, layer)

@@ -55,6 +55,8 @@ class Layer(NamedTuple):
     sizes: np.ndarray  # (S,) their number
     bands: np.ndarray  # (bands + 1,) of segments, from coarse to fine; each band has its own prior
     extents: np.ndarray  # (P,) one past each index's last series
+    strangers: np.ndarray  # (P, P) for each index, those with none of its series, and then padding
+    n_strangers: np.ndarray  # (P,)
     rounds: int  # of drawing Σ in a sweep
     series: np.ndarray  # (P, m, T) y
     errors: np.ndarray  # (P, m, T) e
