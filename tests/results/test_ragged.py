@@ -126,6 +126,14 @@ def test_no_result_is_for_years_that_a_series_does_not_reach(fit, ds):
         assert (known == (years_of(ds) <= LAST)).all()
 
 
+def test_labels_say_where_a_result_keeps_to_shorter_years(fit):
+    assert fit.trend().period == "1971 to 2010, or the part that a series has"
+    assert fit.trend(1982, LAST).period == f"1982 to {LAST}"
+    assert fit.level_change(10).span == "1971 to 2010, or the part that an index has"
+    assert fit.level_change(10, end=LAST).span == f"1971 to {LAST}"
+    assert fit.return_level(10).year.endswith("of the index")
+
+
 def test_a_short_series_has_the_slope_of_its_own_years(fit, ds):
     curves = at(fit.fitted().fitted_location, ds, 3)
     for name in ("R95p", "CWD"):

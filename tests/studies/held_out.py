@@ -65,20 +65,21 @@ def scores(ds, zones, tails=("upper",), **options):
                 level = level.transpose("index", "period", "year", *zones.dims)
                 ours[margins] = level.values.reshape(*level.shape[:3], -1)
             for number in np.unique(zones.values[zones.notnull().values]):
-                cells = (zones.values.ravel() == number) & ~np.isnan(ours["pooled"][0, 0, 0])
                 for i, index in enumerate(ds):
+                    fitted = ~np.isnan(ours["pooled"][i, 0]).all(axis=0)
+                    cells = (zones.values.ravel() == number) & fitted
                     values = data[i][:, cells].astype(float)
                     site, flood = (each[:, None] for each in rivals(values[~held], sign))
                     levels = {name: each[i][..., cells] for name, each in ours.items()}
-                    for method, level in (levels | {"site": site, "flood": flood}).items():
-                        for period, over in zip(
-                            PERIODS, sign * (values[held] - level), strict=True
-                        ):
-                            over = over[~np.isnan(over)]
+                    levels |= {"site": site, "flood": flood}
+                    # All are scored on the same values; we give no level far beyond a record.
+                    scored = ~np.isnan(values[held] + sum(levels.values())).any(axis=0)
+                    for method, level in levels.items():
+                        excess = sign * (values[held] - level)[:, scored]
+                        for period, over in zip(PERIODS, excess, strict=True):
                             loss = np.sum(over * ((over > 0) - 1 / period))
-                            rows.append(
-                                (tail, index, method, period, loss, np.sum(over > 0), over.size)
-                            )
+                            row = tail, index, method, period, loss, np.sum(over > 0), over.size
+                            rows.append(row)
     keys = ["tail", "index", "method", "period"]
     return pd.DataFrame(rows, columns=[*keys, "loss", "passed", "count"]).groupby(keys).sum()
 
@@ -103,7 +104,9 @@ if __name__ == "__main__":
     )
     for name in parser.parse_args().worlds:
         if name == "gauges":
-            print(f"{GAUGES}\n{relative(scores(*gauges())).round(3)}", flush=True)
+            table, known = scores(*gauges()), int(gauges()[0].to_dataarray().count())
+            print(f"{GAUGES}; {table['count'].max():,} of {known:,} values scored")
+            print(relative(table).round(3), flush=True)
             continue
         table = relative(scores(*world(name), tails=("upper", "lower")))
         print(f"\n{name}. {CREDIT}\n{table.groupby(['tail', 'method']).mean().round(2)}")

@@ -9,7 +9,7 @@ import xarray as xr
 from xr_mstp import labelling
 from xr_mstp.inputs.names import pick
 from xr_mstp.model.reach import trend_weights
-from xr_mstp.results import joins
+from xr_mstp.results import alerts, joins
 from xr_mstp.results.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.likelihood import is_cheap, log_likelihood
 from xr_mstp.results.result import Result
@@ -81,6 +81,8 @@ def draws(contents: Contents, label: str, with_likelihood: bool | None) -> xr.Da
     outcome = contents.outcomes[contents.zoning.labels.index(label)]
     if graph.is_lazy(outcome):  # which cells there are is known only from the data
         (outcome,) = graph.run([outcome], contents.chains, progress=False)
+        if outcome.posterior is not None:
+            alerts.warn(contents.settings, 1, alerts.note(contents.where(0, label), outcome))
     if outcome.posterior is None:
         reason = outcome.error or "no cell could be fitted"
         raise ValueError(f"Zone {label} has no draws: {reason}. Choose another zone.")

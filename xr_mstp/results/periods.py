@@ -29,6 +29,7 @@ class Moments:
     dim: str = "year"
     labels: xr.Variable | None = None  # a scalar if one number was given
     clock: np.ndarray | None = None
+    last: str = "each zone's last year with data"
 
     @property
     def size(self) -> int:
@@ -42,7 +43,7 @@ class Moments:
     def label(self, result: xr.Dataset) -> xr.Dataset:
         """Name the axis `when`, or drop it if one moment was asked for."""
         if self.labels is None:
-            return result.isel(when=0).assign_attrs(year="each zone's last year with data")
+            return result.isel(when=0).assign_attrs(year=self.last)
         result = result.rename(when=self.dim) if self.labels.ndim else result.isel(when=0)
         return result.assign_coords({self.dim: self.labels})
 
@@ -120,8 +121,8 @@ class Period:
             alerts.tell(f"{short.sum()} series of zone {fit.label} {_TOO_SHORT}")
         return found, short
 
-    def text(self, contents: Contents) -> str:
-        """Say between what something changes."""
+    def text(self, contents: Contents, trend: bool = False) -> str:
+        """Say between what something changes, or over what a `trend` is taken."""
         if self.between is not None and contents.covariate:
             (low, high), covariate = self.between, contents.covariate
             return f"{covariate.name} of {low:g} to {high:g} {covariate.units}".strip()
@@ -130,7 +131,28 @@ class Period:
             years = {int(zone.years[place]) for zone in _zones(contents).values()}
             years = years if given is None else {given}
             ends.append(str(*years) if len(years) == 1 else f"each zone's {word} year with data")
-        return " to ".join(ends)
+        return " to ".join(ends) + self._exception(contents, trend)
+
+    def _exception(self, contents: Contents, trend: bool) -> str:
+        """A trend keeps to its series' years, and a change without given ends to its index's."""
+        preset, given = contents.settings.preset, [self.start, self.end]
+        if not preset.layered or not (trend or None in given):
+            return ""
+        words = f"the part that {'a series' if trend else 'an index'} has"
+        if contents.lazy:
+            return f", or {words}"
+        for zone in _zones(contents).values():
+            whole = zone.years[[0, -1]]
+            start, end = (own if y is None else y for y, own in zip(given, whole, strict=True))
+            first, last = reach.spans(zone, preset)
+            if not trend:
+                first, last = np.fmin.reduce(first), np.fmax.reduce(last)
+            late, early = first > max(start, whole[0]), last < min(end, whole[1])
+            if (late.any() and (trend or self.start is None)) or (
+                early.any() and (trend or self.end is None)
+            ):
+                return f", or {words}"
+        return ""
 
 
 def _zones(contents: Contents) -> dict[str, Zone]:
@@ -237,7 +259,8 @@ def _check_values(contents: Contents, given: Any, what: str, instead: str) -> np
 def read_moments(contents: Contents, year: Any, at: Any) -> Moments:
     """Check the arguments `year` and `at`."""
     if at is None and year is None:
-        return Moments()
+        by_index = contents.settings.preset.layered
+        return Moments(last="each zone's last year with data" + " of the index" * by_index)
     if at is None:
         years = _check_years(contents, year, "year")
         labels = xr.Variable("year", years)

@@ -32,7 +32,8 @@ STATISTICS = {
 
 def period_attrs(contents: Contents, period: Period) -> dict[str, str]:
     """The attributes that say what a trend is taken over, and how."""
-    about = {"period": period.text(contents), "definition": _DEFINITIONS[period.definition]}
+    about = {"period": period.text(contents, trend=True)}
+    about["definition"] = _DEFINITIONS[period.definition]
     if contents.covariate:
         about["covariate"] = name = contents.covariate.name
         if period.whole:
