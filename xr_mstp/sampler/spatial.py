@@ -12,6 +12,15 @@ import numpy as np
 from xr_mstp.sampler.bells import correlations
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.geometry import Geometry
+from xr_mstp.sampler.lanes import (
+    LANES,
+    empty_matrices,
+    inverse_sqrt,
+    less_product,
+    load,
+    store,
+    times,
+)
 from xr_mstp.sampler.linalg import (
     assign,
     dot,
@@ -20,9 +29,6 @@ from xr_mstp.sampler.linalg import (
     log_diagonal,
     multiply,
 )
-
-# Not a power of two, which would make the lanes of different entries collide in the cache.
-LANES = 48
 
 
 class Factor(NamedTuple):
@@ -77,7 +83,7 @@ def look_up(table: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
 def _factorize_sparse(geometry: Geometry, table: np.ndarray, out: Factor) -> bool:
     weights, entries = out.weights, geometry.entries
     n, size = weights.shape
-    local, rows = np.empty((size, size, LANES)), np.empty((size, LANES))
+    local, rows = empty_matrices(size), np.empty((size, LANES))
     log_det = 0.0
     for start in range(0, n, LANES):
         last_rows(table, entries[start:], local, rows)
@@ -95,39 +101,43 @@ def last_rows(table: np.ndarray, entries: np.ndarray, local: np.ndarray, rows: n
     """The last row of the inverse Cholesky factor of the first sets' correlations, one a lane.
 
     The matrices are too small to vectorise one at a time, so every step runs across the lanes.
-    `local[:, :, lane]` is left holding the Cholesky factor.
+    `local[:, :, lane]` is left holding the Cholesky factor, with its diagonal inverted.
     """
-    size, lanes = rows.shape
-    for lane in range(lanes):
+    last = len(rows) - 1
+    for lane in range(LANES):
         look_up(table, entries[min(lane, len(entries) - 1)], local[:, :, lane])
-    for j in range(size):
-        for i in range(j, size):
-            for k in range(0, j - 3, 4):  # four at a time, to store less often
-                for lane in range(lanes):
-                    local[i, j, lane] -= (
-                        local[i, k, lane] * local[j, k, lane]
-                        + local[i, k + 1, lane] * local[j, k + 1, lane]
-                        + local[i, k + 2, lane] * local[j, k + 2, lane]
-                        + local[i, k + 3, lane] * local[j, k + 3, lane]
-                    )
-            for k in range(j - j % 4, j):
-                for lane in range(lanes):
-                    local[i, j, lane] -= local[i, k, lane] * local[j, k, lane]
-            if i == j:  # the diagonal is kept inverted
-                for lane in range(lanes):
-                    local[j, j, lane] = 1 / math.sqrt(local[j, j, lane])
-            else:
-                for lane in range(lanes):
-                    local[i, j, lane] *= local[j, j, lane]
-    for j in range(size - 1, -1, -1):
-        sums = rows[j]
-        for lane in range(sums.size):
-            sums[lane] = 1.0 if j == size - 1 else 0.0
-        for i in range(j + 1, size):
-            for lane in range(sums.size):
-                sums[lane] -= rows[i, lane] * local[i, j, lane]
-        for lane in range(sums.size):
-            sums[lane] *= local[j, j, lane]
+    for j in range(last + 1):
+        own = local[j]
+        pivot = load(own[j])
+        for k in range(j):
+            pivot = less_product(pivot, load(own[k]), load(own[k]))
+        inverse = inverse_sqrt(pivot)
+        store(own[j], inverse)
+        for i in range(j + 1, last + 1, 3):  # three rows share each load; the last may repeat
+            a, b, c = local[i], local[min(i + 1, last)], local[min(i + 2, last)]
+            x, y, z = load(a[j]), load(b[j]), load(c[j])
+            for k in range(j):
+                shared = load(own[k])
+                x = less_product(x, load(a[k]), shared)
+                y = less_product(y, load(b[k]), shared)
+                z = less_product(z, load(c[k]), shared)
+            store(a[j], times(x, inverse))
+            store(b[j], times(y, inverse))
+            store(c[j], times(z, inverse))
+    for j in range(last + 1):
+        for lane in range(LANES):
+            rows[j, lane] = 1.0 if j == last else 0.0
+    solve_transposed(local, rows)
+
+
+@kernel
+def solve_transposed(lower: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite x (k, LANES) with L⁻ᵀ x, for the leading k rows of factors from `last_rows`."""
+    for i in range(len(x) - 1, -1, -1):
+        solved = times(load(x[i]), load(lower[i, i]))
+        store(x[i], solved)
+        for j in range(i):
+            store(x[j], less_product(load(x[j]), load(lower[i, j]), solved))
 
 
 @kernel

@@ -13,10 +13,11 @@ import numpy as np
 
 from xr_mstp.sampler.bells import UNRELATED, correlations
 from xr_mstp.sampler.compiling import compiled, entry_point, kernel
+from xr_mstp.sampler.lanes import LANES, empty_matrices, less_product, load, store, times
 from xr_mstp.sampler.layered.atlas import Atlas
 from xr_mstp.sampler.linalg import assign, inverse_root, multiply
 from xr_mstp.sampler.reference import by_reference
-from xr_mstp.sampler.spatial import LANES, combine, last_rows, look_up
+from xr_mstp.sampler.spatial import combine, last_rows, look_up, solve_transposed
 
 
 class Roots(NamedTuple):
@@ -141,11 +142,7 @@ def _krige_sparse(
 ) -> None:
     """The same within each cell's set."""
     m, size = contrasts.shape
-    local, rows, ones = (
-        np.empty((size, size, LANES)),
-        np.empty((size, LANES)),
-        np.empty((size, LANES)),
-    )
+    local, rows, ones = empty_matrices(size), np.empty((size, LANES)), np.empty((size, LANES))
     white, own = np.empty(size), np.empty(size)
     for start in range(1, m + 1, LANES):
         for lane in range(LANES):
@@ -165,21 +162,12 @@ def _krige_sparse(
 @kernel
 def _solve_earlier(lower: np.ndarray, x: np.ndarray) -> None:
     """Apply K⁻¹ to all but the last row of x, in each lane, by the factors from `last_rows`."""
-    size = len(x) - 1
-    for i in range(size):
-        row = x[i]
+    for i in range(len(x) - 1):
+        total = load(x[i])
         for j in range(i):
-            for lane in range(row.size):
-                row[lane] -= lower[i, j, lane] * x[j, lane]
-        for lane in range(row.size):
-            row[lane] *= lower[i, i, lane]
-    for i in range(size - 1, -1, -1):
-        row = x[i]
-        for j in range(i + 1, size):
-            for lane in range(row.size):
-                row[lane] -= lower[j, i, lane] * x[j, lane]
-        for lane in range(row.size):
-            row[lane] *= lower[i, i, lane]
+            total = less_product(total, load(lower[i, j]), load(x[j]))
+        store(x[i], times(total, load(lower[i, i])))
+    solve_transposed(lower, x[:-1])
 
 
 @kernel
