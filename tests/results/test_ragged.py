@@ -131,7 +131,7 @@ def test_labels_say_where_a_result_keeps_to_shorter_years(fit):
     assert fit.trend(1982, LAST).period == f"1982 to {LAST}"
     assert fit.level_change(10).span == "1971 to 2010, or the part that an index has"
     assert fit.level_change(10, end=LAST).span == f"1971 to {LAST}"
-    assert fit.return_level(10).year.endswith("of the index")
+    assert "last year with data in the index" in fit.return_level(10).year
 
 
 def test_a_short_series_has_the_slope_of_its_own_years(fit, ds):

@@ -8,6 +8,7 @@ import numpy as np
 
 from xr_mstp.inputs.sentinels import find_fill
 from xr_mstp.inputs.years import MIN_YEARS
+from xr_mstp.model.lines import fit_lines
 
 _ROUNDING = 2e-7  # spread, relative to a series' size, that float32 storage alone can cause
 _DEPENDENT = 1e-8  # share of variance left unexplained below which a relation is exact
@@ -178,15 +179,7 @@ def check_values(values: np.ndarray, indexes: Sequence[str], where: str = "") ->
 
 def _residuals(values: np.ndarray, years: np.ndarray) -> np.ndarray:
     """Subtract each series' least-squares line from (year, cell, index); gaps become 0."""
-    present = ~np.isnan(values)
-    counts = np.maximum(present.sum(axis=0), 1)
-
-    def centred(array: np.ndarray) -> np.ndarray:
-        array = np.where(present, array, 0.0)
-        return (array - array.sum(axis=0) / counts) * present
-
-    time, anomaly = centred(years[:, None, None]), centred(values)
-    return anomaly - time * (time * anomaly).sum(axis=0) / np.maximum((time**2).sum(axis=0), 0.5)
+    return np.nan_to_num(fit_lines(values, years).residuals)
 
 
 def _shared_residuals(values: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, int]:

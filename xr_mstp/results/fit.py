@@ -297,9 +297,9 @@ class Fit:
         Dataset
             `trend`, `trend_sd`, `t_value`, `trend_lower`, `trend_upper` and `prob_increase` over
             (index, zone), or for a DataArray over (index,); NaN if no fitted cell has weight.
-            For each region, `first_year` and `last_year` with data, `n_cells`, whether it has
-            `converged`, and the coordinate `zone_name`. Under "robust", the fitted zones also have
-            the `persistence` of their mean.
+            Likewise `n_series`, the number that have. For each region, `first_year` and `last_year`
+            with data, `n_cells`, whether it has `converged`, and the coordinate `zone_name`. Under
+            "robust", the fitted zones also have the `persistence` of their mean.
 
         Notes
         -----
@@ -608,10 +608,11 @@ class Fit:
         Returns
         -------
         Dataset
-            Over (zone,): `rhat_max`, `ess_min`, `converged`, `n_cells`, `n_splines`, `first_year`,
-            `last_year`, `kept_draws` and `vecchia` (which spatial factor ran). Over (parameter,
-            zone): `rhat`, `ess` and `parameter_converged`; NaN for what the model fixes. Over
-            (update, zone): `refused`, the proposals refused for numerical reasons.
+            Over (zone,): `rhat_max`, `ess_min`, `converged`, `n_cells`, `n_series`, `n_splines`,
+            `first_year`, `last_year`, `draws` (of each chain), `kept_draws` and `vecchia` (which
+            spatial factor ran). Over (parameter, zone): `rhat`, `ess` and `parameter_converged`;
+            NaN for what the model fixes. Over (update, zone): `refused`, the proposals refused for
+            numerical reasons.
         """
         return inspection.diagnostics(self._contents)
 
@@ -635,8 +636,8 @@ class Fit:
             fitted apart, all are over `index`. Under "robust" the last three are the zone's
             typical values, and there are also `index_range`, `index_smoothness`,
             `index_spatial_fraction`, `local_share`, `zone_covariance`, `persistence` and
-            `zone_persistence`. `constant_data` holds the
-            `centre` and `scale` between the two units; `observed_data` the data.
+            `zone_persistence`; `df` is infinite where the noise is Gaussian. `constant_data` holds
+            the `centre` and `scale` between the two units, and `observed_data` the data.
         """
         return inspection.draws(self._contents, zone, log_likelihood)
 

@@ -135,24 +135,20 @@ class Period:
 
     def _exception(self, contents: Contents, trend: bool) -> str:
         """A trend keeps to its series' years, and a change without given ends to its index's."""
-        preset, given = contents.settings.preset, [self.start, self.end]
-        if not preset.layered or not (trend or None in given):
-            return ""
-        words = f"the part that {'a series' if trend else 'an index'} has"
-        if contents.lazy:
-            return f", or {words}"
-        for zone in _zones(contents).values():
-            whole = zone.years[[0, -1]]
-            start, end = (own if y is None else y for y, own in zip(given, whole, strict=True))
+        preset = contents.settings.preset
+        matters = np.array([trend or given is None for given in (self.start, self.end)])
+
+        def falls_short(zone: Zone) -> bool:
             first, last = reach.spans(zone, preset)
             if not trend:
                 first, last = np.fmin.reduce(first), np.fmax.reduce(last)
-            late, early = first > max(start, whole[0]), last < min(end, whole[1])
-            if (late.any() and (trend or self.start is None)) or (
-                early.any() and (trend or self.end is None)
-            ):
-                return f", or {words}"
-        return ""
+            late = first > max(zone.years[0], self.years[0])
+            early = last < min(zone.years[-1], self.years[-1])
+            return bool(np.any(matters & [late.any(), early.any()]))
+
+        short = matters.any() if contents.lazy else any(map(falls_short, _zones(contents).values()))
+        whose = "a series" if trend else "an index"
+        return f", or the part that {whose} has" if short and preset.layered else ""
 
 
 def _zones(contents: Contents) -> dict[str, Zone]:
@@ -259,8 +255,8 @@ def _check_values(contents: Contents, given: Any, what: str, instead: str) -> np
 def read_moments(contents: Contents, year: Any, at: Any) -> Moments:
     """Check the arguments `year` and `at`."""
     if at is None and year is None:
-        by_index = contents.settings.preset.layered
-        return Moments(last="each zone's last year with data" + " of the index" * by_index)
+        own = " in the index, or in all that are taken together"
+        return Moments(last=Moments.last + own * contents.settings.preset.layered)
     if at is None:
         years = _check_years(contents, year, "year")
         labels = xr.Variable("year", years)

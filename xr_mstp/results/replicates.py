@@ -91,9 +91,8 @@ def _compound(
     levels, area = fit.fields["levels"], fit.fields["area"]
     levels, clock = levels[list(rules)].T, when.readings(fit.zone, fit.settings.preset, list(rules))
     # Only cells count that have every level, and every series at that moment.
-    known = reach.reached(fit.zone, fit.settings.preset, clock)[..., list(rules)] & ~np.isnan(
-        levels
-    )
+    known = reach.reached(fit.zone, fit.settings.preset, clock)[..., list(rules)]
+    known = known & ~np.isnan(levels)
     area = (area * known.all(axis=-1))[:, None]
     reached = ~np.isnan(fit.zone.basis(clock)[:, 0]) & area.any(axis=(1, 2))
     draws = max(2, -(-samples // _FIELDS_PER_DRAW))

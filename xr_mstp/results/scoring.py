@@ -82,6 +82,15 @@ def _estimates(
     return found, np.tensordot(apart, rise, 1) / (apart @ apart)
 
 
+def _curve_coverage(series: _Series, basis: np.ndarray) -> np.ndarray:
+    """The share (P,) of years and series in which the model's band holds the true curve."""
+    coefficients, inside = series.curves.reshape(-1, basis.shape[1]), []
+    for row, true in zip(basis, series.truth, strict=True):
+        low, high = interval((coefficients @ row).reshape(series.curves.shape[:-1]))
+        inside.append(np.where(np.isnan(true), np.nan, (low <= true) & (true <= high)))
+    return known_mean(np.array(inside), axis=(0, 1))
+
+
 def score_zone(fit: ZoneFit, truth: Truth) -> tuple[Scores, np.ndarray]:
     """The means over a zone's series, and what `discoveries` needs of its cells."""
     zone, scores, tests = fit.zone, Scores(), np.empty(0)
@@ -102,16 +111,7 @@ def score_zone(fit: ZoneFit, truth: Truth) -> tuple[Scores, np.ndarray]:
             if not where and not when:
                 tests = np.stack(np.broadcast_arrays(np.sign(trend), p_values, np.sign(true)))
         held = np.full((len(METHODS), series.truth.shape[2]), np.nan)
-        held[0] = known_mean(
-            np.array(
-                [
-                    np.where(np.isnan(true), np.nan, (low <= true) & (true <= high))
-                    for row, true in zip(zone.basis(zone.clock), series.truth, strict=True)
-                    for low, high in [interval(series.curves @ row)]
-                ]
-            ),
-            axis=(0, 1),
-        )
+        held[0] = _curve_coverage(series, zone.basis(zone.clock))
         scores[*where, "curve_coverage"] = held
     return scores, tests
 
