@@ -172,6 +172,7 @@ def draw_parameters(rng, problem, layout):
     designs = [design_of(problem.years, True, each) for each in problem.seen]
     with mock.patch.object(layers, "_FIRST_BAND", problem.first_band):
         point = start.empty_point(preset, parts, designs, layout)
+    point = point.overshooting() if problem.gaps else point
     state, zone, local, _ = point
     state.matern[:] = _draw_matern(rng, preset, size)
     zone.persistence[:], local.persistence[:] = _draw_persistence(

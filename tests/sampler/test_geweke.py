@@ -77,6 +77,11 @@ FAULTS = {
         "lag * follows[t + 1] * series[s, t]",
         "lag * series[s, t]",
     ),
+    "layered: an overshoot keeps the plain draw's noise": (
+        "layered/terms.py",
+        "math.sqrt(1 - overshoot * overshoot)",
+        "1.0",
+    ),
     "ragged: a frozen factor is taken for exact": (
         "layered/gaps.py",
         "if not accept(rng, log_ratio):",

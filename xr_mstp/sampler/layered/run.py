@@ -31,6 +31,7 @@ from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite
 # and at most four.
 _CELL_SWEEPS = 16
 _GAPPY = 0.01  # share of the values missing
+_LONG_GAPS = 0.1  # share of one series' years
 
 
 class Walk:
@@ -62,6 +63,8 @@ class Walk:
             wide.variances[LINE] = wide.sds[LINE] ** 2
         self.gappy = bool(missing.mean() > _GAPPY)
         missing &= seen[:, None] & ~missing.all(axis=0)
+        if missing.mean(axis=0).max() > _LONG_GAPS:
+            self.point = self.point.overshooting()
         self.gaps = find_gaps(missing, atlas, largest_block(missing))
         self.factors = empty_factors(self.gaps)
         self.moves: Moves | None = None

@@ -17,6 +17,7 @@ from xr_mstp.sampler.places import SKEW
 _MAX_LOGIT = 22.0
 # From the prior's mean. A short range and a small nugget lead to the main mode most surely.
 _START = (-0.5, 0.0, 1.5)
+_OVERSHOOT = 0.65
 
 
 class Point(NamedTuple):
@@ -32,6 +33,15 @@ class Point(NamedTuple):
         layers = self.zone, self.local
         split_all(atlas, matern, roots, self.state.values, *(each.spare[0] for each in layers))
         return [np.where(each.seen[:, None], each.spare[0], each.series) for each in layers]
+
+    def overshooting(self) -> "Point":
+        """The same point with overrelaxed coefficients, for series with long gaps.
+
+        A drawn gap follows the curve and the curve the gap, so plain draws would only creep. But
+        SDs converge more slowly, which is a loss where there are no gaps.
+        """
+        zone, local = (each._replace(overshoot=_OVERSHOOT) for each in (self.zone, self.local))
+        return self._replace(zone=zone, local=local)
 
     def split(self, atlas: Atlas) -> None:
         """Bring the roots and the layers' series up to date with the state."""

@@ -67,6 +67,7 @@ class Layer(NamedTuple):
     persistence: np.ndarray  # (P,) φ
     root: np.ndarray  # (P, P) lower triangular, with root' root = Σ⁻¹
     precisions: np.ndarray  # (S, P, P) the inverse of Σ among each segment's members
+    overshoot: float = 0.0  # from 0 to 1: how far c is thrown past its conditional mean
 
 
 class State(NamedTuple):

@@ -60,6 +60,8 @@ def update_terms(rng: np.random.Generator, prior: Prior, layer: Layer, scales: n
         Q = Σ⁻¹ ∘ XX' + the prior's precision
         pull = rowsums(Σ⁻¹ e ∘ X) + (Σ⁻¹ ∘ XX') c
 
+    With an overshoot α, a draw is (1 + α) mean − α c + √(1 − α²) noise, which keeps that normal.
+
     Reads the errors, φ and Σ. Writes c, v and Σ_Γ, and leaves the errors stale.
     """
     coefficients, starts = layer.coefficients, layer.starts
@@ -133,6 +135,7 @@ def _draw_band(
         if kind == LEARNED and side:
             multiply(_matrix(terms.squares, place, side), pull, pull.T, times=1.0, keep=0.0)
 
+    overshoot = 0.0 if kind == LEARNED else layer.overshoot  # v is drawn without the old c
     if kind == LEARNED:
         strength = 0.0
         for p in range(size):
@@ -149,10 +152,13 @@ def _draw_band(
             root = _matrix(terms.roots, place, side)
             pull = pulls[(start - starts[first]) * size :][: side * count].reshape(side, count)
             white = product(root, pull)
-            add_noise(rng, white, 1.0)
+            assign(white, white, 1 + overshoot)
+            add_noise(rng, white, math.sqrt(1 - overshoot * overshoot))
             multiply(pull, root.T, white, times=1.0, keep=0.0)
             for a in range(side):
-                assign(coefficients[members[a], start : start + count], pull[a], 1.0)
+                old_row = coefficients[members[a], start:]
+                for s in range(count):
+                    old_row[s] = pull[a, s] - overshoot * old_row[s]
     if kind == OWN:
         _draw_own_root(rng, prior, layer, j, band)
 
