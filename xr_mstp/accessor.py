@@ -78,6 +78,7 @@ class MSTPAccessor:
             The other two are kept for earlier programs.
         model : {"mstp", "mtp", "mgp", "stp", "tp", "gp"}
             Skew-t, Student's t or Gaussian; with "m" for all indexes jointly, else one at a time.
+            Under "robust" it is Gaussian in zones where many of the indexes are mostly near zero.
         n_splines : int, optional
             By default one for each decade of a zone's record, and at least four.
         chains, draws, warmup : int
