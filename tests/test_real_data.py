@@ -47,9 +47,12 @@ def test_the_default_fit_converges_without_a_warning(fit, ds):
 
 
 @pytest.mark.parametrize(
-    "zones", [["NE", "SW", "W"], pytest.param(None, marks=pytest.mark.slow)], ids=["three", "all"]
+    ("pattern", "zones"),
+    [
+        *((pattern, ["NE", "W"]) for pattern in gaps.PATTERNS),
+        *(pytest.param(pattern, None, marks=pytest.mark.slow) for pattern in gaps.PATTERNS),
+    ],
 )
-@pytest.mark.parametrize("pattern", gaps.PATTERNS)
 def test_trends_survive_the_loss_of_a_tenth_of_the_values(fit, ds, pattern, zones):
     """Losing the share f of the information moves an estimate by √f of its new SD, on average.
 

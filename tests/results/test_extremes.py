@@ -150,12 +150,11 @@ def test_a_compound_events_share_is_of_the_area_that_has_a_level(ds):
 
 
 def test_mc_error_is_the_spread_of_the_chance_over_seeds(ds):
-    fit, count = quick(ds, zones="W"), 20
-    options = {"share": 0.5, "samples": 200, "margins": "process"}
+    """It counts the choice of posterior draws too, so each seed has a fit of its own."""
+    count, options = 20, {"share": 0.5, "samples": 200, "margins": "process"}
     level = {"R95p": ds.R95p.median("time")}
-    found = xr.concat(
-        [fit.compound_probability(level, seed=s, **options) for s in range(count)], "s"
-    )
+    fits = (quick(ds, zones="W", seed=seed) for seed in range(count))
+    found = xr.concat([fit.compound_probability(level, **options) for fit in fits], "seed")
     ratio = found.probability.std(ddof=1) / np.sqrt(np.square(found.mc_error).mean())
     assert abs(np.log(ratio)) < limit(1) / np.sqrt(2 * (count - 1))
 
