@@ -315,6 +315,7 @@ def statistics(problem, point, roots, missing):
 
 
 @mock.patch.object(proposals, "_POWERS", (0.5, 0.5))  # a small zone would hardly test the Jacobian
+@mock.patch.object(proposals, "_SLOW", 2)  # nor a joint move in more than three directions
 def geweke(problem, chains=100, length=50, seed=0):
     """As `tests.joint.geweke`, for the layered sweep."""
     rng, layout, size = np.random.default_rng(seed), problem.layout(), problem.n_indexes

@@ -3,6 +3,7 @@
 import resource
 import sys
 import warnings
+from time import process_time
 
 import dask
 import numpy as np
@@ -56,26 +57,21 @@ def accuracy():
         )
 
 
-def us(**options):
+def us():
     """The synthetic US at 0.25°, with ten indexes and 67 years."""
     ds = xr_mstp.simulate(0, resolution=0.25)
-    time, fit = seconds(lambda: ds.mstp.fit(seed=1, **options))
+    time, fit = seconds(lambda: ds.mstp.fit(seed=1), clock=process_time)
     summary, truth = fit.summary(), xr_mstp.true_trend(ds)
     covered = ((summary.trend_lower < truth) & (truth < summary.trend_upper)).sum() / truth.count()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(fit, fit.diagnostics().kept_draws.to_pandas().to_dict(), sep="\n")
+    print(fit, fit.diagnostics()[["draws", "kept_draws"]].to_pandas().T, sep="\n")
     print(
-        f"{time / 60:.1f} minutes, {peak:.2f} GB at most; intervals cover {float(covered):.1%}",
+        f"{time / 60:.1f} processor minutes, {peak:.2f} GB at most; intervals cover {float(covered):.1%}",
         flush=True,
     )
     del fit
-    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1, **options))
+    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1), clock=process_time)
     print(f"That is {time / older:.2f} times the {older / 60:.1f} minutes of calibrated")
-
-
-def us_two_chains():
-    """The same in half of the time."""
-    us(chains=2)
 
 
 def interpolated():

@@ -8,6 +8,7 @@ import xarray as xr
 import xr_mstp
 from tests.fits import quick, small
 from tests.montecarlo import limit
+from xr_mstp.running import tasks
 from xr_mstp.sampler import posterior
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -35,8 +36,23 @@ def test_doubled_chains_are_the_long_ones_thinned(ds, preset, monkeypatch):
     assert abs(errors) < limit(2, 599)
 
 
+def test_the_draws_of_a_chain_that_lay_far_from_the_others_are_dropped(ds, monkeypatch):
+    usual, started = tasks.run_chain, []
+
+    def astray_at_first(*arguments):
+        started.append(sampler := usual(*arguments))
+        for draws in (sampler.chain.parameters, sampler.chain.kept):
+            draws["zone_slope"] += 100 * (sampler is started[0])
+        return sampler
+
+    monkeypatch.setattr(tasks, "run_chain", astray_at_first)
+    fit = ds.mstp.fit(seed=1, chains=2)
+    assert fit.diagnostics().converged.item() and fit.diagnostics().draws.item() >= 1200
+    assert fit.draws("W", log_likelihood=False).posterior.zone_slope.max() < 50
+
+
 def test_it_stops_on_converging_and_alike_on_every_scheduler(tmp_path):
-    """With six indexes a draw is worth about a quarter, so one chain of 600 is too short."""
+    """With six indexes a draw is worth under a third, so one chain of 600 is too short."""
     ds, fits = small(zones="W", indexes=6), []
     for scheduler in ("synchronous", "threads", "processes"):
         with dask.config.set(scheduler=scheduler):

@@ -231,9 +231,10 @@ def _sampling(contents: Contents, fitted: Fitted) -> Iterator[str]:
         f"{settings.warmup:,}."
     )
     if any(posterior.stride > 1 for _, _, posterior in fitted):
+        anew = ", after a further warm-up if they were far apart" * preset.layered
         yield (
-            f"Chains that had not converged were doubled, at most {settings.doublings} times, and "
-            f"thinned to {settings.draws:,} draws."
+            f"Chains that had not converged were doubled, at most {settings.doublings} times"
+            f"{anew}, and thinned to {settings.draws:,} draws."
         )
     rhat = max(np.nanmax(posterior.rhat) for _, _, posterior in fitted)
     ess = min(np.nanmin(posterior.ess) for _, _, posterior in fitted)

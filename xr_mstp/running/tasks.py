@@ -18,6 +18,9 @@ from xr_mstp.sampler.chain import Sampler, SpatialLayout, run_chain, stream
 from xr_mstp.sampler.layered import atlas
 from xr_mstp.sampler.posterior import Posterior, merge
 
+# Above this R-hat a chain has lain in a lesser mode, and no doubling would outweigh those draws.
+_ASTRAY = 1.2
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -149,7 +152,9 @@ def _converge(samplers: Sequence[Sampler], zone: Zone, job: Job, token: str) -> 
     samplers = copy.deepcopy(samplers)  # a task may be run again, so it changes none of its inputs
     with reporting(chain_name(token, 0)) as report:
         for _ in range(job.settings.doublings):
-            posterior = merge([each.double(report) for each in samplers], zone, job.settings)
+            afresh = bool(posterior.layered and np.nanmax(posterior.rhat) > _ASTRAY)
+            chains = [each.double(report, afresh) for each in samplers]
+            posterior = merge(chains, zone, job.settings)
             if posterior.converged:
                 break
     return posterior

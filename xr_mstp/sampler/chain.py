@@ -52,13 +52,18 @@ class Sampler:
     walks: list[tuple[np.ndarray, separable.Walk | layered.Walk]]  # each with its indexes
     chain: Chain
 
-    def double(self, report: Report = lambda done: None) -> Chain:
-        """Draw for as long again as so far, and keep every second draw."""
-        recorder, stride = Recorder(self.zone, self.settings), self.chain.stride
+    def double(self, report: Report, afresh: bool) -> Chain:
+        """Draw for as long again as so far, and keep every second draw.
+
+        Or go on `afresh`: warm up again, and replace all draws by a run twice as long.
+        """
+        recorder, stride = Recorder(self.zone, self.settings), self.chain.stride * (1 + afresh)
         for group, walk in self.walks:
-            for _ in recorder.add(walk.draw(self.rng, stride), group):
+            warm_up = walk.warm_up(self.rng) if afresh else ()
+            for _ in itertools.chain(warm_up, recorder.add(walk.draw(self.rng, stride), group)):
                 report(1.0)
-        self.chain = follow_on(self.chain, recorder.finish(stride))
+        latest = recorder.finish(stride)
+        self.chain = latest if afresh else follow_on(self.chain, latest)
         return self.chain
 
 

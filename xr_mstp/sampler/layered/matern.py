@@ -67,7 +67,7 @@ def _propose(
 
     Returns the log Hastings correction.
     """
-    first, stop, size = moves.spans[move, 0], moves.spans[move, 1], moves.directions.shape[1]
+    first, stop, size = moves.spans[move, 0], moves.spans[move, 1], moves.ranks[move]
     warps = moves.warps[move]
     place, here, old = np.empty(point.size), np.empty(size), _PROPOSAL_DF
     for p in range(len(warps)):

@@ -20,6 +20,9 @@ _OVERSHOOT = 2.1
 _WIDENING = 1.45
 # The least share of an index's own information that a joint direction keeps, for no joint move.
 _QUICK_ENOUGH = 0.15
+# A joint move takes the directions that keep less than this share, and from three to so many.
+# With more it would be refused too often, since the target is not quite normal.
+_SLOW, _MOST_DIRECTIONS = 0.5, 6
 
 
 def block_diagonal(blocks: np.ndarray) -> np.ndarray:
@@ -70,12 +73,16 @@ def _moves_around(draws: np.ndarray, information: np.ndarray) -> tuple[Moves, fl
     blocks = np.einsum("pipj->pij", information.reshape(size, 3, size, 3))
     alone = block_diagonal(np.linalg.inv(np.linalg.cholesky(blocks)))
     shares, axes = eigh(alone @ information @ alone.T)
-    directions = np.vstack([alone, (axes / np.sqrt(shares)).T[:3] @ alone]).reshape(size + 1, 3, -1)
+    rank = int(np.clip(np.sum(shares < _SLOW), 3, _MOST_DIRECTIONS))
+    directions = np.zeros((size + 1, _MOST_DIRECTIONS, 3 * size))
+    directions[:-1, :3] = alone.reshape(size, 3, -1)
+    directions[-1, :rank] = (axes / np.sqrt(shares)).T[:rank] @ alone
     moves = Moves(
         warps=np.tile(warps, (size + 1, 1, 1)),
         centres=np.tile(_straightened(draws, warps).mean(axis=0).ravel(), (size + 1, 1)),
         directions=directions,
         readouts=directions @ information,
+        ranks=np.array([3] * size + [rank]),
         spans=np.array([*((p, p + 1) for p in range(size)), (0, size)]),
         turns=np.tile([1, 0], (size + 1, 1)),
         log_angles=np.full(size + 1, np.log(np.pi / 2)),

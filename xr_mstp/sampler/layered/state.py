@@ -82,12 +82,13 @@ class State(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """M proposals for the straightened Matérn parameters, each in three directions."""
+    """M proposals for the straightened Matérn parameters, each in up to K directions."""
 
     warps: np.ndarray  # (M, P, 3) as `straighten` takes it
     centres: np.ndarray  # (M, 3 P) of the normal approximation
-    directions: np.ndarray  # (M, 3, 3 P) each one SD long
-    readouts: np.ndarray  # (M, 3, 3 P) give a point's place along them
+    directions: np.ndarray  # (M, K, 3 P) each one SD long
+    readouts: np.ndarray  # (M, K, 3 P) give a point's place along them
+    ranks: np.ndarray  # (M,) how many of them count
     spans: np.ndarray  # (M, 2) the first index that moves, and one past the last
     turns: np.ndarray  # (M, 2) a move is made where sweeps % the first == the second
     log_angles: np.ndarray  # (M,) an angle of π / 2 proposes afresh, and less stays nearer
