@@ -65,10 +65,8 @@ def us():
     covered = ((summary.trend_lower < truth) & (truth < summary.trend_upper)).sum() / truth.count()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(fit, fit.diagnostics()[["draws", "kept_draws"]].to_pandas().T, sep="\n")
-    print(
-        f"{time / 60:.1f} processor minutes, {peak:.2f} GB at most; intervals cover {float(covered):.1%}",
-        flush=True,
-    )
+    print(f"{time / 60:.1f} processor minutes, {peak:.2f} GB at most")
+    print(f"Intervals cover {float(covered):.1%}", flush=True)
     del fit
     older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1), clock=process_time)
     print(f"That is {time / older:.2f} times the {older / 60:.1f} minutes of calibrated")
