@@ -1,4 +1,4 @@
-"""The default preset's posterior under NumPyro's NUTS, with the spline coefficients integrated out.
+"""The posterior of `calibrated` under NumPyro's NUTS, with the spline coefficients integrated out.
 
 NUTS needs continuous parameters, so the degrees of freedom keep their gamma prior but not its grid.
 """
@@ -101,7 +101,7 @@ def sample(zone, start, warmup, draws):
 
 def trends(zone, found, rng):
     """Draw b from its conditional, free of charge, so that trends compare with the others'."""
-    values, basis, contrast = zone.scaled(), zone.basis(zone.clock), zone.contrast()
+    values, basis, contrast = zone.scaled(), zone.basis(zone.clock), zone.contrast("ends")
     for_draws = []
     for effects, variances, z, indexes, splines in zip(
         *(found[name] for name in ("effects", "variances", "z", "indexes", "splines")), strict=True

@@ -126,7 +126,8 @@ def whole_us(ds, plain):
 
 
 FIRST_USE = """
-import json, resource, time
+import json, resource, time, warnings
+warnings.simplefilter("ignore")
 marks = [time.perf_counter()]
 import xarray; marks.append(time.perf_counter())
 import xr_mstp; marks.append(time.perf_counter())
