@@ -10,6 +10,7 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+from numba.core.codegen import JITCodeLibrary
 
 import xr_mstp
 from tests.compiled import doubler
@@ -130,6 +131,34 @@ def test_a_failure_under_an_untested_numba_names_one_that_works(cache, monkeypat
     monkeypatch.setattr(compiling, "_NEWEST_NUMBA_TESTED", (0, 1))
     with pytest.raises(RuntimeError, match=r"pip install 'numba==0\.1\.\*'.*TypingError"):
         doubler()(None)
+
+
+@pytest.mark.parametrize(("newest", "emitted"), [((99, 0), False), ((0, 1), True)])
+def test_inner_functions_get_machine_code_only_under_an_untested_numba(
+    monkeypatch, newest, emitted
+):
+    monkeypatch.setattr(compiling, "_NEWEST_NUMBA_TESTED", newest)
+    names, usual = [], JITCodeLibrary._finalize_specific
+    monkeypatch.setattr(
+        JITCodeLibrary, "_finalize_specific", lambda self: names.append(self.name) or usual(self)
+    )
+
+    @compiling.kernel
+    def first(values):
+        if values[0] < 0:
+            raise ValueError("negative")
+        return values[0]
+
+    @compiling.compiled
+    def doubled(values):
+        return 2 * first(values.copy())
+
+    call = numba.njit(lambda values: doubled(values))
+    assert call(np.array([3.0])) == 6
+    with pytest.raises(ValueError, match="negative"):
+        call(np.array([-3.0]))
+    inner = {name.split(".")[-1] for name in names} & {"first", "doubled"}
+    assert inner == ({"first", "doubled"} if emitted else set())
 
 
 @pytest.mark.parametrize("integer", [ctypes.c_int32, ctypes.c_int64])

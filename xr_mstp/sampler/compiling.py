@@ -31,7 +31,7 @@ def compiled(function: Function) -> Function:
 
     It gets no Python wrapper of its own, which would double the time to compile.
     """
-    return register_jitable(**_OPTIONS)(function)
+    return _inner(function)
 
 
 def kernel(function: Function) -> Function:
@@ -39,13 +39,24 @@ def kernel(function: Function) -> Function:
 
     It then needs no reference counts, which on small matrices cost as much as the arithmetic.
     """
-    return register_jitable(_nrt=False, **_OPTIONS)(function)
+    return _inner(function, _nrt=False)
 
 
 def reduction(function: Function) -> Function:
     """Like `kernel`, with sums reordered to vectorise; its innermost loops must write no array."""
-    options = {**_OPTIONS, "fastmath": {"contract", "reassoc", "nsz"}}
-    return register_jitable(_nrt=False, **options)(function)
+    return _inner(function, _nrt=False, fastmath={"contract", "reassoc", "nsz"})
+
+
+def _inner(function: Function, **options: Any) -> Function:
+    if _numba_is_tested():
+        from xr_mstp.sampler.linking import LinkOnly  # may not even import under another numba
+
+        options["pipeline_class"] = LinkOnly
+    return register_jitable(**_OPTIONS | options)(function)
+
+
+def _numba_is_tested() -> bool:
+    return tuple(numba.version_info.short) <= _NEWEST_NUMBA_TESTED
 
 
 def entry_point(function: Function) -> Function:
@@ -73,7 +84,7 @@ def relying_on_numba() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if tuple(numba.version_info.short) <= _NEWEST_NUMBA_TESTED:
+        if _numba_is_tested():
             raise
         tested = "{}.{}".format(*_NEWEST_NUMBA_TESTED)
         raise RuntimeError(
