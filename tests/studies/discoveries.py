@@ -10,7 +10,8 @@ from tests.studies.worlds import CREDIT
 
 if __name__ == "__main__":
     ds = xr_mstp.open_indexes(os.environ["XR_MSTP_GHCNDEX"])
-    signs = ds.mstp.fit(seed=1).significant(fdr=0.05).stack(cell=["lat", "lon"]).dropna("cell")
+    fit = ds.mstp.fit(regions=xr_mstp.karl_koss(), seed=1)
+    signs = fit.significant(fdr=0.05).stack(cell=["lat", "lon"]).dropna("cell")
     print(f"{CREDIT}\nOf {signs.size} series, at a false discovery rate of 0.05 in each map:")
     print(f"the default finds {int((signs > 0).sum())} rises and {int((signs < 0).sum())} falls")
     for correction in (None, "hamed_rao"):
