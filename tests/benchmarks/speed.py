@@ -8,6 +8,7 @@ import os
 import tempfile
 import warnings
 from contextlib import contextmanager
+from functools import partial
 from unittest.mock import patch
 
 import dask
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from tests import yardstick
 from tests.benchmarks.timing import in_new_process, seconds, us_data, warm_up
+from xr_mstp import karl_koss
 from xr_mstp.sampler.convergence import diagnose
 from xr_mstp.sampler.separable import run
 
@@ -109,11 +111,11 @@ def samplers(ds):
 
 
 def whole_us(ds, plain):
-    times = {}
+    times, fit_us = {}, partial(ds.mstp.fit, regions=karl_koss(), seed=1)
     for threads in (1, 2):
         with dask.config.set(scheduler="threads", num_workers=threads):
-            times[threads], fit = seconds(lambda: (f := ds.mstp.fit(seed=1), f.t_value())[0], 3)
-    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1).t_value(), 3)
+            times[threads], fit = seconds(lambda: (f := fit_us(), f.t_value())[0], 3)
+    older, _ = seconds(lambda: fit_us(preset="calibrated").t_value(), 3)
     levels, _ = seconds(lambda: fit.return_level([2, 5, 10, 25, 50, 100], [1951, 1984, 2017]), 3)
     print(f"The default over calibrated ({older:.2f} s): {times[2] / older:.2f}")
     print(f"Six periods' levels in three years, over the fit: {levels / times[2]:.2f}")

@@ -27,8 +27,8 @@ seconds = partial(timing.seconds, clock=time.process_time)
 def us_times():
     """The US rain fit under both presets, and a loop over pymannkendall for the same series."""
     ds = us_data().load()
-    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1), 2)
-    default, fit = seconds(lambda: ds.mstp.fit(seed=1))
+    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1), 3)
+    default, fit = seconds(lambda: ds.mstp.fit(seed=1), 3)
     values = ds.to_dataarray("index").where(fit.trend().notnull())
     series = values.stack(series=["index", "lat", "lon"]).dropna("series", how="all").values.T
     loop, _ = seconds(lambda: [pymannkendall.original_test(each) for each in series], 2)
@@ -87,8 +87,10 @@ if __name__ == "__main__":
     warm_up()
     unit, world = us_times(), all_indexes()
     for seed in map(int, sys.argv[1:] or [1, 2, 3]):
+        start = time.perf_counter()
         spent, fit = seconds(lambda: world.mstp.fit(regions="ar6", seed=seed))  # noqa: B023
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
         print(f"\nSeed {seed}: {spent:.0f} s, {spent / unit:.0f} times calibrated; {peak:.1f} GB")
+        print(f"{(time.perf_counter() - start) / 60:.1f} minutes on the clock")
         report(world, fit)
         del fit
