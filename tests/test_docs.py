@@ -70,6 +70,7 @@ def write_the_recipes_files(ds):
 
 @pytest.mark.filterwarnings("ignore::xr_mstp.ConvergenceWarning")
 @pytest.mark.parametrize("page", PAGES)
+@pytest.mark.thorough
 def test_the_code_runs(page, given, tmp_path, monkeypatch):
     plt.switch_backend("Agg")
     monkeypatch.chdir(tmp_path)

@@ -24,6 +24,8 @@ OVERSEAS = {
     "North-east Australia": box(129, -27, 154, -10),
 }
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.fixture(scope="module")
 def ds(ghcndex_folder):

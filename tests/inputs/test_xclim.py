@@ -31,6 +31,7 @@ def test_xclims_files_read_the_same(indexes, tmp_path):
     np.testing.assert_array_equal(from_files.values(), read_cube(indexes).values())
 
 
+@pytest.mark.thorough
 def test_the_example_fits_the_ten_indexes(indexes, monkeypatch, capsys):
     monkeypatch.setattr(from_xclim, "annual_indexes", lambda pr: indexes)
     summary = from_xclim.main()

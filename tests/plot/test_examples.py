@@ -78,6 +78,7 @@ def test_a_missing_folder_gets_a_message(run, name, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
+@pytest.mark.thorough
 def test_the_quick_reproduction_writes_every_table_and_figure(run, tmp_path, ghcndex_folder):
     printed = run("reproduce_paper.py", ghcndex_folder, "--quick", "--output", tmp_path)
     assert {path.name[:7] for path in tmp_path.glob("figure*.png")} == {

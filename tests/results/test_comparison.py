@@ -28,6 +28,7 @@ SHORT = {"zones": "W", "chains": 2, "draws": 150, "warmup": 100, "seed": 1}
         ("robust", "tp", {"stp", "tp"}),  # each index has its own wild years, unlike in "mstp"
     ],
 )
+@pytest.mark.thorough
 def test_the_true_model_or_one_that_contains_it_wins(preset, truth, winners):
     ds = xr_mstp.simulate(0, zones="W", indexes=4, model=truth, df=5)
     table = ds.mstp.compare(folds=3, preset=preset, **SHORT).squeeze()

@@ -126,6 +126,7 @@ def test_a_return_level_of_one_draw_is_passed_with_its_chance(ds, tail):
     np.testing.assert_allclose(found.values[level.notnull().values], 0.05, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_compound_event_is_as_frequent_as_in_predictive_fields(fit, ds):
     levels = fit.return_level(3).level.sel(period=3, index=["R95p", "SDII"], drop=True)
     found = fit.compound_probability(levels, share=0.3).sel(zone="W")

@@ -30,6 +30,7 @@ def mixed():
 
 
 @pytest.mark.parametrize("name", known_margins.MARGINS)
+@pytest.mark.thorough
 def test_intervals_cover_known_levels_changes_and_ratios(name):
     table = known_margins.run(name, 25)
     assert (table.mean() > 0.9 - limit(table.shape[1], 24) * table.sem()).all(), table.mean()

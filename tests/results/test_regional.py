@@ -124,6 +124,7 @@ def test_a_year_with_gaps_is_as_unusual_as_the_cells_that_it_has(ds):
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_bands_and_intervals_cover_a_known_truth_within_and_across_zones():
     """Four zones share most of their noise; their independent draws would cover about 60%."""
     rng, rounds, years = np.random.default_rng(0), 30, np.arange(1981, 2011)

@@ -111,6 +111,7 @@ def test_the_progress_bar_moves_during_a_chain(ds, client, monkeypatch):
     assert len({share for share in shares if 0.02 < share < 0.98}) >= 2
 
 
+@pytest.mark.thorough
 def test_killing_a_worker_in_mid_fit_changes_nothing(ds, client):
     options, killed = {"zones": "W", "draws": 6000}, []
 

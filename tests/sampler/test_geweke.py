@@ -102,9 +102,10 @@ SUBTLE = list(FAULTS)[2:]
 LONG = {"chains": 600, "length": 100, "seed": 1}
 
 
-def mostly_slow(names, *quick):
-    """The `quick` ones reach every update between them."""
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
+def mostly_slow(names, quick, *thorough):
+    """The `quick` one and the `thorough` ones reach every update between them."""
+    marks = {quick: ()} | dict.fromkeys(thorough, pytest.mark.thorough)
+    return [pytest.param(name, marks=marks.get(name, pytest.mark.slow)) for name in names]
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,7 @@ def log_density(points, state, mean, preset):
 
 
 @pytest.mark.parametrize("share", [1.0, 0.8])
+@pytest.mark.thorough
 def test_the_jump_gives_each_sign_its_posterior_odds(share):
     rng, problem = np.random.default_rng(0), Problem(n_years=14, skew_share=share)
     state, preset = draw_parameters(rng, problem, problem.layout()), problem.preset

@@ -64,6 +64,7 @@ def test_the_reference_posteriors(ghcndex_folder, reference_folder, zone, preset
         pytest.param("paper", "mgp", 0.1, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.thorough
 def test_the_plain_gibbs_sampler_on_synthetic_data(preset, model, gaps):
     ds = xr_mstp.simulate(3, indexes=["SDII", "CWD"], zones="W", years=range(1981, 2011), df=5)
     rng = np.random.default_rng(0)
@@ -114,6 +115,7 @@ def from_far_apart(folder, preset):
 
 
 @pytest.mark.parametrize("preset", ["calibrated", "paper"])
+@pytest.mark.thorough
 def test_chains_from_far_apart_and_from_the_mirror_image_agree(ghcndex_folder, preset):
     assert from_far_apart(ghcndex_folder, preset).all()
 
