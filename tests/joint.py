@@ -10,8 +10,9 @@ import numpy as np
 from scipy import stats
 
 from tests.montecarlo import limit
-from xr_mstp.model import matern, splines
+from xr_mstp.model import splines
 from xr_mstp.model.design import make_design
+from xr_mstp.model.noise import matern
 from xr_mstp.model.settings import CALIBRATED, MODELS
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler import geometry

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import stats
 
 from tests.joint import POINTS, design_of, over_limit, vecchia_factor
-from xr_mstp.model import matern
+from xr_mstp.model.noise import matern
 from xr_mstp.model.settings import MODELS, ROBUST
-from xr_mstp.sampler.layered import atlas, layers, proposals, start, warmup
+from xr_mstp.sampler.layered import kriging_order, layers, proposals, start, warmup
 from xr_mstp.sampler.layered.blocks import find_gaps
 from xr_mstp.sampler.layered.gaps import empty_factors
 from xr_mstp.sampler.layered.roots import empty_roots, split_all
@@ -91,7 +91,9 @@ class Problem:
         return (np.diff(self.years, prepend=0) == 1) & self.seen & np.roll(self.seen, 1, axis=1)
 
     def layout(self):
-        return atlas.build(POINTS[: self.n_cells], self.present, PROPER.max_range, self.neighbors)
+        return kriging_order.build(
+            POINTS[: self.n_cells], self.present, PROPER.max_range, self.neighbors
+        )
 
 
 def dense_root(points, layout, index, parameters):
@@ -108,7 +110,7 @@ def dense_root(points, layout, index, parameters):
     covariance = matern.matrix(points, *parameters)
     sets = [np.arange(s + 1) for s in range(n)]
     if layout.sparse:
-        sets = layout.sets[layout.charts[index], :n]
+        sets = layout.sets[layout.patterns[index], :n]
     for s in range(1, n):
         others = sets[s][sets[s] != s]
         system = np.ones((others.size + 1,) * 2)

@@ -5,8 +5,9 @@ from scipy import stats
 
 from tests.montecarlo import limit
 from xr_mstp.inputs.cube import read_cube
-from xr_mstp.inputs.zones import assign_zones
-from xr_mstp.model import distance, matern, skewt
+from xr_mstp.inputs.regions.zones import assign_zones
+from xr_mstp.model import distance
+from xr_mstp.model.noise import matern, skewt
 from xr_mstp.model.settings import MODELS
 from xr_mstp.synthetic import simulate, true_trend
 

@@ -12,8 +12,8 @@ from xr_mstp.exceptions import ConvergenceWarning, FitWarning
 from xr_mstp.version import __version__
 
 if TYPE_CHECKING:
-    from xr_mstp.inputs.files import open_indexes
-    from xr_mstp.inputs.regions import ar6, karl_koss, us_states
+    from xr_mstp.inputs.files.combining import open_indexes
+    from xr_mstp.inputs.regions.polygons import ar6, karl_koss, us_states
     from xr_mstp.model.settings import PRESETS, Preset
     from xr_mstp.results.fit import Fit, load
     from xr_mstp.synthetic import simulate, true_trend

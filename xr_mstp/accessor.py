@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     from xr_mstp.inputs.cube import Cube
-    from xr_mstp.inputs.zones import Zoning
+    from xr_mstp.inputs.regions.zones import Zoning
     from xr_mstp.model.settings import Preset
     from xr_mstp.results.fit import Fit
 
@@ -125,7 +125,7 @@ class MSTPAccessor:
             If series or cells with data were left out, or a zone failed.
         """
         options = {name: value for name, value in locals().items() if name != "self"}
-        from xr_mstp.results.contents import Contents
+        from xr_mstp.results.core.contents import Contents
         from xr_mstp.results.fit import Fit
         from xr_mstp.running.planning import plan
 
@@ -165,8 +165,8 @@ class MSTPAccessor:
             `folds`: `log_score` (higher is better), `refits_failed`, `refit_rhat_max` and
             `refit_ess_min`. A warning names each refit that failed or has not converged.
         """
-        from xr_mstp.results.comparison import compare
         from xr_mstp.running.planning import plan
+        from xr_mstp.studies.comparison import compare
 
         _check_options(fit_options, set(signature(self.fit).parameters) - {"model"})
         return compare(plan(self._ds, **fit_options), models, n_splines, folds, progress)
@@ -211,8 +211,8 @@ class MSTPAccessor:
             (index, zone), and `n_cells` weigh the zones. Pick a method with
             ``.sel({"method": "sen"})``: as a keyword it is xarray's.
         """
-        from xr_mstp.results.validation import SAMPLING, validate
         from xr_mstp.running.planning import plan
+        from xr_mstp.studies.validation import SAMPLING, validate
 
         _check_options(fit_options, set(signature(self.fit).parameters) - {"covariate", "compute"})
         planned = plan(self._ds, **SAMPLING | fit_options)
@@ -350,8 +350,8 @@ class MSTPAccessor:
         **names: str,
     ) -> "tuple[Cube, Zoning]":
         from xr_mstp.inputs.cube import read_cube
-        from xr_mstp.inputs.repeats import merge_repeats
-        from xr_mstp.inputs.zones import assign_zones
+        from xr_mstp.inputs.regions.repeats import merge_repeats
+        from xr_mstp.inputs.regions.zones import assign_zones
 
         _check_options(names, {"indexes", "regions", "zones", "min_overlap", *_COORDINATES})
         cube = read_cube(self._ds, indexes, **names)

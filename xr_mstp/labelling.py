@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_mstp.inputs.layout import Layout
-from xr_mstp.inputs.mapping import with_mapping
-from xr_mstp.inputs.units import for_machines
-from xr_mstp.inputs.zones import Zoning
+from xr_mstp.inputs.axes.grid_mapping import with_mapping
+from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.indexes.units import for_machines
+from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.model.distance import coordinates, default_distances
 from xr_mstp.version import __version__
 
@@ -20,8 +20,8 @@ def onto_points(by_zone: Sequence[np.ndarray], zoning: Zoning, fill: Any = np.na
     result = np.full((*by_zone[0].shape[:-1], zoning.source.size), fill, by_zone[0].dtype)
     for label, part in zip(zoning.labels, by_zone, strict=True):
         result[..., zoning.cells[label]] = part
-    twins = np.flatnonzero(zoning.source != np.arange(zoning.source.size))
-    result[..., twins] = result[..., zoning.source[twins]]
+    repeats = np.flatnonzero(zoning.source != np.arange(zoning.source.size))
+    result[..., repeats] = result[..., zoning.source[repeats]]
     return result
 
 

@@ -8,15 +8,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_mstp.checks import check_choice, check_count
+from xr_mstp.arguments import check_choice, check_count, pick
+from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.axes.years import MIN_YEARS
 from xr_mstp.inputs.cube import read_cube
-from xr_mstp.inputs.layout import Layout
-from xr_mstp.inputs.names import pick
-from xr_mstp.inputs.units import rate_units
-from xr_mstp.inputs.years import MIN_YEARS
-from xr_mstp.inputs.zones import assign_zones
-from xr_mstp.model import simulation
+from xr_mstp.inputs.indexes.units import rate_units
+from xr_mstp.inputs.regions.zones import assign_zones
 from xr_mstp.model.distance import coordinates
+from xr_mstp.model.noise import simulation
 from xr_mstp.model.settings import MODELS, Model
 from xr_mstp.sampler.geometry import max_min_order
 

@@ -16,7 +16,7 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy.spatial.distance import cdist
 
 from xr_mstp.model.settings import CALIBRATED as PRESET
-from xr_mstp.sampler.bells import tabulate
+from xr_mstp.sampler.matern_table import tabulate
 
 numpyro.enable_x64()
 
@@ -33,7 +33,7 @@ def inverse_wishart(name, size, df, scale):
     return root
 
 
-def model(values, basis, decades, bells, places):
+def model(values, basis, decades, table, places):
     n_years, _, size = values.shape
     sds = jnp.array([PRESET.mean_sd, PRESET.slope_sd, PRESET.skewness_sd])
     effects = numpyro.sample("effects", dist.Normal(0, sds[:, None]).expand((3, size)))
@@ -50,9 +50,9 @@ def model(values, basis, decades, bells, places):
     )
 
     # JAX has no Bessel function with a derivative in ν, so this borrows the product's mixture.
-    u = bells.quarter[::2] / range_**2
-    step = bells.log_quarter[2] - bells.log_quarter[0]
-    matern = step * jnp.exp(nu * jnp.log(u) - u - gammaln(nu)) @ bells.values[::2]
+    u = table.quarter[::2] / range_**2
+    step = table.log_quarter[2] - table.log_quarter[0]
+    matern = step * jnp.exp(nu * jnp.log(u) - u - gammaln(nu)) @ table.values[::2]
     space = jnp.linalg.cholesky(jnp.concatenate([jnp.ones(1), fraction * matern])[places])
     years = jnp.linalg.cholesky(jnp.diag(variances) + curves @ curves.T)
     white = values - (jnp.stack([jnp.ones(n_years), decades, shifts], 1) @ effects)[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tests.benchmarks.timing import seconds, warm_up
-from xr_mstp.model import simulation
+from xr_mstp.model.noise import simulation
 
 BASE = {"cells": 12, "years": 67, "zones": 1}
 # What changes, and how the algebra grows with it.

@@ -18,7 +18,7 @@ from tests.benchmarks import timing
 from tests.benchmarks.timing import us_data, warm_up
 from tests.studies.worlds import all_indexes
 from xr_mstp.inputs.screening import Status
-from xr_mstp.model.slopes import sen_slopes
+from xr_mstp.stats.slopes import sen_slopes
 
 # Other work disturbs the processor's time less than the wall clock's.
 seconds = partial(timing.seconds, clock=time.process_time)

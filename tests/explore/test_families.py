@@ -4,7 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from xr_mstp.explore import families
-from xr_mstp.model import skewt, splines
+from xr_mstp.model import splines
+from xr_mstp.model.noise import skewt
 
 pytestmark = pytest.mark.filterwarnings("error")
 BASIS = splines.basis(np.arange(300), 0, 299, 4)

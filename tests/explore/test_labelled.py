@@ -13,9 +13,10 @@ from xr_mstp.explore.madogram import empirical_chi_cross, empirical_chi_spatial
 from xr_mstp.explore.marginals import marginal_fits
 from xr_mstp.explore.sen import sen
 from xr_mstp.inputs.cube import read_cube
-from xr_mstp.inputs.files import open_indexes
-from xr_mstp.inputs.zones import assign_zones
-from xr_mstp.model import madogram, splines
+from xr_mstp.inputs.files.combining import open_indexes
+from xr_mstp.inputs.regions.zones import assign_zones
+from xr_mstp.model import splines
+from xr_mstp.stats import madogram
 from xr_mstp.synthetic import simulate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:xr_mstp")

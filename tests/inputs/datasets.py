@@ -6,8 +6,8 @@ import shapely
 import xarray as xr
 
 from xr_mstp.inputs.cube import read_cube
+from xr_mstp.inputs.regions.zones import assign_zones
 from xr_mstp.inputs.screening import check_values
-from xr_mstp.inputs.zones import assign_zones
 
 YEARS = np.arange(1981, 2005)
 DIMS = ("time", "lat", "lon")

@@ -1,6 +1,6 @@
 import numpy as np
 
-from xr_mstp.model import simulation
+from xr_mstp.model.noise import simulation
 from xr_mstp.model.standardizing import centre_and_scale
 
 CLOCK = np.arange(60) / 10

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import xr_mstp
-from xr_mstp.results.contents import ZoneFit
+from xr_mstp.results.core.contents import ZoneFit
 
 
 def zone_fit(fit):

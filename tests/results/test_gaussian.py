@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 import xr_mstp
 from tests.fits import quick, small
 from tests.results.by_hand import locations, on_cells, with_posterior, zone_fit
-from xr_mstp.model import matern
-from xr_mstp.results.contents import Contents
+from xr_mstp.model.noise import matern
+from xr_mstp.results.core.contents import Contents
 from xr_mstp.running.planning import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")

@@ -18,7 +18,7 @@ import zarr
 import xr_mstp
 from tests.compiled import doubler
 from tests.fits import ZONES, quick, small
-from xr_mstp.results import alerts
+from xr_mstp.results.core import alerts
 from xr_mstp.running import graph, monitor
 
 pytestmark = [

@@ -20,7 +20,7 @@ import xarray as xr
 import xr_mstp
 from tests.compiled import doubler
 from tests.fits import quick, small
-from xr_mstp.results import alerts
+from xr_mstp.results.core import alerts
 from xr_mstp.running import graph, monitor, schedulers, tasks
 
 

@@ -11,8 +11,9 @@ from scipy.spatial.distance import cdist
 
 from tests.joint import vecchia_factor
 from tests.montecarlo import FALSE_ALARM
-from xr_mstp.model import matern, splines
-from xr_mstp.sampler import bells, geometry, spatial, variates
+from xr_mstp.model import splines
+from xr_mstp.model.noise import matern
+from xr_mstp.sampler import geometry, matern_table, spatial, variates
 from xr_mstp.sampler.convergence import diagnose
 from xr_mstp.sampler.density import year_log_density
 
@@ -20,7 +21,7 @@ seeds = st.integers(0, 2**32)
 materns = st.tuples(st.floats(0.05, 5), st.floats(0.05, 8), st.floats(0.01, 0.99))
 
 
-correlations = numba.njit(lambda table, r, s: bells.correlations(table, r, s, 1.0))
+correlations = numba.njit(lambda table, r, s: matern_table.correlations(table, r, s, 1.0))
 draw_log_gig = numba.njit(lambda rng, p, u, d: variates.draw_log_gig(rng, p, u, d))
 
 
@@ -37,14 +38,16 @@ def through_the_seam(layout, parameters, x):
 
 @settings(max_examples=300)
 @given(
-    log_smoothness=st.floats(-1.2 - 5.8, np.log(bells.MAX_SMOOTHNESS)),
+    log_smoothness=st.floats(-1.2 - 5.8, np.log(matern_table.MAX_SMOOTHNESS)),
     log_range=st.floats(np.log(0.1), np.log(6200)),
     count=st.sampled_from([60, 3000]),  # the second is interpolated
 )
-@example(np.log(bells.MAX_SMOOTHNESS), np.log(6200), 60)
+@example(np.log(matern_table.MAX_SMOOTHNESS), np.log(6200), 60)
 def test_the_matern_agrees_with_scipys_bessel_function(log_smoothness, log_range, count):
     distances, nu, range_ = np.geomspace(1, 12742, count), *np.exp([log_smoothness, log_range])
-    found = correlations(bells.tabulate(distances, 6200), range_, nu)[bells.FIRST_DISTANCE :]
+    found = correlations(matern_table.tabulate(distances, 6200), range_, nu)[
+        matern_table.FIRST_DISTANCE :
+    ]
     x = distances / range_
     log_bessel = np.log(special.kve(nu, x)) - x
     expected = np.exp(nu * np.log(x / 2) + log_bessel + np.log(2) - special.gammaln(nu))

@@ -8,8 +8,8 @@ from scipy.special import logit
 from tests import layered
 from tests.joint import N_SPLINES, POINTS, Problem, draw_data, draw_parameters
 from tests.montecarlo import FALSE_ALARM
+from xr_mstp.model.noise.skewt import mean_shift
 from xr_mstp.model.settings import Settings
-from xr_mstp.model.skewt import mean_shift
 from xr_mstp.model.zone import pack
 from xr_mstp.sampler.chain import run_chain
 

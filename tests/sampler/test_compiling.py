@@ -117,7 +117,8 @@ def test_with_numba_switched_off_fits_load_and_sampling_names_the_cause():
     code = """
 import pytest, xr_mstp
 from tests.fits import quick, small
-print(xr_mstp.load("tests/results/formats/synthetic_fit_1.nc").summary().trend.count().item() > 0)
+fit = xr_mstp.load("tests/results/storage/formats/synthetic_fit_1.nc")
+print(fit.summary().trend.count().item() > 0)
 with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT is set.*Unset it"):
     quick(small(zones="W"))
 """

@@ -28,7 +28,7 @@ RAGGED = {
     "lacks": ((5,), (2,), (0, 3, 4)),
     "blank": ((0, 4), (1, 4), (2, 0), (2, 8), (2, 9)),
 }
-STRANGERS = layered.Problem(n_cells=6, lacks=((), (3, 4, 5), (0, 1, 2), (0, 1, 2, 3)))
+DISJOINT = layered.Problem(n_cells=6, lacks=((), (3, 4, 5), (0, 1, 2), (0, 1, 2, 3)))
 LAYERED = {
     **{model: layered.Problem(model) for model in ("mstp", "mtp", "mgp", "stp")},
     "gaps and absent years": layered.Problem(gaps=0.25, absent=(3, 7, 8)),
@@ -38,7 +38,7 @@ LAYERED = {
 }
 RARE = {
     **{model: layered.Problem(model) for model in ("tp", "gp")},
-    "indexes with no contrast in common": STRANGERS,
+    "indexes with no contrast in common": DISJOINT,
     "an index of one cell": layered.Problem(lacks=((), (0, 1, 3)), gaps=0.1),
     "no persistence": layered.Problem(changes=STEADY),
 }
@@ -92,8 +92,8 @@ FAULTS = {
         "if members.size < depth:",
         "if members.size < 0:",
     ),
-    "ragged: blank years count toward σ": (
-        "layered/blanks.py",
+    "ragged: missing years count toward σ": (
+        "layered/missing_years.py",
         "counts[first + k % years] -= 1",
         "counts[first + k % years] -= 0",
     ),

@@ -9,9 +9,10 @@ from scipy.linalg import block_diag
 
 from tests import layered
 from tests.layered import dense_root
-from xr_mstp.model import matern, splines
+from xr_mstp.model import splines
+from xr_mstp.model.noise import matern
 from xr_mstp.sampler.density import year_log_density
-from xr_mstp.sampler.layered import atlas, fields, roots
+from xr_mstp.sampler.layered import fields, kriging_order, roots
 
 seeds = st.integers(0, 2**32)
 
@@ -29,7 +30,7 @@ def draw_present(rng, n, size, share):
 
 
 def whole_atlas(points, size, max_range, neighbors):
-    return atlas.build(points, np.ones((len(points), size), bool), max_range, neighbors)
+    return kriging_order.build(points, np.ones((len(points), size), bool), max_range, neighbors)
 
 
 def compiled_roots(layout, parameters):
@@ -41,7 +42,7 @@ def test_a_root_is_ordinary_kriging_and_can_be_undone(seed, n, neighbors, share)
     rng = np.random.default_rng(seed)
     points, parameters = rng.uniform(0, 6, (n, 2)), draw_materns(rng, 2)
     present = draw_present(rng, n, 2, share)
-    layout = atlas.build(points, present, 10.0, neighbors and min(neighbors, n - 1))
+    layout = kriging_order.build(points, present, 10.0, neighbors and min(neighbors, n - 1))
     maps, found = compiled_roots(layout, parameters)
     white = rng.standard_normal((2, n - 1, 3))
     cells = fields.local_fields(layout, roots.to_coordinates(*parameters.T), white)
@@ -109,7 +110,7 @@ def test_a_years_density_equals_the_dense_skew_t(seed, n, neighbors, gaps, lacki
     points, values = rng.uniform(0, 4, (n, 2)), rng.standard_normal((n_years, n, size))
     present = draw_present(rng, n, size, 1 - lacking)
     values[(rng.random(values.shape) < gaps) | ~present] = np.nan
-    layout = atlas.build(points, present, 10.0, neighbors and min(neighbors, n - 1))
+    layout = kriging_order.build(points, present, 10.0, neighbors and min(neighbors, n - 1))
     basis, df = splines.basis(range(n_years), 0, 4, 4), rng.uniform(1, 50)
     curves, skewness = rng.standard_normal((n, size, 4)), rng.standard_normal(size)
     wide, near = stats.wishart.rvs(6, np.eye(size) / 6, size=2, random_state=rng)

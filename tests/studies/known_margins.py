@@ -12,8 +12,8 @@ import xarray as xr
 from scipy import stats
 
 import xr_mstp  # noqa: F401
-from xr_mstp.model import simulation
 from xr_mstp.model.distance import coordinates
+from xr_mstp.model.noise import simulation
 
 YEARS, BETWEEN = np.arange(1961, 2021), (0.0, 1.2)
 GRID = xr.Dataset(coords={"lat": 30.0 + np.arange(4), "lon": np.arange(5.0)})

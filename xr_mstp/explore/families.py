@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import exprel, ndtr, stdtr
 
 from xr_mstp.explore import newton
-from xr_mstp.model import skewt
+from xr_mstp.model.noise import skewt
 
 # The likelihood often rises without end toward a normal's tails or a half t, so shapes need limits.
 DF_LIMITS = (2.0, 200.0)

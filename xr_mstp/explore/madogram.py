@@ -7,13 +7,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
-from xr_mstp.checks import check_choice
+from xr_mstp.arguments import check_choice
 from xr_mstp.explore.reading import zone_values
 from xr_mstp.inputs.cube import Cube
-from xr_mstp.inputs.zones import Zoning
-from xr_mstp.model import madogram
+from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.model.distance import coordinates, default_distances
-from xr_mstp.model.lines import known_mean
+from xr_mstp.stats import madogram
+from xr_mstp.stats.lines import known_mean
 
 _CAVEAT = "The F-madogram assumes max-stability, and lies above the limit of a skew-t process."
 

@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp import labelling
-from xr_mstp.checks import check_count
+from xr_mstp.arguments import check_count
 from xr_mstp.explore import families
 from xr_mstp.explore.reading import zone_values
+from xr_mstp.inputs.axes.layout import Layout
 from xr_mstp.inputs.cube import Cube
-from xr_mstp.inputs.layout import Layout
-from xr_mstp.inputs.zones import Zoning
+from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.model import splines
-from xr_mstp.model.lines import known_mean
+from xr_mstp.stats.lines import known_mean
 
 _SERIES_PER_BLOCK = 512
 _SKEWT = list(families.FAMILIES).index("skew-t")

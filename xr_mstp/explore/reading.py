@@ -3,8 +3,8 @@
 import numpy as np
 
 from xr_mstp.inputs.cube import Cube
+from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.inputs.screening import check_values
-from xr_mstp.inputs.zones import Zoning
 
 
 def zone_values(cube: Cube, zoning: Zoning, label: str) -> np.ndarray:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xr_mstp.inputs.axes.years import yearly_series
 from xr_mstp.inputs.screening import check_values
-from xr_mstp.inputs.years import yearly_series
 
 
 @dataclass(frozen=True)

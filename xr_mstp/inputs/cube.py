@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mstp.inputs.cleaning import Declared, clean
-from xr_mstp.inputs.dates import calendar_of
-from xr_mstp.inputs.grid import Grid, find_grid, static, with_places
-from xr_mstp.inputs.integrity import check_whole
-from xr_mstp.inputs.layout import Layout
-from xr_mstp.inputs.mapping import own_mapping
-from xr_mstp.inputs.packing import Packing, unpack
-from xr_mstp.inputs.tables import find_stations
-from xr_mstp.inputs.variables import REFERENCE_ATTRS, find_indexes, units_of
-from xr_mstp.inputs.years import MIN_YEARS, dataset_years, find_time
+from xr_mstp.inputs.axes.dates import calendar_of
+from xr_mstp.inputs.axes.grid import Grid, find_grid, static, with_places
+from xr_mstp.inputs.axes.grid_mapping import own_mapping
+from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.axes.stations import find_stations
+from xr_mstp.inputs.axes.years import MIN_YEARS, dataset_years, find_time
+from xr_mstp.inputs.indexes.variables import REFERENCE_ATTRS, find_indexes, units_of
+from xr_mstp.inputs.values.cleaning import Declared, clean
+from xr_mstp.inputs.values.packing import Packing, unpack
+from xr_mstp.inputs.values.truncation import check_whole
 
 # Results use these names, so a side coordinate of the input that has one is not carried over.
 _RESULT_NAMES = ("index", "other_index", "units", "zone", "status")

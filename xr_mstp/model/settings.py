@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mstp.checks import check_choice, check_count
+from xr_mstp.arguments import check_choice, check_count
 from xr_mstp.model.distance import METRICS
 from xr_mstp.model.splines import MIN_SPLINES, STRAIGHT, default_count
 

@@ -8,7 +8,7 @@ as data are lost. So gaps are first filled by regression, for this purpose only.
 import numpy as np
 from scipy.spatial import KDTree
 
-from xr_mstp.model.lines import fit_lines, residual_sd
+from xr_mstp.stats.lines import fit_lines, residual_sd
 
 _NEIGHBORS = 6
 _SPARE_YEARS = 10  # beyond one for each coefficient

@@ -57,16 +57,16 @@ class Zone:
         return np.array_equal(self.clock, self.years / 10)
 
     @property
-    def reach(self) -> tuple[float, float]:
+    def domain(self) -> tuple[float, float]:
         """The readings between which curves are known. A straight response has no ends."""
         if self.n_splines == splines.STRAIGHT and not self.timed:
             return -np.inf, np.inf
         return self.clock.min(), self.clock.max()
 
     def basis(self, clock: np.ndarray) -> np.ndarray:
-        """The splines at `clock` (k,), as (k, L); NaN beyond their `reach`."""
+        """The splines at `clock` (k,), as (k, L); NaN beyond their `domain`."""
         first, last = self.clock.min(), self.clock.max()
-        inside = (clock >= self.reach[0]) & (clock <= self.reach[1])
+        inside = (clock >= self.domain[0]) & (clock <= self.domain[1])
         rows = splines.basis(np.where(inside, clock, first), first, last, self.n_splines)
         return np.where(inside[:, None], rows, np.nan)
 

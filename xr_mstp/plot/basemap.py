@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from xr_mstp.plot import canvas, outlines
-from xr_mstp.plot.places import Places
+from xr_mstp.plot.geometry import Places
 from xr_mstp.plot.projection import Projection, suited_to
 from xr_mstp.plot.wording import east_name, north_name
 

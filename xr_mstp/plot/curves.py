@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_mstp.checks import check_choice
-from xr_mstp.inputs.names import pick
+from xr_mstp.arguments import check_choice, pick
 from xr_mstp.plot import canvas
 from xr_mstp.plot.drawable import Drawable
 from xr_mstp.plot.wording import (

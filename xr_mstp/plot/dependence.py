@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_mstp.inputs.names import pick
+from xr_mstp.arguments import pick
 from xr_mstp.plot import canvas
 
 if TYPE_CHECKING:

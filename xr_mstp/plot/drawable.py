@@ -4,9 +4,9 @@ from typing import Any, Protocol
 
 import xarray as xr
 
+from xr_mstp.inputs.axes.layout import Layout
 from xr_mstp.inputs.covariate import Covariate
-from xr_mstp.inputs.layout import Layout
-from xr_mstp.inputs.zones import Zoning
+from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.model.settings import Settings
 
 

@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
-from xr_mstp.inputs.names import pick
-from xr_mstp.plot import canvas, chains, curves, dependence, levels, maps, places, scales
+from xr_mstp.arguments import pick
+from xr_mstp.plot import canvas, chains, curves, dependence, geometry, levels, maps, scales
 from xr_mstp.plot.drawable import Drawable
 from xr_mstp.plot.wording import Wording
 
@@ -242,11 +242,11 @@ class FitPlots:
         return self._fit.compute()
 
     @cached_property
-    def _places(self) -> places.Places:
+    def _places(self) -> geometry.Places:
         fitted = self._computed.trend().notnull().any("index")
         chains = self._computed.diagnostics().squeeze(self._layout.extra_dims)
         slow = chains["zone"].values[~chains["converged"].values]
-        return places.lay_out(self._layout, self._zoning, self._flat(fitted), tuple(slow))
+        return geometry.lay_out(self._layout, self._zoning, self._flat(fitted), tuple(slow))
 
     def _check(self, indexes: Names = None, limit: float | None = None) -> list[str]:
         """Refuse what cannot be drawn before anything is sampled; give the indexes to draw."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xr_mstp.plot import basemap, canvas, scales
-from xr_mstp.plot.places import Places
+from xr_mstp.plot.geometry import Places
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,27 +9,18 @@ from numpy.typing import ArrayLike
 
 from xr_mstp.model.settings import Settings
 from xr_mstp.plot.fit import FitPlots
-from xr_mstp.results import (
-    arguments,
-    curves,
-    dependence,
-    display,
-    extremes,
-    inspection,
-    methods,
-    regional,
-    replicates,
-    saving,
-    significance,
-    summaries,
-    trends,
-)
-from xr_mstp.results.contents import Contents
-from xr_mstp.results.dependence import CHI_DRAWS
-from xr_mstp.results.intervals import read_interval
-from xr_mstp.results.nearest import find_nearest
-from xr_mstp.results.periods import Period, check_trend, read_moments, read_period
-from xr_mstp.results.rules import read_rules
+from xr_mstp.results.core import selection
+from xr_mstp.results.core.contents import Contents
+from xr_mstp.results.core.intervals import read_interval
+from xr_mstp.results.core.nearest import find_nearest
+from xr_mstp.results.core.periods import Period, check_trend, read_moments, read_period
+from xr_mstp.results.dependence import chi, replicates
+from xr_mstp.results.dependence.chi import CHI_DRAWS
+from xr_mstp.results.extremes import levels
+from xr_mstp.results.extremes.options import read_rules
+from xr_mstp.results.reporting import chains, display, paragraph
+from xr_mstp.results.storage import saving
+from xr_mstp.results.trends import cells, curves, regional, significance, summaries
 from xr_mstp.running import graph
 
 Between = tuple[float, float] | None
@@ -93,7 +84,7 @@ class Fit:
 
     def sel(self, **labels: Any) -> "Fit":
         """Select along the input's extra dimensions, as in ``fit.sel(member="r1")``."""
-        return Fit(arguments.select_members(self._contents, labels), self._progress)
+        return Fit(selection.select_members(self._contents, labels), self._progress)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole fit, computing it first if it is lazy.
@@ -141,7 +132,7 @@ class Fit:
             Over (index, *grid).
         """
         period = self._period(start, end, between, definition)
-        return trends.statistics(self._contents, ["trend"], period, percent)["trend"]
+        return cells.statistics(self._contents, ["trend"], period, percent)["trend"]
 
     def trend_sd(
         self,
@@ -154,7 +145,7 @@ class Fit:
     ) -> xr.DataArray:
         """The posterior standard deviation of `trend`, with its arguments, shape and units."""
         period = self._period(start, end, between, definition)
-        return trends.statistics(self._contents, ["trend_sd"], period, percent)["trend_sd"]
+        return cells.statistics(self._contents, ["trend_sd"], period, percent)["trend_sd"]
 
     def t_value(
         self,
@@ -166,7 +157,7 @@ class Fit:
     ) -> xr.DataArray:
         """`trend` over `trend_sd`, without units, over (index, *grid)."""
         period = self._period(start, end, between, definition)
-        return trends.statistics(self._contents, ["t_value"], period)["t_value"]
+        return cells.statistics(self._contents, ["t_value"], period)["t_value"]
 
     def summary(
         self,
@@ -364,7 +355,7 @@ class Fit:
         DataArray
             From 0 to 1, over (index, other_index, *grid) or (index, other_index, zone).
         """
-        return dependence.chi_cross(self._contents, by, draws)
+        return chi.chi_cross(self._contents, by, draws)
 
     def chi_spatial(
         self, distance: ArrayLike | None = None, by: str = "cell", *, draws: int = CHI_DRAWS
@@ -383,7 +374,7 @@ class Fit:
         DataArray
             From 0 to 1, over (index, distance, *grid) or (index, distance, zone).
         """
-        return dependence.chi_spatial(self._contents, distance, by, draws)
+        return chi.chi_spatial(self._contents, distance, by, draws)
 
     def chi_map(
         self, lat: float, lon: float, *, draws: int = CHI_DRAWS, reach: float | None = None
@@ -392,7 +383,7 @@ class Fit:
 
         The `reach` and the coordinates `cell_lat`, `cell_lon` and `distance` are as for `at`.
         """
-        return dependence.chi_map(self._contents, lat, lon, reach, draws)
+        return chi.chi_map(self._contents, lat, lon, reach, draws)
 
     def return_level(
         self,
@@ -437,7 +428,7 @@ class Fit:
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
         when = read_moments(self._contents, year, at)
-        return extremes.return_level(self._holding(interval), period, when, rules)
+        return levels.return_level(self._holding(interval), period, when, rules)
 
     def level_change(
         self,
@@ -473,7 +464,7 @@ class Fit:
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
         span = read_period(self._contents, start, end, between, "ends")
-        return extremes.level_change(self._holding(interval), period, span, percent, rules)
+        return levels.level_change(self._holding(interval), period, span, percent, rules)
 
     def probability_change(
         self,
@@ -507,7 +498,7 @@ class Fit:
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
         span = read_period(self._contents, start, end, between, "ends")
-        return extremes.probability_change(self._holding(interval), level, span, rules)
+        return levels.probability_change(self._holding(interval), level, span, rules)
 
     def predictive(
         self,
@@ -614,7 +605,7 @@ class Fit:
             NaN for what the model fixes. Over (update, zone): `refused`, the proposals refused for
             numerical reasons.
         """
-        return inspection.diagnostics(self._contents)
+        return chains.diagnostics(self._contents)
 
     def draws(self, zone: str, *, log_likelihood: bool | None = None) -> xr.DataTree:
         """One zone's kept draws; see also `to_arviz`. On a lazy fit, this computes that zone.
@@ -639,7 +630,7 @@ class Fit:
             `zone_persistence`; `df` is infinite where the noise is Gaussian. `constant_data` holds
             the `centre` and `scale` between the two units, and `observed_data` the data.
         """
-        return inspection.draws(self._contents, zone, log_likelihood)
+        return chains.draws(self._contents, zone, log_likelihood)
 
     def to_arviz(self, zone: str, *, log_likelihood: bool | None = None) -> Any:
         """One zone's `draws`, in the form that the installed ArviZ takes as it is.
@@ -655,7 +646,7 @@ class Fit:
             Without the parameters that the model fixes. The cells' `lat` and `lon` and the trends'
             `units` are in `constant_data`. Pick what to plot with ArviZ's `var_names` and `coords`.
         """
-        return inspection.for_arviz(self.draws(zone, log_likelihood=log_likelihood))
+        return chains.for_arviz(self.draws(zone, log_likelihood=log_likelihood))
 
     def describe(self) -> str:
         """A methods paragraph that is true of this fit, and its references.
@@ -663,7 +654,7 @@ class Fit:
         It says where the fit departs from the paper, and names any zone that failed or has not
         converged. A lazy fit is computed for it.
         """
-        return methods.describe(self.compute()._contents)
+        return paragraph.describe(self.compute()._contents)
 
     def _cell_levels(
         self,
@@ -676,7 +667,7 @@ class Fit:
         """What `plot.return_level` draws, from the arguments of the readers."""
         contents = self._holding(mass)
         rules, moments = read_rules(contents, *how), read_moments(contents, *when)
-        return extremes.cell_levels(find_nearest(contents, *place), period, moments, rules)
+        return levels.cell_levels(find_nearest(contents, *place), period, moments, rules)
 
     def _holding(self, interval: float) -> Contents:
         return replace(self._contents, mass=read_interval(interval))

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs.covariate import Covariate, clock, read_covariate
-from xr_mstp.inputs.coverage import warn_if_abroad
 from xr_mstp.inputs.cube import Cube, read_cube
-from xr_mstp.inputs.repeats import merge_repeats
-from xr_mstp.inputs.zones import Zoning, assign_zones
+from xr_mstp.inputs.regions.outside_us import warn_if_abroad
+from xr_mstp.inputs.regions.repeats import merge_repeats
+from xr_mstp.inputs.regions.zones import Zoning, assign_zones
 from xr_mstp.model.settings import DOUBLINGS, Settings, find_preset
 from xr_mstp.running import graph, limits
 from xr_mstp.running.tasks import Job, prepare
@@ -46,11 +46,11 @@ class Plan:
         settings: Settings,
         held_out: tuple[int, ...] = (),
         blocks: dict[str, Any] | None = None,
-        floored: dict[str, np.ndarray] | None = None,
+        mostly_zero: dict[str, np.ndarray] | None = None,
     ) -> tuple[tuple[Any, ...], dict[str, float]]:
         """Build the tasks of one fit, of the input or of other `blocks` in its place.
 
-        With those goes `floored`: which of each zone's real indexes are near zero.
+        With those goes `mostly_zero`: which of each zone's real indexes are near zero.
         Returns the outcomes, over members and then zones, and the chains' names with their weights.
         """
         layout, zoning = self.cube.layout, self.zoning
@@ -78,7 +78,7 @@ class Plan:
                     lon,
                     settings,
                     held_out,
-                    (floored or {}).get(label),
+                    (mostly_zero or {}).get(label),
                 )
                 values = (blocks or self.blocks)[label][member]
                 if label in self.empty:  # so that lazy results list the zones that computed ones do

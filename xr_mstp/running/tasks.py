@@ -15,7 +15,7 @@ from xr_mstp.running.blas import one_blas_thread
 from xr_mstp.running.monitor import NO_SWEEPS, reporting
 from xr_mstp.sampler import geometry
 from xr_mstp.sampler.chain import Sampler, SpatialLayout, run_chain, stream
-from xr_mstp.sampler.layered import atlas
+from xr_mstp.sampler.layered import kriging_order
 from xr_mstp.sampler.posterior import Posterior, merge
 
 # Above this R-hat a chain has lain in a lesser mode, and no doubling would outweigh those draws.
@@ -35,7 +35,9 @@ class Job:
     lon: np.ndarray
     settings: Settings
     held_out: tuple[int, ...] = ()
-    floored: np.ndarray | None = None  # (P,) for synthetic values: which real ones are near zero
+    mostly_zero: np.ndarray | None = (
+        None  # (P,) for synthetic values: which real ones are near zero
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ def build_geometry(zone: Zone, settings: Settings, neighbors: int | None) -> Spa
     preset = settings.preset
     points = zone.points(preset.metric)
     if preset.layered:
-        return atlas.build(points, zone.present, preset.max_range, neighbors)
+        return kriging_order.build(points, zone.present, preset.max_range, neighbors)
     return geometry.build(points, preset.max_range, neighbors)
 
 
@@ -119,7 +121,7 @@ def sample(
             report(NO_SWEEPS)
             return ""
         try:
-            return run_chain(rng, outcome.zone, layout, job.settings, report, job.floored)
+            return run_chain(rng, outcome.zone, layout, job.settings, report, job.mostly_zero)
         except Exception as error:
             return _describe(error)
 

@@ -7,18 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_mstp.model.floors import near_zero, noise_for
+from xr_mstp.model.identical_cells import parted
+from xr_mstp.model.near_zero import near_zero, noise_for
 from xr_mstp.model.settings import Settings
-from xr_mstp.model.twins import parted
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.layered import run as layered
-from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.recording import Chain, Recorder, follow_on
 from xr_mstp.sampler.separable import run as separable
 
 Report = Callable[[float], None]
-SpatialLayout = Geometry | Atlas
+SpatialLayout = Geometry | KrigingOrder
 
 
 def stream(seed: int, label: str, *purpose: int) -> np.random.Generator:
@@ -73,14 +73,14 @@ def run_chain(
     layout: SpatialLayout,
     settings: Settings,
     report: Report = lambda done: None,
-    floored: np.ndarray | None = None,
+    mostly_zero: np.ndarray | None = None,
 ) -> Sampler:
     """Warm up and draw, calling `report` with the share done after every block of sweeps.
 
-    `floored` (P,) says which indexes count as `near_zero`, if the zone's values should not.
+    `mostly_zero` (P,) says which indexes count as `near_zero`, if the zone's values should not.
     """
     values, n_series = zone.scaled(), zone.present.sum(axis=0)
-    floored = near_zero(zone.values) if floored is None else floored
+    mostly_zero = near_zero(zone.values) if mostly_zero is None else mostly_zero
     if settings.preset.standardize:
         # Dropping the last digits makes the chain the same, bit for bit, in any units.
         values = np.round(values * 2.0**20) / 2.0**20
@@ -90,10 +90,10 @@ def run_chain(
         own = values[..., group]
         if settings.preset.layered and settings.preset.standardize:
             own = parted(own)
-        model = noise_for(settings, n_series[group], floored[group])
+        model = noise_for(settings, n_series[group], mostly_zero[group])
         walk = (
             layered.Walk(rng, own, zone, layout.of(group), settings, model)
-            if isinstance(layout, Atlas)
+            if isinstance(layout, KrigingOrder)
             else separable.Walk(rng, own, zone, layout, settings)
         )
         for count in itertools.chain(walk.warm_up(rng), recorder.add(walk.draw(rng, 1), group)):

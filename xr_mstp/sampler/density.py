@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from xr_mstp.model.skewt import field_logpdf
+from xr_mstp.model.noise.skewt import field_logpdf
 from xr_mstp.sampler.compiling import compiled, entry_point
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered.atlas import Atlas
 from xr_mstp.sampler.layered.density import layered_forms
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.linalg import (
     assign,
     cells_of,
@@ -29,7 +29,7 @@ _VALUES_PER_BLOCK = 5_000_000
 def year_log_density(
     values: np.ndarray,
     basis: np.ndarray,
-    geometry: Geometry | Atlas,
+    geometry: Geometry | KrigingOrder,
     draws: Mapping[str, np.ndarray],
     groups: list[np.ndarray],
     skew_share: float = 1.0,
@@ -42,7 +42,7 @@ def year_log_density(
         With NaN gaps.
     basis : ndarray, shape (T, L)
         The splines in those years.
-    geometry : Geometry or Atlas
+    geometry : Geometry or KrigingOrder
         The zone's.
     draws : mapping of ndarray
         The fields of a `Posterior`, with one leading axis of draws.
@@ -60,7 +60,7 @@ def year_log_density(
         for start in range(0, len(total), block):
             part = {name: array[start : start + block] for name, array in draws.items()}
             forms = np.zeros((len(part["df"]), 4, len(values)))
-            if isinstance(geometry, Atlas):
+            if isinstance(geometry, KrigingOrder):
                 layered_forms(values[..., group], basis, geometry, part, group, forms)
             else:
                 _shared_forms(values[..., group], basis, geometry, part, group, number, forms)

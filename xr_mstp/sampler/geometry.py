@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from xr_mstp.sampler import bells
-from xr_mstp.sampler.bells import Bells
+from xr_mstp.sampler import matern_table
+from xr_mstp.sampler.matern_table import MaternTable
 
 # Half of a cell's set are its nearest earlier cells. A quarter each are the nearest among the first
 # sixth and thirty-sixth of those, which max-min order spreads evenly. Near cells alone lose the
@@ -24,7 +24,7 @@ class Geometry(NamedTuple):
     """
 
     sparse: bool
-    bells: Bells
+    matern_table: MaternTable
     sets: np.ndarray  # (1, n) or (n, m + 1) cells
     entries: np.ndarray  # (sets, size, size) each pair's place in the correlation table
     order: np.ndarray  # (n,) max-min order
@@ -49,10 +49,10 @@ def build(points: np.ndarray, max_range: float, neighbors: int | None) -> Geomet
     mirrors = mirrors.astype(np.uint32)
     distances, places = table_places(points, rows, columns)
     entries = places[slots]
-    entries[unused_pairs(padding)] = bells.UNRELATED
+    entries[unused_pairs(padding)] = matern_table.UNRELATED
     return Geometry(
         sparse=neighbors is not None,
-        bells=bells.tabulate(distances, max_range),
+        matern_table=matern_table.tabulate(distances, max_range),
         sets=sets.astype(np.uint32),
         entries=entries,
         order=order,
@@ -78,7 +78,7 @@ def table_places(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct positive distances of the pairs, and each pair's place in the table."""
     distances, rank = np.unique(separation(points[rows], points[columns]), return_inverse=True)
-    places = np.where(rows == columns, bells.SELF, bells.COINCIDENT + rank)
+    places = np.where(rows == columns, matern_table.SELF, matern_table.COINCIDENT + rank)
     return distances[1:], places.astype(np.uint32)
 
 

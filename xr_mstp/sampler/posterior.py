@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xr_mstp.model.noise.skewt import mean_shift
 from xr_mstp.model.settings import Settings
-from xr_mstp.model.skewt import mean_shift
 from xr_mstp.model.zone import Zone, axes
 from xr_mstp.sampler.convergence import diagnose
-from xr_mstp.sampler.layered.atlas import sharing_contrasts
+from xr_mstp.sampler.layered.kriging_order import sharing_contrasts
 from xr_mstp.sampler.recording import MATERN, Chain
 
 PARAMETERS = (

@@ -6,8 +6,8 @@ import numpy as np
 
 from xr_mstp.sampler.compiling import entry_point
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered.atlas import Atlas
 from xr_mstp.sampler.layered.fields import local_fields
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.roots import to_coordinates
 from xr_mstp.sampler.posterior import INDEX_MATERN, Posterior
 from xr_mstp.sampler.spatial import empty_factor, factorize, unwhiten
@@ -16,7 +16,7 @@ from xr_mstp.sampler.spatial import empty_factor, factorize, unwhiten
 def replicate(
     rng: np.random.Generator,
     posterior: Posterior,
-    geometry: Geometry | Atlas,
+    geometry: Geometry | KrigingOrder,
     count: int,
     places: np.ndarray,
 ) -> Iterator[np.ndarray]:
@@ -33,7 +33,7 @@ def replicate(
             at = (draw[0], draw[1], number)
             errors = (
                 _layered_errors(rng, posterior, geometry.of(group), at, group, count)
-                if isinstance(geometry, Atlas)
+                if isinstance(geometry, KrigingOrder)
                 else _shared_errors(rng, posterior, geometry, at, group, count)
             )
             (half, whole), share = rng.standard_normal((2, count)), posterior.skew_share
@@ -63,7 +63,7 @@ def _shared_errors(
 def _layered_errors(
     rng: np.random.Generator,
     posterior: Posterior,
-    atlas: Atlas,
+    kriging: KrigingOrder,
     at: tuple[int, int, int],
     group: np.ndarray,
     count: int,
@@ -77,7 +77,7 @@ def _layered_errors(
         return np.tensordot(root, rng.standard_normal((group.size, series, count)), 1)
 
     matern = to_coordinates(*(getattr(posterior, name)[at[:2]][group] for name in INDEX_MATERN))
-    local = local_fields(atlas, matern, layer("index_covariance", atlas.order.size - 1))
+    local = local_fields(kriging, matern, layer("index_covariance", kriging.order.size - 1))
     return local + layer("zone_covariance", 1)[:, 0]
 
 

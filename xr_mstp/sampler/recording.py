@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xr_mstp.model.reach import trend_weights
 from xr_mstp.model.settings import Settings
+from xr_mstp.model.spans import trend_weights
 from xr_mstp.model.zone import Zone
 
 # Between blocks the chain reports progress and can be stopped. This many values take about 30 ms.

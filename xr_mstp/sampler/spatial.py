@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mstp.sampler.bells import correlations
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.lanes import (
@@ -29,6 +28,7 @@ from xr_mstp.sampler.linalg import (
     log_diagonal,
     multiply,
 )
+from xr_mstp.sampler.matern_table import correlations
 
 
 class Factor(NamedTuple):
@@ -59,7 +59,7 @@ def copy_factor(out: Factor, factor: Factor) -> None:
 @compiled
 def factorize(geometry: Geometry, matern: np.ndarray, out: Factor) -> bool:
     """Factorise Σ_S at `matern` = (ρ, ν, γ); False if it is singular to working precision."""
-    table = correlations(geometry.bells, matern[0], matern[1], matern[2])
+    table = correlations(geometry.matern_table, matern[0], matern[1], matern[2])
     if geometry.sparse:
         return _factorize_sparse(geometry, table, out)
     weights = out.weights

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from xr_mstp.sampler.compiling import compiled, kernel
-from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.roots import Roots, contrast_columns
 from xr_mstp.sampler.layered.state import Layer
 from xr_mstp.sampler.linalg import dot, multiply, rows_of
@@ -43,7 +43,7 @@ class Block(NamedTuple):
     later: np.ndarray  # (2, P) and next year, in each layer
 
 
-def find_gaps(missing: np.ndarray, atlas: Atlas, most: float) -> Gaps:
+def find_gaps(missing: np.ndarray, kriging: KrigingOrder, most: float) -> Gaps:
     """Split the True entries of `missing` (T, n, P) into blocks of about `most` at most.
 
     Its cells are in the zone's own order, in which neighbours mostly follow each other.
@@ -59,9 +59,9 @@ def find_gaps(missing: np.ndarray, atlas: Atlas, most: float) -> Gaps:
     years, cells, indexes, blocks = years[order], cells[order], indexes[order], blocks[order]
     starts = np.append(np.flatnonzero(np.diff(blocks, prepend=-1)), years.size)
     numbers = np.broadcast_to(np.arange(n)[:, None], (size, n, 1))
-    cells = atlas.zone_order(numbers)[cells, indexes, 0].astype(np.int64)
+    cells = kriging.zone_order(numbers)[cells, indexes, 0].astype(np.int64)
 
-    firsts, rows, places = zip(*(contrast_columns(atlas, p) for p in range(size)), strict=True)
+    firsts, rows, places = zip(*(contrast_columns(kriging, p) for p in range(size)), strict=True)
     firsts = np.array(firsts) + np.cumsum([0, *map(len, rows[:-1])])[:, None]
     rows, places = np.concatenate(rows), np.concatenate(places)
     columns = np.ones(rows.size), rows, np.append(firsts[:, :-1], rows.size)

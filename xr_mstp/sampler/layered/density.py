@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from xr_mstp.sampler.compiling import compiled, entry_point
-from xr_mstp.sampler.layered.atlas import Atlas
 from xr_mstp.sampler.layered.blocks import (
     Block,
     Gaps,
@@ -16,6 +15,7 @@ from xr_mstp.sampler.layered.blocks import (
     gradient_of,
     solve_lower,
 )
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.layers import empty_layer
 from xr_mstp.sampler.layered.noise import add_squares
 from xr_mstp.sampler.layered.roots import (
@@ -46,7 +46,7 @@ from xr_mstp.sampler.reference import by_reference
 def layered_forms(
     values: np.ndarray,
     basis: np.ndarray,
-    atlas: Atlas,
+    kriging: KrigingOrder,
     draws: Mapping[str, np.ndarray],
     group: np.ndarray,
     out: np.ndarray,
@@ -55,30 +55,30 @@ def layered_forms(
 
     `values` (T, n, group) has NaN gaps, and `draws` are fields of a `Posterior`.
     """
-    atlas, size, n_years = atlas.of(group), group.size, len(values)
+    kriging, size, n_years = kriging.of(group), group.size, len(values)
     seen, none = np.ones((size, n_years), bool), np.zeros((0, size, n_years))
     zone, local = (
         empty_layer(mask, seen, ~seen, none, none, np.zeros(0, np.int64), np.zeros(0), 0)
-        for mask in (np.ones((size, 1), bool), atlas.contrast_mask())
+        for mask in (np.ones((size, 1), bool), kriging.contrast_mask())
     )
-    present = ~np.isnan(atlas.zone_order(np.zeros((size, atlas.order.size, 1)))[..., 0])
+    present = ~np.isnan(kriging.zone_order(np.zeros((size, kriging.order.size, 1)))[..., 0])
     covariances = np.stack([draws["zone_covariance"], draws["index_covariance"]], axis=1)
     arrays = (
-        atlas.own_order(np.nan_to_num(values).T),
+        kriging.own_order(np.nan_to_num(values).T),
         basis,
-        atlas.own_order(draws["curves"][:, :, group].transpose(2, 1, 0, 3)).transpose(2, 0, 1, 3),
+        kriging.own_order(draws["curves"][:, :, group].transpose(2, 1, 0, 3)).transpose(2, 0, 1, 3),
         draws["skewness"][:, group],
         covariances[..., group[:, None], group],
         to_coordinates(*(draws[name][:, group] for name in INDEX_MATERN)),
     )
-    gaps = find_gaps(np.isnan(values) & present, atlas, np.inf)
+    gaps = find_gaps(np.isnan(values) & present, kriging, np.inf)
     copies = [np.array(array, float, order="C") for array in arrays]
-    _find_forms(atlas, gaps, empty_roots(atlas), zone, local, *[*copies, out])
+    _find_forms(kriging, gaps, empty_roots(kriging), zone, local, *[*copies, out])
 
 
 @entry_point
 def _find_forms(
-    atlas: Atlas,
+    kriging: KrigingOrder,
     gaps: Gaps,
     roots: Roots,
     zone: Layer,
@@ -92,7 +92,7 @@ def _find_forms(
     out: np.ndarray,
 ) -> None:
     """`values` (P, n, T) and `curves` (draw, P, n, L) are in own order; the rest is overwritten."""
-    atlas, gaps, roots = by_reference(atlas), by_reference(gaps), by_reference(roots)
+    kriging, gaps, roots = by_reference(kriging), by_reference(gaps), by_reference(roots)
     zone, local = by_reference(zone), by_reference(local)
     size, n, n_years = values.shape
     field, ones = np.empty((n, n_years)), np.empty(n_years)
@@ -101,10 +101,10 @@ def _find_forms(
     for draw in range(len(out)):
         forms, near = out[draw], covariances[draw, 1]
         for p in range(size):
-            find_root(atlas, matern[draw, p], roots, p)
+            find_root(kriging, matern[draw, p], roots, p)
             assign(field, values[p], 1.0)
             multiply(field, curves[draw, p], basis.T, times=-1.0, keep=1.0)
-            split(atlas, roots, p, field, zone.errors[p], local.errors[p])
+            split(kriging, roots, p, field, zone.errors[p], local.errors[p])
             if not local.extents[p]:
                 near[p, p] = 1.0  # unused, but the matrix must be definite
                 continue

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xr_mstp.sampler.compiling import entry_point
-from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.roots import Roots, empty_roots, find_root, join, local_sds
 from xr_mstp.sampler.reference import by_reference
 
@@ -11,35 +11,35 @@ from xr_mstp.sampler.reference import by_reference
 _PROBES = 128
 
 
-def local_fields(atlas: Atlas, matern: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+def local_fields(kriging: KrigingOrder, matern: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
     """Map `contrasts` (P, n − 1, k) by the roots at `matern` (P, 3) to fields (n, P, k).
 
     Contrasts of unit variance give cells of unit variance, in the zone's own order. Series that the
     zone lacks are NaN.
     """
-    roots = empty_roots(atlas)
-    fields = np.zeros((len(contrasts), atlas.order.size, contrasts.shape[2]))
+    roots = empty_roots(kriging)
+    fields = np.zeros((len(contrasts), kriging.order.size, contrasts.shape[2]))
     if contrasts.size:
         for index, field in enumerate(fields):
-            rows = atlas.own_places(index)[1:] - 1
+            rows = kriging.own_places(index)[1:] - 1
             field[1 : rows.size + 1] = contrasts[index, rows]
-        _join_all(atlas, np.ascontiguousarray(matern), roots, fields)
+        _join_all(kriging, np.ascontiguousarray(matern), roots, fields)
         fields /= local_sds(roots.sizes).clip(np.finfo(float).tiny)[:, None, None]
-    return atlas.zone_order(fields)
+    return kriging.zone_order(fields)
 
 
-def overlaps(rng: np.random.Generator, atlas: Atlas, matern: np.ndarray) -> np.ndarray:
+def overlaps(rng: np.random.Generator, kriging: KrigingOrder, matern: np.ndarray) -> np.ndarray:
     """(n, P, P): the share of Σ_I's correlation that two indexes keep in each cell.
 
     It is 1 where their roots are alike, and NaN where the cell lacks either. `matern` is
     (draw, P, 3), and the draws are averaged.
     """
-    count, size = atlas.order.size - 1, matern.shape[1]
+    count, size = kriging.order.size - 1, matern.shape[1]
     total = np.zeros((count + 1, size, size))
     for draw in matern:
         few = count <= _PROBES
         probes = np.eye(count, count or 1) if few else rng.standard_normal((count, _PROBES))
-        fields = local_fields(atlas, draw, np.broadcast_to(probes, (size, *probes.shape)))
+        fields = local_fields(kriging, draw, np.broadcast_to(probes, (size, *probes.shape)))
         total += fields @ fields.mT
     sds = np.sqrt(total.diagonal(0, 1, 2))
     sds = np.where(sds == 0, 1.0, sds)  # an index of one cell has no local layer
@@ -47,8 +47,8 @@ def overlaps(rng: np.random.Generator, atlas: Atlas, matern: np.ndarray) -> np.n
 
 
 @entry_point
-def _join_all(atlas: Atlas, matern: np.ndarray, roots: Roots, fields: np.ndarray) -> None:
-    atlas, roots = by_reference(atlas), by_reference(roots)
+def _join_all(kriging: KrigingOrder, matern: np.ndarray, roots: Roots, fields: np.ndarray) -> None:
+    kriging, roots = by_reference(kriging), by_reference(roots)
     for p in range(len(fields)):
-        find_root(atlas, matern[p], roots, p)
-        join(atlas, roots, p, fields[p])
+        find_root(kriging, matern[p], roots, p)
+        join(kriging, roots, p, fields[p])

@@ -13,11 +13,11 @@ import math
 import numpy as np
 
 from xr_mstp.sampler.compiling import compiled, kernel
-from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.roots import Roots, copy_root, find_root, prior_unit, split
 from xr_mstp.sampler.layered.state import OWN, Layer, Moves, Prior, State
 from xr_mstp.sampler.linalg import assign, cells_of, dot, product
-from xr_mstp.sampler.places import MATERN
+from xr_mstp.sampler.positions import MATERN
 from xr_mstp.sampler.variates import accept, chi_square
 
 _PROPOSAL_DF = 7.0
@@ -99,7 +99,7 @@ def _propose(
 def _try_errors(layer: Layer, p: int, scales: np.ndarray) -> None:
     """From index p's proposed series, in spare[0], put the change Δ of its errors in spare[1].
 
-    In blank years the series stays as it is.
+    In missing years the series stays as it is.
     """
     old, new, change = layer.series[p], layer.spare[0, p], layer.spare[1, p]
     lag, seen, follows = layer.persistence[p], layer.seen[p], layer.follows[p]
@@ -159,7 +159,7 @@ def _keep(layer: Layer, p: int) -> None:
 @compiled
 def update_matern(
     rng: np.random.Generator,
-    atlas: Atlas,
+    kriging: KrigingOrder,
     prior: Prior,
     moves: Moves,
     state: State,
@@ -185,8 +185,8 @@ def update_matern(
         if new_prior > -np.inf:
             log_ratio = new_prior - log_prior + correction
             for p in range(first, stop):
-                find_root(atlas, proposal[3 * p : 3 * p + 3], trial, p)
-                split(atlas, trial, p, state.values[p], zone.spare[0, p], local.spare[0, p])
+                find_root(kriging, proposal[3 * p : 3 * p + 3], trial, p)
+                split(kriging, trial, p, state.values[p], zone.spare[0, p], local.spare[0, p])
                 _try_errors(zone, p, scales)
                 _try_errors(local, p, scales)
                 log_ratio += _log_unit_ratio(prior, local, p, prior_unit(trial, p))
@@ -201,7 +201,7 @@ def update_matern(
             for p in range(first, stop):
                 _keep(zone, p)
                 _keep(local, p)
-                copy_root(atlas, roots, trial, p)
+                copy_root(kriging, roots, trial, p)
                 local.units[p] = prior_unit(roots, p)
         surplus = math.exp(min(log_ratio, 0.0)) - _TARGET_ACCEPTANCE
         if moves.adapts[move]:

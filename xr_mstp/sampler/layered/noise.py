@@ -6,7 +6,8 @@ import numpy as np
 
 from xr_mstp.model.design import LEVEL
 from xr_mstp.sampler.compiling import compiled, kernel
-from xr_mstp.sampler.layered.blanks import discount_blanks
+from xr_mstp.sampler.layered.disjoint_indexes import reflect_disjoint
+from xr_mstp.sampler.layered.missing_years import discount_missing_years
 from xr_mstp.sampler.layered.segments import (
     add_scatter,
     draw_nested,
@@ -15,7 +16,6 @@ from xr_mstp.sampler.layered.segments import (
     solve_errors,
 )
 from xr_mstp.sampler.layered.state import LEARNED, RELATIVE, Layer, Prior, State
-from xr_mstp.sampler.layered.strangers import reflect_strangers
 from xr_mstp.sampler.layered.terms import prior_scale
 from xr_mstp.sampler.linalg import (
     assign,
@@ -27,7 +27,7 @@ from xr_mstp.sampler.linalg import (
     product,
     solve_with,
 )
-from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.positions import SKEW
 from xr_mstp.sampler.variates import (
     add_noise,
     draw_inverse_wishart,
@@ -92,7 +92,7 @@ def update_covariance(rng: np.random.Generator, prior: Prior, layer: Layer) -> N
             add_scatter(rng, members_of(layer, segment), layer.root, own, scatters, counts)
         scale, df = _prior_scatter(layer)
         draw_nested(rng, df, scale, scatters, counts, layer.root)
-    reflect_strangers(rng, layer)
+    reflect_disjoint(rng, layer)
     segment_precisions(layer, layer.root, 0, layer.precisions)
     if prior.scale_mean > 0 and size > 1 and layer.df > 0:
         _update_prior_scale(rng, prior, layer)
@@ -184,14 +184,14 @@ def add_squares(layer: Layer, squares: np.ndarray, counts: np.ndarray) -> None:
 def update_year_scales(
     rng: np.random.Generator, prior: Prior, state: State, zone: Layer, local: Layer
 ) -> None:
-    """Draw a and σ² from both layers' errors and the shifts, with blank years integrated out.
+    """Draw a and σ² from both layers' errors and the shifts, with missing years integrated out.
 
-    Reads the errors, w and both Σ. Writes a and σ², and leaves the errors and the blanks stale.
+    Reads the errors, w and both Σ. Writes a and σ², and leaves the errors stale.
     """
     squares, counts = np.zeros(state.weights.size), np.zeros(state.weights.size)
     for layer in (zone, local):
         add_squares(layer, squares, counts)
-        discount_blanks(layer, squares, counts)
+        discount_missing_years(layer, squares, counts)
     shifts = zone.design[SKEW, 0]
     for t in range(squares.size):
         squares[t] = squares[t] / state.weights[t] + shifts[t] * shifts[t]

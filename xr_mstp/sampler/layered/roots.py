@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mstp.sampler.bells import UNRELATED, correlations
 from xr_mstp.sampler.compiling import compiled, entry_point, kernel
 from xr_mstp.sampler.lanes import LANES, empty_matrices, less_product, load, store, times
-from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.linalg import assign, inverse_root, multiply
+from xr_mstp.sampler.matern_table import UNRELATED, correlations
 from xr_mstp.sampler.reference import by_reference
 from xr_mstp.sampler.spatial import combine, last_rows, look_up, solve_transposed
 
@@ -33,11 +33,11 @@ class Roots(NamedTuple):
 CONTRAST, LOCAL, SEMIVARIANCE = 0, 1, 2
 
 
-def empty_roots(atlas: Atlas) -> Roots:
+def empty_roots(kriging: KrigingOrder) -> Roots:
     """Room for the roots."""
-    n, size = atlas.order.size, atlas.sets.shape[2]
+    n, size = kriging.order.size, kriging.sets.shape[2]
     shapes = (n - 1, size), (n,), (n - 1,), (3,)
-    return Roots(*(np.zeros((atlas.charts.size, *shape)) for shape in shapes))
+    return Roots(*(np.zeros((kriging.patterns.size, *shape)) for shape in shapes))
 
 
 def to_coordinates(range_: np.ndarray, smoothness: np.ndarray, fraction: np.ndarray) -> np.ndarray:
@@ -46,15 +46,15 @@ def to_coordinates(range_: np.ndarray, smoothness: np.ndarray, fraction: np.ndar
 
 
 @kernel
-def count_of(atlas: Atlas, p: int) -> int:
+def count_of(kriging: KrigingOrder, p: int) -> int:
     """The number of cells that index p has."""
-    return atlas.counts[atlas.charts[p]]
+    return kriging.counts[kriging.patterns[p]]
 
 
 @kernel
-def copy_root(atlas: Atlas, out: Roots, roots: Roots, p: int) -> None:
+def copy_root(kriging: KrigingOrder, out: Roots, roots: Roots, p: int) -> None:
     """Overwrite index p of `out`."""
-    count = count_of(atlas, p)
+    count = count_of(kriging, p)
     assign(out.contrasts[p, : count - 1], roots.contrasts[p], 1.0)
     assign(out.means[p], roots.means[p], 1.0)
     assign(out.diagonals[p], roots.diagonals[p], 1.0)
@@ -73,24 +73,24 @@ def prior_unit(roots: Roots, p: Any) -> Any:
 
 
 @compiled
-def find_root(atlas: Atlas, point: np.ndarray, roots: Roots, p: int) -> None:
+def find_root(kriging: KrigingOrder, point: np.ndarray, roots: Roots, p: int) -> None:
     """Set index p's root at `point` = (log ρ, log ν, logit γ); NaN if it is singular."""
-    chart, n = atlas.charts[p], count_of(atlas, p)
+    pattern, n = kriging.patterns[p], count_of(kriging, p)
     contrasts, means = roots.contrasts[p, : n - 1], roots.means[p, :n]
     diagonals = roots.diagonals[p, : n - 1]
     fraction = 1 / (1 + math.exp(-point[2]))
-    table = correlations(atlas.bells, math.exp(point[0]), math.exp(point[1]), fraction)
+    table = correlations(kriging.matern_table, math.exp(point[0]), math.exp(point[1]), fraction)
     for s in range(means.size):
         means[s] = 1.0 if s == 0 else 0.0
-    if atlas.sparse:
-        _krige_sparse(atlas.entries[chart, :n], atlas.sets[chart], table, contrasts, means)
+    if kriging.sparse:
+        _krige_sparse(kriging.entries[pattern, :n], kriging.sets[pattern], table, contrasts, means)
     else:
-        _krige_dense(atlas.entries[chart, 0], table, contrasts, means)
+        _krige_dense(kriging.entries[pattern, 0], table, contrasts, means)
     worth, level = 0.0, 0.0
     for s in range(means.size):
         worth += means[s]
     for i in range(diagonals.size):
-        diagonals[i] = math.log(contrasts[i, -1 if atlas.sparse else i + 1])
+        diagonals[i] = math.log(contrasts[i, -1 if kriging.sparse else i + 1])
         level += diagonals[i] / diagonals.size
     for i in range(diagonals.size):
         diagonals[i] -= level
@@ -99,7 +99,7 @@ def find_root(atlas: Atlas, point: np.ndarray, roots: Roots, p: int) -> None:
     sizes = roots.sizes[p]
     sizes[CONTRAST], sizes[LOCAL], sizes[SEMIVARIANCE] = math.exp(-2 * level), 1 - 1 / worth, 1.0
     if diagonals.size:
-        sizes[SEMIVARIANCE] -= table[atlas.radii[chart]]
+        sizes[SEMIVARIANCE] -= table[kriging.radii[pattern]]
 
 
 @kernel
@@ -172,18 +172,18 @@ def _solve_earlier(lower: np.ndarray, x: np.ndarray) -> None:
 
 @kernel
 def split(
-    atlas: Atlas, roots: Roots, p: int, x: np.ndarray, mean: np.ndarray, local: np.ndarray
+    kriging: KrigingOrder, roots: Roots, p: int, x: np.ndarray, mean: np.ndarray, local: np.ndarray
 ) -> None:
     """Map index p's fields x (n, T) to their `mean` (1, T) and the `local` layer's series (m, T).
 
     Series past the index's last are left as they are.
     """
-    chart, n = atlas.charts[p], count_of(atlas, p)
-    contrasts, places = roots.contrasts[p], atlas.places[chart]
+    pattern, n = kriging.patterns[p], count_of(kriging, p)
+    contrasts, places = roots.contrasts[p], kriging.places[pattern]
     multiply(mean, roots.means[p : p + 1, :n], x[:n], times=1.0, keep=0.0)
-    if atlas.sparse:
+    if kriging.sparse:
         for i in range(n - 1):
-            combine(atlas.sets[chart, i + 1], contrasts[i], contrasts.shape[1], x, local[i])
+            combine(kriging.sets[pattern, i + 1], contrasts[i], contrasts.shape[1], x, local[i])
     elif n > 1:
         multiply(local[: n - 1], contrasts[: n - 1, :n], x[:n], times=1.0, keep=0.0)
     i = n - 1
@@ -197,14 +197,14 @@ def split(
 
 
 @compiled
-def join(atlas: Atlas, roots: Roots, p: int, x: np.ndarray) -> None:
+def join(kriging: KrigingOrder, roots: Roots, p: int, x: np.ndarray) -> None:
     """Undo `split` in place: x (n, T) holds the mean and then index p's own contrasts."""
-    contrasts, sets, n = roots.contrasts[p], atlas.sets[atlas.charts[p]], count_of(atlas, p)
+    contrasts, sets, n = roots.contrasts[p], kriging.sets[kriging.patterns[p]], count_of(kriging, p)
     mean, known = np.empty((1, x.shape[1])), np.empty(x.shape[1])
     for t in range(known.size):
         mean[0, t], x[0, t] = x[0, t], 0.0
     for i in range(n - 1):
-        row, own = (i + 1, sets.shape[1] - 1) if atlas.sparse else (0, i + 1)
+        row, own = (i + 1, sets.shape[1] - 1) if kriging.sparse else (0, i + 1)
         combine(sets[row], contrasts[i], own, x, known)
         inverse = 1 / contrasts[i, own]
         for t in range(known.size):
@@ -215,27 +215,27 @@ def join(atlas: Atlas, roots: Roots, p: int, x: np.ndarray) -> None:
             x[s, t] += mean[0, t]
 
 
-def contrast_columns(atlas: Atlas, p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def contrast_columns(kriging: KrigingOrder, p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each of index p's cells, as compressed columns: the local series that weigh it.
 
     Also the places of those weights in the flattened contrasts of the index.
     """
-    chart, places = atlas.charts[p], atlas.own_places(p)
-    n, size = places.size, atlas.sets.shape[2]
-    if atlas.sparse:
-        cells, used = atlas.sets[chart, 1:n], atlas.entries[chart, 1:n, :, -1] != UNRELATED
+    pattern, places = kriging.patterns[p], kriging.own_places(p)
+    n, size = places.size, kriging.sets.shape[2]
+    if kriging.sparse:
+        cells, used = kriging.sets[pattern, 1:n], kriging.entries[pattern, 1:n, :, -1] != UNRELATED
     else:
         used = np.tri(n - 1, size, 1, bool)
         cells = np.broadcast_to(np.arange(size), used.shape)
     order = np.argsort(cells[used], kind="stable")
     weights = np.flatnonzero(used)[order]
-    starts = np.searchsorted(cells[used][order], np.arange(atlas.order.size + 1))
+    starts = np.searchsorted(cells[used][order], np.arange(kriging.order.size + 1))
     return starts, places[weights // size + 1] - 1, weights
 
 
 @entry_point
 def split_all(
-    atlas: Atlas,
+    kriging: KrigingOrder,
     matern: np.ndarray,
     roots: Roots,
     values: np.ndarray,
@@ -243,7 +243,7 @@ def split_all(
     local: np.ndarray,
 ) -> None:
     """Find the `roots` at `matern` (P, 3) and split `values` (P, n, T); NaN where singular."""
-    atlas, roots = by_reference(atlas), by_reference(roots)
+    kriging, roots = by_reference(kriging), by_reference(roots)
     for p in range(len(values)):
-        find_root(atlas, matern[p], roots, p)
-        split(atlas, roots, p, values[p], mean[p], local[p])
+        find_root(kriging, matern[p], roots, p)
+        split(kriging, roots, p, values[p], mean[p], local[p])

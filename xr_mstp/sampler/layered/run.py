@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import expit
 
 from xr_mstp.model.design import FIRST_BEND, LEVEL, LINE, Design, make_design
+from xr_mstp.model.noise.skewt import mean_shift
 from xr_mstp.model.settings import Model, Preset, Settings
-from xr_mstp.model.skewt import mean_shift
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.layered import warmup
-from xr_mstp.sampler.layered.atlas import Atlas
 from xr_mstp.sampler.layered.blocks import find_gaps
 from xr_mstp.sampler.layered.gaps import empty_factors, largest_block
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.proposals import make_moves
 from xr_mstp.sampler.layered.roots import LOCAL, empty_roots, local_sds
 from xr_mstp.sampler.layered.start import (
@@ -24,7 +24,7 @@ from xr_mstp.sampler.layered.start import (
 )
 from xr_mstp.sampler.layered.state import Moves
 from xr_mstp.sampler.layered.sweep import Trace, empty_trace, run_sweeps
-from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.positions import SKEW
 from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite
 
 # Few cells mix more slowly and cost less, so a draw takes this many sweeps over their number,
@@ -42,20 +42,20 @@ class Walk:
         rng: np.random.Generator,
         values: np.ndarray,
         zone: Zone,
-        atlas: Atlas,
+        kriging: KrigingOrder,
         settings: Settings,
         model: Model,
     ) -> None:
         observed, preset = ~np.isnan(values).all(axis=(1, 2)), settings.preset
-        values, self.atlas, self.settings = values[observed], atlas, settings
+        values, self.kriging, self.settings = values[observed], kriging, settings
         missing = np.isnan(values)
         seen = ~missing.all(axis=1)
         kinds, kind_of = np.unique(seen.T, axis=0, return_inverse=True)
         designs = [make_design(zone, observed, True, each) for each in kinds]
         self.designs = [designs[kind] for kind in kind_of.ravel()]
-        self.prior = make_prior(preset, model, atlas)
-        self.point = empty_point(preset, model, self.designs, atlas)
-        scatter_point(rng, self.point, values, atlas, self.prior)
+        self.prior = make_prior(preset, model, kriging)
+        self.point = empty_point(preset, model, self.designs, kriging)
+        scatter_point(rng, self.point, values, kriging, self.prior)
         # A trend far beyond the prior would be left to the noise.
         if preset.standardize and preset.slope_sd:
             wide = self.point.zone
@@ -65,17 +65,17 @@ class Walk:
         missing &= seen[:, None] & ~missing.all(axis=0)
         if missing.mean(axis=0).max() > _LONG_GAPS:
             self.point = self.point.overshooting()
-        self.gaps = find_gaps(missing, atlas, largest_block(missing))
+        self.gaps = find_gaps(missing, kriging, largest_block(missing))
         self.factors = empty_factors(self.gaps)
         self.moves: Moves | None = None
-        self.n_cells = int(atlas.counts[atlas.charts].max())
+        self.n_cells = int(kriging.counts[kriging.patterns].max())
 
     def _traces(
         self, rng: np.random.Generator, length: int, stride: int, rate: float
     ) -> Iterator[Trace]:
         assert self.moves is not None  # `_tune` comes first
-        point, trial = self.point, empty_roots(self.atlas)
-        fixed = self.atlas, self.gaps, self.factors, self.prior, self.moves
+        point, trial = self.point, empty_roots(self.kriging)
+        fixed = self.kriging, self.gaps, self.factors, self.prior, self.moves
         thinning = stride * max(1, _CELL_SWEEPS // max(self.n_cells, 4))
         for count in block_lengths(length, stride * point.state.values.size):
             trace = empty_trace(point.state, point.local, count)
@@ -88,11 +88,11 @@ class Walk:
         """Shape the moves by `climbs` toward the mode, or else by the Matérn draws `seen`."""
         point, last = self.point, self.moves
         if climbs or not len(seen):
-            shape = warmup.climb(point, self.atlas, self.prior, climbs)
+            shape = warmup.climb(point, self.kriging, self.prior, climbs)
             around = point.state.matern[None]
         else:
             around = seen[len(seen) // 3 :]
-            shape = warmup.shape_at(around.mean(axis=0), point, self.atlas, self.prior)
+            shape = warmup.shape_at(around.mean(axis=0), point, self.kriging, self.prior)
         check_finite(shape.height)
         self.moves = moves = make_moves(
             around, shape.information, self.prior, self.n_cells, self.gappy
@@ -116,7 +116,7 @@ class Walk:
         for trace in self._traces(rng, self.settings.draws, stride, 0.0):
             parameters, curves = _describe(trace, self.designs)
             parameters |= _typical_values(rng, trace.matern, self.settings.preset)
-            yield Block(parameters, self.atlas.zone_order(curves), self.point.state.refused)
+            yield Block(parameters, self.kriging.zone_order(curves), self.point.state.refused)
 
 
 def _natural(points: np.ndarray) -> tuple[np.ndarray, ...]:

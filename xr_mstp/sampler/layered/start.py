@@ -6,12 +6,12 @@ import numpy as np
 
 from xr_mstp.model.design import LEVEL, LINE, Design
 from xr_mstp.model.settings import Model, Preset
-from xr_mstp.sampler.bells import MAX_SMOOTHNESS
-from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.layers import empty_layer, series_mask
 from xr_mstp.sampler.layered.roots import Roots, empty_roots, prior_unit, split_all
 from xr_mstp.sampler.layered.state import FIXED, LEARNED, OWN, RELATIVE, Layer, Prior, State
-from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.matern_table import MAX_SMOOTHNESS
+from xr_mstp.sampler.positions import SKEW
 
 # Beyond this, γ is 1 to within the accuracy of the Matérn.
 _MAX_LOGIT = 22.0
@@ -28,10 +28,12 @@ class Point(NamedTuple):
     local: Layer
     roots: Roots
 
-    def series_at(self, atlas: Atlas, matern: np.ndarray, roots: Roots) -> list[np.ndarray]:
+    def series_at(
+        self, kriging: KrigingOrder, matern: np.ndarray, roots: Roots
+    ) -> list[np.ndarray]:
         """Both layers' series under the Matérn parameters (P, 3), whose `roots` are set too."""
         layers = self.zone, self.local
-        split_all(atlas, matern, roots, self.state.values, *(each.spare[0] for each in layers))
+        split_all(kriging, matern, roots, self.state.values, *(each.spare[0] for each in layers))
         return [np.where(each.seen[:, None], each.spare[0], each.series) for each in layers]
 
     def overshooting(self) -> "Point":
@@ -43,10 +45,10 @@ class Point(NamedTuple):
         zone, local = (each._replace(overshoot=_OVERSHOOT) for each in (self.zone, self.local))
         return self._replace(zone=zone, local=local)
 
-    def split(self, atlas: Atlas) -> None:
+    def split(self, kriging: KrigingOrder) -> None:
         """Bring the roots and the layers' series up to date with the state."""
         state, zone, local, roots = self
-        zone.series[:], local.series[:] = self.series_at(atlas, state.matern, roots)
+        zone.series[:], local.series[:] = self.series_at(kriging, state.matern, roots)
         local.units[:] = prior_unit(roots, np.arange(len(local.units)))
 
 
@@ -58,13 +60,13 @@ def matern_prior(preset: Preset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.array(mean), np.array(sd), np.array(spread)
 
 
-def make_prior(preset: Preset, model: Model, atlas: Atlas) -> Prior:
+def make_prior(preset: Preset, model: Model, kriging: KrigingOrder) -> Prior:
     """The preset's priors for a zone."""
-    (mean, sd, spread), n_indexes = matern_prior(preset), atlas.charts.size
+    (mean, sd, spread), n_indexes = matern_prior(preset), kriging.patterns.size
     covariance = np.kron(np.ones((n_indexes, n_indexes)), np.diag(sd**2))
     covariance += np.diag(np.tile(spread**2, n_indexes))
     local, wide = preset.persistence_sd, preset.zone_persistence_sd
-    if not atlas.contrast_mask().size:
+    if not kriging.contrast_mask().size:
         local, wide = 0.0, np.hypot(local, wide)
     return Prior(
         model.heavy_tailed,
@@ -81,7 +83,9 @@ def make_prior(preset: Preset, model: Model, atlas: Atlas) -> Prior:
     )
 
 
-def empty_point(preset: Preset, model: Model, designs: list[Design], atlas: Atlas) -> Point:
+def empty_point(
+    preset: Preset, model: Model, designs: list[Design], kriging: KrigingOrder
+) -> Point:
     """A point with each index's design, and zeros or ones for all that is drawn."""
     rows = np.stack([each.rows for each in designs], axis=1)
     seen = np.array([each.seen for each in designs])
@@ -102,7 +106,7 @@ def empty_point(preset: Preset, model: Model, designs: list[Design], atlas: Atla
         size - 1 + preset.index_df - preset.zone_caution * seen.sum(axis=1).mean(),
     )
     local = empty_layer(
-        atlas.contrast_mask(),
+        kriging.contrast_mask(),
         seen,
         follows,
         rows,
@@ -113,18 +117,18 @@ def empty_point(preset: Preset, model: Model, designs: list[Design], atlas: Atla
     )
     zone.scale[:] = local.scale[:] = preset.index_scale
     state = State(
-        values=np.zeros((size, atlas.order.size, n_years)),
+        values=np.zeros((size, kriging.order.size, n_years)),
         weights=np.ones(n_years),
         df_index=np.zeros(1, np.int64),
         matern=np.zeros((size, 3)),
         refused=np.zeros(3, np.int64),
         sweeps=np.zeros(1, np.int64),
     )
-    return Point(state, zone, local, empty_roots(atlas))
+    return Point(state, zone, local, empty_roots(kriging))
 
 
 def scatter_point(
-    rng: np.random.Generator, point: Point, values: np.ndarray, atlas: Atlas, prior: Prior
+    rng: np.random.Generator, point: Point, values: np.ndarray, kriging: KrigingOrder, prior: Prior
 ) -> None:
     """Make `point` a random start on the scale of `values` (T, n, P), which has NaN gaps."""
     state, zone, local, _ = point
@@ -132,12 +136,12 @@ def scatter_point(
     levels = np.nansum(values, axis=0) / known.sum(axis=0).clip(1)
     anomalies = np.nan_to_num(values - levels)
     shared = anomalies.sum(axis=1, keepdims=True) / known.sum(axis=1, keepdims=True).clip(1)
-    state.values[:] = atlas.own_order(np.where(known, values, levels + shared).T)
+    state.values[:] = kriging.own_order(np.where(known, values, levels + shared).T)
     state.df_index[:] = rng.integers(prior.df_values.size)
     common, own = rng.normal(0, 0.4, 3), rng.normal(0, 0.2, state.matern.shape)
     start = prior.matern_mean.reshape(-1, 3) + _START + common + own
     state.matern[:] = np.minimum(start, prior.matern_limits - 0.5)
-    point.split(atlas)
+    point.split(kriging)
     for layer in (zone, local) if local.series.size else (zone,):
         _start_layer(rng, layer)
     if zone.sds[SKEW] > 0:

@@ -44,7 +44,9 @@ class Layer(NamedTuple):
     lagged: np.ndarray  # (k, P, T) the year before's; zero for the level and the shift
     seen: np.ndarray  # (P, T) 0 where the index has no value in any cell, and else 1
     follows: np.ndarray  # (P, T) 0 unless this year and the last are seen; y_(t−1) then counts as 0
-    blanks: np.ndarray  # (runs, 2) the start and stop of years in which the same indexes are unseen
+    missing_years: (
+        np.ndarray
+    )  # (runs, 2) the start and stop of years in which the same indexes are unseen
     kinds: np.ndarray  # (k,) of prior
     sds: np.ndarray  # (k,) zero fixes a term at zero
     df: float  # Σ is IW(df, scale · diag(units))
@@ -55,8 +57,8 @@ class Layer(NamedTuple):
     sizes: np.ndarray  # (S,) their number
     bands: np.ndarray  # (bands + 1,) of segments, from coarse to fine; each band has its own prior
     extents: np.ndarray  # (P,) one past each index's last series
-    strangers: np.ndarray  # (P, P) for each index, those with none of its series, and then padding
-    n_strangers: np.ndarray  # (P,)
+    disjoint: np.ndarray  # (P, P) for each index, those with none of its series, and then padding
+    n_disjoint: np.ndarray  # (P,)
     rounds: int  # of drawing Σ in a sweep
     series: np.ndarray  # (P, m, T) y
     errors: np.ndarray  # (P, m, T) e

@@ -7,12 +7,12 @@ import numpy as np
 
 from xr_mstp.model.design import LEVEL
 from xr_mstp.sampler.compiling import compiled, entry_point
-from xr_mstp.sampler.layered.atlas import Atlas
-from xr_mstp.sampler.layered.blanks import update_blanks
 from xr_mstp.sampler.layered.blocks import Gaps
 from xr_mstp.sampler.layered.errors import find_errors, update_persistence
 from xr_mstp.sampler.layered.gaps import Factors, update_gaps
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.matern import update_matern
+from xr_mstp.sampler.layered.missing_years import update_missing_years
 from xr_mstp.sampler.layered.noise import (
     update_common_scale,
     update_covariance,
@@ -24,7 +24,7 @@ from xr_mstp.sampler.layered.segments import segment_precisions
 from xr_mstp.sampler.layered.state import Layer, Moves, Prior, State
 from xr_mstp.sampler.layered.terms import update_terms
 from xr_mstp.sampler.linalg import assign, dot, inverse_of_lower, multiply
-from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.positions import SKEW
 from xr_mstp.sampler.reference import by_reference
 
 
@@ -53,7 +53,7 @@ def empty_trace(state: State, local: Layer, length: int) -> Trace:
 @entry_point
 def run_sweeps(
     rng: np.random.Generator,
-    atlas: Atlas,
+    kriging: KrigingOrder,
     gaps: Gaps,
     factors: Factors,
     prior: Prior,
@@ -71,7 +71,7 @@ def run_sweeps(
 
     The `roots` and the layers' series must be those of `state`. `trial` is room for proposals.
     """
-    atlas, gaps, prior = by_reference(atlas), by_reference(gaps), by_reference(prior)
+    kriging, gaps, prior = by_reference(kriging), by_reference(gaps), by_reference(prior)
     moves, state, trace = by_reference(moves), by_reference(state), by_reference(trace)
     zone, local, factors = by_reference(zone), by_reference(local), by_reference(factors)
     roots, trial = by_reference(roots), by_reference(trial)
@@ -96,7 +96,7 @@ def run_sweeps(
         state.sweeps[0] += 1
         if gaps.years.size:
             update_gaps(rng, gaps, factors, state, zone, local, roots, rate)
-        update_matern(rng, atlas, prior, moves, state, zone, local, roots, trial, scales, rate)
+        update_matern(rng, kriging, prior, moves, state, zone, local, roots, trial, scales, rate)
         update_covariance(rng, prior, zone)
         if local.series.size:
             update_covariance(rng, prior, local)
@@ -104,7 +104,7 @@ def run_sweeps(
             update_year_scales(rng, prior, state, zone, local)
             update_common_scale(rng, prior, state, zone, local)
         if (sweep + 1) % thinning == 0:
-            _record(atlas, prior, state, zone, local, roots, trace, sweep // thinning)
+            _record(kriging, prior, state, zone, local, roots, trace, sweep // thinning)
 
 
 @compiled
@@ -116,9 +116,9 @@ def _update_regression(
     centre: np.ndarray,
     weight: float,
 ) -> None:
-    """Draw the blanks, φ unless its prior's `weight` is 0, and the terms; renew the errors."""
+    """Draw missing years, φ unless its prior's `weight` is 0, and the terms; renew the errors."""
     find_errors(layer, scales)
-    update_blanks(rng, layer, scales)
+    update_missing_years(rng, layer, scales)
     if weight > 0:
         update_persistence(rng, layer, scales, centre, weight)
     update_terms(rng, prior, layer, scales)
@@ -134,7 +134,7 @@ def _record_layer(layer: Layer, covariance: np.ndarray, persistence: np.ndarray)
 
 @compiled
 def _record(
-    atlas: Atlas,
+    kriging: KrigingOrder,
     prior: Prior,
     state: State,
     zone: Layer,
@@ -152,10 +152,10 @@ def _record(
     for j in range(len(local.variances)):
         trace.variances[draw, j] = local.variances[j, 0]
     for p in range(len(state.values)):
-        field, places = trace.deviations[draw, p], atlas.places[atlas.charts[p]]
+        field, places = trace.deviations[draw, p], kriging.places[kriging.patterns[p]]
         linked = dot(local.follows[p], local.seen[p]) / dot(local.seen[p], local.seen[p])
         for j in range(field.shape[1]):
             gain = 1 / (1 - linked * local.persistence[p]) if j == LEVEL else 1.0
-            for s in range(1, count_of(atlas, p)):
+            for s in range(1, count_of(kriging, p)):
                 field[s, j] = gain * local.coefficients[j, p, places[s] - 1]
-        join(atlas, roots, p, field)
+        join(kriging, roots, p, field)

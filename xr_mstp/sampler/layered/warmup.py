@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mstp.sampler.layered.atlas import Atlas
+from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.layers import segment_mask
 from xr_mstp.sampler.layered.proposals import block_diagonal
 from xr_mstp.sampler.layered.roots import empty_roots
@@ -79,17 +79,17 @@ def _best_precisions(layer: Layer, scatters: np.ndarray) -> tuple[np.ndarray, fl
     return precisions[:-1] * both, -(np.append(counts, layer.df) @ log_dets + squares) / 2
 
 
-def shape_at(matern: np.ndarray, point: Point, atlas: Atlas, prior: Prior) -> Shape:
+def shape_at(matern: np.ndarray, point: Point, kriging: KrigingOrder, prior: Prior) -> Shape:
     """The target at `matern` (P, 3) and the best Σ, by finite differences.
 
     Only its own prior counts.
     """
     state, zone, local, _ = point
     layers, size = [zone, local][: 1 + bool(local.series.size)], len(matern)
-    roots, diagonals = empty_roots(atlas), []
+    roots, diagonals = empty_roots(kriging), []
     innovations: list[list[np.ndarray]] = [[] for _ in layers]
     for step in np.vstack([np.zeros(3), _DIFFERENCE * np.eye(3)]):
-        series = point.series_at(atlas, matern + step, roots)
+        series = point.series_at(kriging, matern + step, roots)
         diagonals.append(roots.diagonals.copy())
         for found, layer, each in zip(innovations, layers, series, strict=False):
             found.append(_innovations(layer, each, state.weights))
@@ -118,24 +118,24 @@ def shape_at(matern: np.ndarray, point: Point, atlas: Atlas, prior: Prior) -> Sh
 
 
 def _ascend(
-    matern: np.ndarray, point: Point, atlas: Atlas, prior: Prior, steps: int
+    matern: np.ndarray, point: Point, kriging: KrigingOrder, prior: Prior, steps: int
 ) -> tuple[np.ndarray, Shape]:
     """Fisher's scoring from `matern` (P, 3), until the mode is within about an SD."""
-    shape, length = shape_at(matern, point, atlas, prior), 1.0
+    shape, length = shape_at(matern, point, kriging, prior), 1.0
     for _ in range(steps if shape.height > -np.inf else 0):
         step = np.linalg.solve(shape.information, shape.gradient)
         if step @ shape.gradient < 1:
             break
         step *= length * min(1.0, _LONGEST_STEP / np.abs(step).max())
         trial = np.minimum(matern + step.reshape(-1, 3), prior.matern_limits - 0.01)
-        if (found := shape_at(trial, point, atlas, prior)).height > shape.height:
+        if (found := shape_at(trial, point, kriging, prior)).height > shape.height:
             matern, shape, length = trial, found, min(1.0, 2 * length)
         else:
             length /= 4
     return matern, shape
 
 
-def climb(point: Point, atlas: Atlas, prior: Prior, steps: int) -> Shape:
+def climb(point: Point, kriging: KrigingOrder, prior: Prior, steps: int) -> Shape:
     """Move the chain's Matérn parameters toward their mode.
 
     A nugget over a very long range can pass for a short range. An index that has strayed so far
@@ -145,7 +145,7 @@ def climb(point: Point, atlas: Atlas, prior: Prior, steps: int) -> Shape:
     typical = np.median(matern, axis=0)
     strayed = np.abs(matern - typical)[:, :1] > _STRAYED
     starts = [matern, np.where(strayed, typical, matern)][: 1 + strayed.any()]
-    tops = [_ascend(start, point, atlas, prior, steps) for start in starts]
+    tops = [_ascend(start, point, kriging, prior, steps) for start in starts]
     matern[:], shape = max(tops, key=lambda top: top[1].height)
-    point.split(atlas)
+    point.split(kriging)
     return shape

@@ -20,7 +20,7 @@ from xr_mstp.sampler.linalg import (
     rows_of,
     transposed,
 )
-from xr_mstp.sampler.places import SPLINE
+from xr_mstp.sampler.positions import SPLINE
 from xr_mstp.sampler.separable.state import Prior, State, Tuning
 from xr_mstp.sampler.spatial import unwhiten, whiten
 from xr_mstp.sampler.variates import accept, add_noise, draw_inverse_wishart

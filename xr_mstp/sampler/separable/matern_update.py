@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from xr_mstp.sampler.bells import MAX_SMOOTHNESS
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.linalg import assign, cells_of, dot, product
-from xr_mstp.sampler.places import MATERN
+from xr_mstp.sampler.matern_table import MAX_SMOOTHNESS
+from xr_mstp.sampler.positions import MATERN
 from xr_mstp.sampler.separable.state import Prior, State, Tuning
 from xr_mstp.sampler.spatial import Factor, copy_factor, empty_factor, factorize, gram
 from xr_mstp.sampler.variates import accept, add_noise, chi_square

@@ -28,7 +28,7 @@ from xr_mstp.sampler.linalg import (
     product,
     solve_with,
 )
-from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.positions import SKEW
 from xr_mstp.sampler.separable.state import Prior, State
 from xr_mstp.sampler.variates import accept, draw_normal_above
 

@@ -17,7 +17,7 @@ from xr_mstp.sampler.linalg import (
     scale_columns,
     transposed,
 )
-from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.positions import SKEW
 from xr_mstp.sampler.separable.shift_updates import scale_shifts, shift_terms
 from xr_mstp.sampler.separable.state import Prior, State
 from xr_mstp.sampler.variates import draw_inverse_wishart, draw_log_gig

@@ -8,7 +8,7 @@ from xr_mstp.model.design import LEVEL, LINE, Design, make_design
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.positions import SKEW
 from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite
 from xr_mstp.sampler.separable import warmup
 from xr_mstp.sampler.separable.gaps import find_gaps

@@ -19,7 +19,7 @@ from xr_mstp.sampler.linalg import (
     product,
     solve_with,
 )
-from xr_mstp.sampler.places import SHIFTS, SKEW
+from xr_mstp.sampler.positions import SHIFTS, SKEW
 from xr_mstp.sampler.separable.state import Prior, State
 from xr_mstp.sampler.separable.zone_updates import weigh
 from xr_mstp.sampler.variates import add_noise, draw_log_gig, move_positive_normal

@@ -5,7 +5,7 @@ import numpy as np
 from xr_mstp.model.design import LEVEL, Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.positions import SKEW
 from xr_mstp.sampler.separable.state import Prior, State
 from xr_mstp.sampler.spatial import empty_factor
 

@@ -16,7 +16,7 @@ from xr_mstp.sampler.linalg import (
     rows_of,
     scale_columns,
 )
-from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.positions import SKEW
 from xr_mstp.sampler.reference import by_reference
 from xr_mstp.sampler.separable.curve_updates import (
     spline_scores,

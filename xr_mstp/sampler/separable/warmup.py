@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mstp.sampler.places import SKEW
+from xr_mstp.sampler.positions import SKEW
 from xr_mstp.sampler.separable.matern_update import straighten
 from xr_mstp.sampler.separable.state import Prior, State, Tuning
 

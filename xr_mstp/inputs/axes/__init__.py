@@ -1,0 +1,1 @@
+"""Where and when: grids, stations, projections, dates and years, and the `Layout` of them."""

@@ -1,0 +1,246 @@
+"""What an input looks like, without its data: enough to put results back on its grid."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.inputs.axes.footprint import cell_areas
+from xr_mstp.inputs.axes.grid import Grid, NoCoordinatesError, find_grid
+from xr_mstp.inputs.axes.grid_mapping import with_mapping
+from xr_mstp.inputs.axes.matching import conform
+from xr_mstp.inputs.axes.stored_coordinates import restore_coordinates, store_coordinates
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The indexes, years, points and members of an input.
+
+    Attributes
+    ----------
+    indexes, units, long_names : tuple of str
+        One entry for each index; "" where unknown.
+    years : ndarray of int, shape (year,)
+        In the input's order.
+    grid : Grid
+        The horizontal coordinates.
+    time_dim : str
+        The input's time dimension.
+    extra_sizes : dict
+        Length of each further dimension. Members count along them in C order.
+    coords : Dataset
+        The input's own coordinates.
+    attrs : dict
+        The input's text attributes.
+    """
+
+    indexes: tuple[str, ...]
+    units: tuple[str, ...]
+    long_names: tuple[str, ...]
+    years: np.ndarray
+    grid: Grid
+    time_dim: str
+    extra_sizes: dict[str, int]
+    coords: xr.Dataset
+    attrs: dict[str, str]
+
+    @cached_property
+    def lat(self) -> np.ndarray:
+        """Latitude of each point in degrees, shape (points,); NaN where there is no place."""
+        return self._of_places(self.grid.lat)
+
+    @cached_property
+    def lon(self) -> np.ndarray:
+        """Longitude of each point in [-180, 180), shape (points,)."""
+        return self._of_places(self.grid.lon)
+
+    @cached_property
+    def area(self) -> np.ndarray:
+        """Relative area of each point's cell, equal for stations, shape (points,)."""
+        return cell_areas(self.grid)
+
+    @property
+    def grid_dims(self) -> tuple[str, ...]:
+        """The horizontal dimensions, in the input's order."""
+        return self.grid.dims
+
+    @property
+    def extra_dims(self) -> tuple[str, ...]:
+        """The dimensions beyond time and the grid."""
+        return tuple(self.extra_sizes)
+
+    @property
+    def n_members(self) -> int:
+        """Number of combinations of the extra dimensions; 1 if there are none."""
+        return math.prod(self.extra_sizes.values())
+
+    def where(self, member: int, label: str) -> str:
+        """Name a zone, and its member if there are several, for messages."""
+        return f"zone {label}" + (f" ({name})" if (name := self.member_label(member)) else "")
+
+    def member_label(self, member: int) -> str:
+        """Describe a member, as in "model=CanESM5, run=2"; "" without extra dimensions."""
+        if not self.extra_sizes:
+            return ""
+        positions = np.unravel_index(member, tuple(self.extra_sizes.values()))
+        return ", ".join(
+            f"{dim}={self.coords[dim].values[i] if dim in self.coords else i}"
+            for dim, i in zip(self.extra_dims, positions, strict=True)
+        )
+
+    def label(
+        self,
+        array: Any,
+        dims: Sequence[str],
+        *,
+        name: str | None = None,
+        attrs: Mapping[str, Any] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        mapped: bool = True,
+    ) -> xr.DataArray:
+        """Give a NumPy or dask array the input's dimensions and coordinates.
+
+        Parameters
+        ----------
+        array : array
+            With one axis for each of `dims`.
+        dims : sequence of str
+            "member" unfolds to the extra dimensions, "point" to the grid, and "year" becomes
+            the time dimension. "index" and "other_index" get the index names. Others stay.
+        name, attrs, coords : optional
+            Passed on to the DataArray.
+        mapped : bool
+            Give an array on the grid its grid mapping.
+        """
+        unfolded = {
+            "member": self.extra_sizes,
+            "point": self.grid.sizes,
+            "year": {self.time_dim: self.years.size},
+        }
+        sizes: dict[str, int] = {}
+        own_dims: set[str] = set()
+        for dim, size in zip(dims, array.shape, strict=True):
+            parts = unfolded.get(dim, {dim: size})
+            if math.prod(parts.values()) != size:
+                raise ValueError(f"The axis {dim!r} has length {size}, which is not {parts}.")
+            if clash := sizes.keys() & parts.keys():
+                raise ValueError(
+                    f"This result needs the dimension name {clash.pop()!r}, which the input "
+                    "uses too. Rename the input's with ds.rename."
+                )
+            sizes |= parts
+            own_dims |= parts.keys() if dim in unfolded else set()
+        own = self.coords.drop_vars(
+            key
+            for key, variable in self.coords.variables.items()
+            if not set(variable.dims) <= own_dims
+            or (not variable.dims and "point" not in dims)
+            or (key not in own_dims and (key == name or key in sizes))
+        )
+        names = np.array(self.indexes, dtype=object)
+        own = own.copy().assign_coords({d: names for d in ("index", "other_index") if d in dims})
+        for variable in own.variables.values():
+            if variable.dtype.kind == "f":
+                variable.encoding = {"_FillValue": None}  # CF allows none on coordinates
+        data = array.reshape(tuple(sizes.values()))
+        result = xr.DataArray(data, own.coords, tuple(sizes), attrs=dict(attrs or {}))
+        result.name = name  # in the constructor, None would take a dask array's name
+        if mapped and "point" in dims:
+            result = with_mapping(result, self.grid)
+        return result.assign_coords(coords) if coords else result
+
+    def flatten(self, field: xr.DataArray) -> np.ndarray:
+        """Read a mask or weights on the input's grid, in any order, as (points,)."""
+        if not isinstance(field, xr.DataArray):
+            raise TypeError(f"Expected a DataArray on the data's grid, not {type(field).__name__}.")
+        what = "The array" if field.name is None else f"The array {field.name!r}"
+        field = self._in_label_order(field)
+        ds = field.to_dataset(name="values")
+        names = self.grid.lat_name, self.grid.lon_name
+        try:
+            own = find_grid(ds, *(name if name in ds.coords else None for name in names))
+        except NoCoordinatesError:
+            variable = self._by_dimensions(field, what)
+        else:
+            variable = conform(field.variable, own, self.grid, f"{what} and the data are")
+        others = [dim for dim in variable.dims if dim not in self.grid_dims]
+        if any(variable.sizes[dim] != 1 for dim in others):
+            raise ValueError(
+                f"{what} has the dimensions {others} beyond the grid's {self.grid_dims}. "
+                "It needs one value for each cell: select or reduce along them."
+            )
+        return self.grid.flat(variable.squeeze(others))
+
+    def to_dataset(self) -> xr.Dataset:
+        """Pack into a Dataset that survives netCDF and zarr unchanged."""
+        arrays, coordinates = store_coordinates(self.coords)
+        record = {
+            "indexes": self.indexes,
+            "units": self.units,
+            "long_names": self.long_names,
+            "years": self.years.tolist(),
+            "grid": [self.grid.lat_name, self.grid.lon_name, self.grid_dims],
+            "occupied": self.grid.occupied,
+            "time_dim": self.time_dim,
+            "extra_sizes": self.extra_sizes,
+            "coordinates": coordinates,
+            "attrs": self.attrs,
+        }
+        return xr.Dataset(arrays, attrs={"layout": json.dumps(record)})
+
+    @classmethod
+    def from_dataset(cls, ds: xr.Dataset) -> "Layout":
+        """Undo `to_dataset`."""
+        record = json.loads(ds.attrs["layout"])
+        coords = restore_coordinates(ds, record["coordinates"])
+        lat, lon, dims = record["grid"]
+        occupied = tuple(record["occupied"]) if record.get("occupied") else None
+        return cls(
+            indexes=tuple(record["indexes"]),
+            units=tuple(record["units"]),
+            long_names=tuple(record["long_names"]),
+            years=np.array(record["years"], dtype=np.int64),
+            grid=replace(find_grid(coords, lat, lon), dims=tuple(dims), occupied=occupied),
+            time_dim=record["time_dim"],
+            extra_sizes=record["extra_sizes"],
+            coords=coords,
+            attrs=record["attrs"],
+        )
+
+    def _of_places(self, axis: xr.Variable) -> np.ndarray:
+        degrees = self.grid.flat(axis)
+        if self.grid.occupied is None:
+            return degrees
+        return np.where(np.isin(np.arange(degrees.size), self.grid.occupied), degrees, np.nan)
+
+    def _in_label_order(self, field: xr.DataArray) -> xr.DataArray:
+        """Sort along the dimensions whose labels, such as station names, are the input's."""
+        for dim in self.grid_dims:
+            if dim in field.indexes and dim in self.coords.indexes:
+                have, want = field.indexes[dim], self.coords.indexes[dim]
+                if have.is_unique and len(have) == len(want) and want.isin(have).all():
+                    field = field.isel({dim: have.get_indexer(want)})
+        return field
+
+    def _by_dimensions(self, field: xr.DataArray, what: str) -> xr.Variable:
+        """Accept an array that lacks latitude or longitude if what it does have agrees."""
+        shared = [dim for dim in self.grid_dims if dim in field.dims]
+        checked = [*shared, self.grid.lat_name, self.grid.lon_name]
+        if not shared or not (
+            all(field.sizes[dim] == self.grid.sizes[dim] for dim in shared)
+            and all(
+                field[key].variable.equals(self.coords[key].variable)
+                for key in checked
+                if key in field.coords and key in self.coords
+            )
+        ):
+            raise ValueError(
+                f"{what} and the data are on different grids: {dict(field.sizes)}, against "
+                f"{self.grid.sizes}, or with other coordinates. Build it from the data's own."
+            )
+        return field.variable

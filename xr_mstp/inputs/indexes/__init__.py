@@ -1,0 +1,1 @@
+"""Which variables are indexes, and what their names and units say of them."""

@@ -1,0 +1,188 @@
+"""Group the points of an input into the zones that are fitted apart."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+import xarray as xr
+
+from xr_mstp.arguments import pick
+from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.regions.membership import NOWHERE, by_labels, by_layers, by_polygons, layer_dim
+from xr_mstp.inputs.regions.polygons import Region, read_regions, rings
+
+
+@dataclass(frozen=True, eq=False)
+class Zoning:
+    """The zones that have cells.
+
+    Attributes
+    ----------
+    labels, names, numbers : tuple
+        Each zone's abbreviation, full name and number in the mask.
+    cells : dict of ndarray
+        For each label, flat positions by latitude and then longitude, each place once.
+    source : ndarray of int, shape (points,)
+        The position whose result each point shows: its own, or its twin's if it is repeated.
+    outlines : dict of list of ndarray
+        For each label, (k, 2) rings of longitude and latitude; none without polygons.
+    """
+
+    labels: tuple[str, ...]
+    names: tuple[str, ...]
+    numbers: tuple[int, ...]
+    cells: dict[str, np.ndarray]
+    source: np.ndarray
+    outlines: dict[str, list[np.ndarray]]
+
+    def mask(self, layout: Layout) -> xr.DataArray:
+        """Give each cell's zone number on the input's grid, NaN outside, with CF flags."""
+        numbers = np.full(self.source.size, np.nan)
+        for label, number in zip(self.labels, self.numbers, strict=True):
+            numbers[self.cells[label]] = number
+        attrs = {
+            "standard_name": "region",
+            "long_name": "zone",
+            "flag_values": np.array(self.numbers, dtype=numbers.dtype),
+            "flag_meanings": " ".join(re.sub(r"\s", "_", label) for label in self.labels),
+        }
+        return layout.label(numbers[self.source], ("point",), name="zone", attrs=attrs)
+
+    def to_dataset(self) -> xr.Dataset:
+        """Pack into a Dataset that survives netCDF and zarr unchanged."""
+        all_rings = [ring for label in self.labels for ring in self.outlines[label]]
+        record = {
+            "labels": self.labels,
+            "names": self.names,
+            "numbers": self.numbers,
+            "cells": [self.cells[label].size for label in self.labels],
+            "rings": [[len(ring) for ring in self.outlines[label]] for label in self.labels],
+        }
+        variables: dict[str, Any] = {
+            "zone_cells": ("zone_cell", np.concatenate([self.cells[z] for z in self.labels])),
+            "zone_source": ("zone_point", self.source),
+        }
+        if all_rings:
+            variables["zone_outlines"] = ("zone_vertex", "zone_axis"), np.concatenate(all_rings)
+        return xr.Dataset(variables, attrs={"zoning": json.dumps(record)})
+
+    @classmethod
+    def from_dataset(cls, ds: xr.Dataset) -> "Zoning":
+        """Undo `to_dataset`."""
+        record = json.loads(ds.attrs["zoning"])
+        labels = tuple(record["labels"])
+        vertices = ds["zone_outlines"].values if "zone_outlines" in ds else np.empty((0, 2))
+        by_zone = _split(vertices, [sum(lengths) for lengths in record["rings"]])
+        return cls(
+            labels=labels,
+            names=tuple(record["names"]),
+            numbers=tuple(record["numbers"]),
+            cells=dict(zip(labels, _split(ds["zone_cells"].values, record["cells"]), strict=True)),
+            source=ds["zone_source"].values,
+            outlines=dict(zip(labels, map(_split, by_zone, record["rings"]), strict=True)),
+        )
+
+
+def assign_zones(
+    layout: Layout,
+    regions: Any = None,
+    min_overlap: float | None = 0.15,
+    zones: str | Sequence[str] | None = None,
+) -> Zoning:
+    """Assign the points of an input to zones.
+
+    Parameters
+    ----------
+    layout : Layout
+        The input.
+    regions : regionmask.Regions, GeoDataFrame, DataArray, "ar6" or "all", optional
+        Polygons, labels or a stack of masks on the grid, the IPCC's land regions, or one zone
+        for everything. By default `karl_koss`.
+    min_overlap : float or None
+        A cell whose centre is in no polygon joins the region with its largest share if at
+        least this much of it lies in the regions. None goes by centres alone.
+    zones : str or sequence of str, optional
+        Labels of the zones to keep. Which are kept changes the cells of none.
+    """
+    if min_overlap is not None and not 0 <= min_overlap <= 1:
+        raise ValueError(f"min_overlap is {min_overlap}. Give a share from 0 to 1, or None.")
+    candidates, owner = _membership(layout, regions, min_overlap)
+    owner[np.isnan(layout.lat + layout.lon)] = NOWHERE
+    if zones is not None:
+        wanted = pick(zones, [region.label for region in candidates], "zone")
+    else:
+        wanted = [region.label for region in candidates]
+    picked = {i: region for i, region in enumerate(candidates) if region.label in wanted}
+    owner[~np.isin(owner, list(picked))] = NOWHERE
+    points, source = _distinct_points(layout, owner)
+    present, counts = np.unique(owner[points], return_counts=True)
+    if not present.size:
+        raise _no_cell_error(layout, list(picked.values()))
+    kept = [picked[position] for position in present]
+    labels = tuple(region.label for region in kept)
+    return Zoning(
+        labels=labels,
+        names=tuple(region.name for region in kept),
+        numbers=tuple(region.number for region in kept),
+        cells=dict(zip(labels, _split(points, counts.tolist()), strict=True)),
+        source=source,
+        outlines={region.label: rings(region.polygon) for region in kept},
+    )
+
+
+def _membership(
+    layout: Layout, regions: Any, min_overlap: float | None
+) -> tuple[tuple[Region, ...], np.ndarray]:
+    if isinstance(regions, xr.DataArray):
+        if (dim := layer_dim(layout, regions)) is not None:
+            return by_layers(layout, regions, dim, min_overlap)
+        return by_labels(layout, regions)
+    if isinstance(regions, str) and regions != "ar6":
+        if regions != "all":
+            raise ValueError(
+                f"regions={regions!r} is not known; the words it takes are 'ar6' and 'all'. "
+                "Pick built-in regions with zones=, and read a file with geopandas.read_file."
+            )
+        name = "All stations" if layout.grid.stations else "All cells"
+        return (Region(0, "all", name),), np.zeros(layout.lat.size, dtype=int)
+    polygons = read_regions(regions)
+    return polygons, by_polygons(layout, polygons, min_overlap)
+
+
+def _distinct_points(layout: Layout, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort the points in zones by zone and place, dropping repeats; also give `source`."""
+    source = np.arange(owner.size)
+    points = np.flatnonzero(owner != NOWHERE)
+    # Of twins, the one with the lower longitude in the input is read, whatever their order.
+    written = layout.grid.flat(layout.coords[layout.grid.lon_name].variable)
+    places = np.stack([layout.lon[points], layout.lat[points], owner[points]])
+    order = np.lexsort((written[points], *places))
+    points, places = points[order], places[:, order]
+    if layout.grid.stations:  # two at one place may be two records; `merge_repeats` looks
+        return points, source
+    first = np.diff(places, prepend=np.nan).astype(bool).any(axis=0)
+    source[points] = points[first][np.cumsum(first) - 1]
+    return points[first], source
+
+
+def _no_cell_error(layout: Layout, regions: list[Region]) -> ValueError:
+    where = "the array of regions labels none of them"
+    if regions and regions[0].polygon is not None:
+        west, south, east, north = shapely.total_bounds([region.polygon for region in regions])
+        where = (
+            f"the regions lie at latitudes {south:.1f} to {north:.1f} and longitudes "
+            f"{west:.1f} to {east:.1f}"
+        )
+    return ValueError(
+        f"No cell is in any region: the data have {layout.grid.describe()}, and {where}. "
+        "Give regions= that cover the data: regions='ar6' for the IPCC's regions of the world's "
+        "land, your own polygons, or regions='all' for one zone."
+    )
+
+
+def _split(array: np.ndarray, lengths: list[int]) -> list[np.ndarray]:
+    return np.split(array, np.cumsum(lengths, dtype=int))[:-1]

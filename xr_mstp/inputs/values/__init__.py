@@ -1,0 +1,1 @@
+"""A variable's stored numbers: unpacking them, fill values, and files cut short."""

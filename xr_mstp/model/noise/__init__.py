@@ -1,0 +1,1 @@
+"""The noise of the model: Matérn correlation, the skew-t, its chi, and simulation."""

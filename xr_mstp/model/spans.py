@@ -1,0 +1,62 @@
+"""The years that each series of a zone reaches, and trends that stay within them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from xr_mstp.model.settings import Preset
+from xr_mstp.model.zone import Zone
+
+# A series answers for a period or a year if it falls short by at most this share.
+SLACK = 0.1
+
+
+def spans(zone: Zone, preset: Preset) -> np.ndarray:
+    """The first and last year (2, n, P) that results speak for; NaN for a series left out.
+
+    They are the series' own under a layered preset, and otherwise the zone's.
+    """
+    known = ~np.isnan(zone.values) | (not preset.layered)
+    places = known.argmax(axis=0), -1 - known[::-1].argmax(axis=0)
+    return np.where(zone.present, zone.years[np.array(places)], np.nan)
+
+
+def by_span(zone: Zone, preset: Preset, find: Callable[[int, int], np.ndarray]) -> np.ndarray:
+    """``find(first, last)`` (...) for each series' `spans`, as (n, P, ...); NaN if left out."""
+    pairs = spans(zone, preset)[:, zone.present].astype(np.int64)
+    _, first, kind = np.unique(pairs[0] * 100_000 + pairs[1], True, True)
+    found = np.array([find(*pairs[:, place].tolist()) for place in first])
+    out = np.full((*zone.present.shape, *found.shape[1:]), np.nan)
+    out[zone.present] = found[kind]
+    return out
+
+
+def trend_weights(zone: Zone, preset: Preset, definition: str | None = None) -> np.ndarray:
+    """The weights (n, P, L) that turn each curve into its trend over its whole span."""
+    definition = definition or preset.definition
+    return by_span(zone, preset, lambda first, last: zone.contrast(definition, first, last))
+
+
+def within(zone: Zone, preset: Preset, years: np.ndarray) -> np.ndarray:
+    """Which of the `years` (k,) lie in each series' span, as (k, n, P); all, unless layered."""
+    first, last = spans(zone, preset)
+    years = years[:, None, None]
+    return ((years >= first) & (years <= last)) | (not preset.layered)
+
+
+def reached(zone: Zone, preset: Preset, readings: np.ndarray) -> np.ndarray:
+    """Which `readings` (k,) of the clock each series comes near enough to, as (k, n, P)."""
+    if not preset.layered or np.isinf(zone.domain[0]):
+        return np.broadcast_to(zone.present, (readings.size, *zone.present.shape))
+    clock = np.where(np.isnan(zone.values), np.nan, zone.clock[:, None, None])
+    slack, readings = SLACK * np.ptp(zone.clock), readings[:, None, None]
+    return (readings >= np.fmin.reduce(clock) - slack) & (readings <= np.fmax.reduce(clock) + slack)
+
+
+def record_of(zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
+    """The clock (2,) in the first and last year of the record that those `indexes` share."""
+    first, last = spans(zone, preset)[..., indexes]
+    if np.isnan(first).all():
+        return zone.clock[[0, -1]]
+    ends = np.nanmax(np.fmin.reduce(first)), np.nanmin(np.fmax.reduce(last))
+    return zone.clock[np.searchsorted(zone.years, ends)]

@@ -1,0 +1,98 @@
+"""What a fit has to tell its user: data left out, zones that failed or have not converged."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_mstp.exceptions import ConvergenceWarning, FitWarning
+from xr_mstp.inputs.axes.years import MIN_YEARS
+from xr_mstp.inputs.screening import Status
+from xr_mstp.model.settings import Settings
+from xr_mstp.notices import notify
+from xr_mstp.running.tasks import Outcome
+from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS
+
+
+class Note(NamedTuple):
+    """The little of an outcome that the warnings need."""
+
+    where: str
+    counts: Counter[int]
+    error: str
+    unconverged: str
+    at_fault: tuple[str, ...]
+    series: Counter[int]  # the statuses of series, where each is judged on its own
+    stride: int
+
+
+def note(place: str, outcome: Outcome) -> Note:
+    """Sum up one zone's outcome."""
+    posterior, unconverged = outcome.posterior, ""
+    if posterior is not None and not posterior.converged:
+        rhat, ess = np.nanargmax(posterior.rhat), np.nanargmin(posterior.ess)
+        unconverged = (
+            f"R-hat {posterior.rhat[rhat]:.3f} for {posterior.names[rhat]}, "
+            f"ESS {posterior.ess[ess]:.0f} for {posterior.names[ess]}"
+        )
+        if outcome.fitted.sum() == 1 and posterior.skewness.any():
+            unconverged += "; one cell says little about skewness, so try model='mtp'"
+    counts = Counter(outcome.status.tolist())
+    series = Counter(
+        [] if outcome.series_status is None else outcome.series_status.ravel().tolist()
+    )
+    stride = posterior.stride if posterior else 1
+    return Note(place, counts, outcome.error, unconverged, outcome.at_fault, series, stride)
+
+
+def warn(settings: Settings, repeats: int, *notes: Note) -> None:
+    """Give at most one warning of each kind, and raise if nothing at all was fitted.
+
+    The `notes` cover each zone `repeats` times.
+    """
+    by_series = settings.preset.layered
+    # Some versions of dask hand a Counter on as a plain dict.
+    counts = sum((Counter(n.series if by_series else n.counts) for n in notes), Counter[int]())
+    few, flat, empty = (
+        counts[status] // repeats
+        for status in (Status.TOO_FEW_YEARS, Status.CONSTANT, Status.NO_DATA)
+    )
+    failures = "; ".join(f"{each.where} ({each.error})" for each in notes if each.error)
+    at_fault = Counter(name for each in notes for name in each.at_fault)
+    left_out = (
+        f"{few} with too few years (under {MIN_YEARS} in the zone, or under min_coverage="
+        f"{settings.min_coverage:g} of its record{'' if by_series else ' in some index'}) and "
+        f"{flat} {'constant or nearly so' if by_series else 'with a constant series'}"
+    )
+    if at_fault and by_series:
+        left_out += "; " + ", ".join(f"{n // repeats} of {k}" for k, n in at_fault.most_common())
+    elif at_fault:
+        left_out += f", through {list(at_fault)} (leave these out with indexes= to keep the others)"
+    if not counts[Status.FITTED]:
+        if failures:
+            raise RuntimeError(f"Sampling failed in {failures}.")
+        raise ValueError(
+            f"No cell in the zones can be fitted: {empty} {'series ' * by_series}have no data, "
+            f"besides {left_out}. Check with ds.mstp.zones() that the regions cover the data, or "
+            "give others with regions=."
+        )
+    if (few or flat) and by_series:
+        tell(f"Series were left out: {left_out}. fit.summary().series_status shows which.")
+    elif few or flat:
+        tell(f"Cells were left out: {left_out}. fit.summary().status shows which.")
+    if failures:
+        tell(f"Sampling failed in {failures}. Results there are NaN; the other zones are whole.")
+    if slow := "; ".join(f"{n.where} ({n.unconverged})" for n in notes if n.unconverged):
+        stride = max(each.stride for each in notes)
+        tell(
+            f"Not converged to R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}: {slow}. Fit again "
+            f"with draws={max(4, 2 * stride) * settings.draws}, "
+            f"warmup={2 * max(settings.warmup, 100)}, and see fit.diagnostics() and "
+            "fit.plot.traces(zone).",
+            ConvergenceWarning,
+        )
+
+
+def tell(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn, pointing at the first caller outside the package; from a cluster, in its clients."""
+    notify(message, category)

@@ -1,0 +1,149 @@
+"""The contents of a fit, one fitted zone of it, and the description of a result's variable."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp import labelling
+from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.covariate import Covariate, clock
+from xr_mstp.inputs.regions.zones import Zoning
+from xr_mstp.model.settings import Settings
+from xr_mstp.model.zone import Zone
+from xr_mstp.results.core import alerts
+from xr_mstp.results.core.intervals import USUAL
+from xr_mstp.running import graph
+from xr_mstp.running.planning import Plan
+from xr_mstp.running.tasks import build_geometry
+from xr_mstp.sampler.chain import SpatialLayout
+from xr_mstp.sampler.posterior import Posterior
+from xr_mstp.version import __version__
+
+Arrays = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class ZoneFit:
+    """One fitted zone of one member, with what the `Result` being made brings for its n cells."""
+
+    label: str
+    zone: Zone
+    posterior: Posterior
+    settings: Settings
+    fields: Arrays = field(default_factory=dict)  # each (..., n)
+    marked: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # (n,)
+    lazy: bool = False
+    mass: float = USUAL  # of the intervals asked for
+
+    def in_record(self, rows: np.ndarray) -> np.ndarray:
+        """Pass on spline `rows`, warning of any outside the record; a lazy fit could not yet."""
+        if self.lazy and np.isnan(rows).any():
+            alerts.tell(
+                f"The years asked for are not within the record of zone {self.label} "
+                f"({self.zone.years[0]}-{self.zone.years[-1]}), so the result there is NaN."
+            )
+        return rows
+
+    def geometry(self) -> SpatialLayout:
+        """The layout of the spatial factor that the zone was fitted with."""
+        return build_geometry(self.zone, self.settings, self.posterior.neighbors)
+
+
+@dataclass(frozen=True)
+class Output:
+    """One variable of a result: its axes between member and cell or zone, and its labels."""
+
+    sizes: Mapping[str, int]
+    attrs: Mapping[str, Any]
+    dtype: Any = np.float64
+    fill: Any = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """Everything that a fit holds. `outcomes` runs over members and, within each, over zones."""
+
+    layout: Layout
+    zoning: Zoning
+    settings: Settings
+    covariate: Covariate | None
+    outcomes: tuple[Any, ...]
+    chains: Mapping[str, float] = field(default_factory=dict)  # tasks yet to run, with weights
+    version: str = __version__
+    mass: float = USUAL  # of the intervals in the result being made; not saved
+
+    @classmethod
+    def of(
+        cls,
+        plan: Plan,
+        settings: Settings,
+        held_out: tuple[int, ...] = (),
+        blocks: dict[str, Any] | None = None,
+        mostly_zero: dict[str, np.ndarray] | None = None,
+    ) -> "Contents":
+        """A lazy fit with the tasks of `Plan.tasks`."""
+        outcomes, chains = plan.tasks(settings, held_out, blocks, mostly_zero)
+        return cls(plan.cube.layout, plan.zoning, settings, plan.covariate, outcomes, chains)
+
+    @cached_property
+    def lazy(self) -> bool:
+        """Whether results are dask-backed."""
+        return any(map(graph.is_lazy, self.outcomes))
+
+    @cached_property
+    def keys(self) -> list[tuple[int, str]]:
+        """The member and the zone's label of each outcome."""
+        return [(m, label) for m in range(self.layout.n_members) for label in self.zoning.labels]
+
+    @cached_property
+    def zones(self) -> tuple[str, ...]:
+        """The zones that results list: all but those known to have had nothing to fit."""
+        busy = {
+            label
+            for (_, label), outcome in zip(self.keys, self.outcomes, strict=True)
+            if graph.is_lazy(outcome) or outcome.zone is not None or outcome.error
+        }
+        return tuple(label for label in self.zoning.labels if label in busy)
+
+    def where(self, member: int, label: str) -> str:
+        """Name a zone, and its member if there are several, for messages."""
+        return self.layout.where(member, label)
+
+    def clock(self, years: Any) -> np.ndarray:
+        """What the curves are a function of in `years`."""
+        return clock(np.atleast_1d(years), self.covariate)
+
+    def with_outcomes(self, outcomes: Sequence[Any]) -> "Contents":
+        """The same fit once its chains have been computed or handed to a scheduler."""
+        return replace(self, outcomes=tuple(outcomes), chains={})
+
+    def alert(self) -> Any:
+        """Warn of what went wrong: now, or as a task if the fit is lazy."""
+        notes = [
+            graph.apply(alerts.note, [outcome], self.where(*key))
+            for key, outcome in zip(self.keys, self.outcomes, strict=True)
+        ]
+        return graph.apply(alerts.warn, notes, self.settings, 1)
+
+    def dataset(
+        self, variables: Mapping[str, xr.DataArray], title: str, units: Sequence[str] | None = None
+    ) -> xr.Dataset:
+        """Gather results as CF, with the settings in the history."""
+        s = self.settings
+        how = (
+            f"fit with preset={s.preset.name}, model={s.model}, chains={s.chains}, "
+            f"draws={None if s.doublings else s.draws}, warmup={s.warmup}, seed={s.seed}"
+        )
+        return labelling.dataset(variables, self.layout, title, units, how)
+
+    def output(self, long_name: str, units: str | Sequence[str], **sizes: int) -> Output:
+        """Describe a variable over `sizes` and then `index`, in one unit or one for each index."""
+        long_name = long_name.replace(f"{USUAL:.0%}", f"{100 * self.mass:g}%")
+        attrs = {"units": units} if isinstance(units, str) else labelling.units_attrs(units)
+        return Output(
+            sizes | {"index": len(self.layout.indexes)}, {"long_name": long_name, **attrs}
+        )

@@ -1,0 +1,317 @@
+"""When a result is for: years or values of the covariate, and the period of a trend or change."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.arguments import check_choice
+from xr_mstp.model import spans
+from xr_mstp.model.settings import DEFINITIONS, Preset
+from xr_mstp.model.zone import Zone
+from xr_mstp.results.core import alerts
+from xr_mstp.results.core.contents import Contents, ZoneFit
+
+_READINGS_BETWEEN = 101
+_TOO_SHORT = (
+    "start too late or end too early for what was asked, so they have no result and count in no "
+    "mean. fit.summary() has each series' first and last year."
+)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The years, or values of the covariate, that a result is for. None is the last with data."""
+
+    dim: str = "year"
+    labels: xr.Variable | None = None  # a scalar if one number was given
+    clock: np.ndarray | None = None
+    last: str = "each zone's last year with data"
+
+    @property
+    def size(self) -> int:
+        """How many there are."""
+        return 1 if self.clock is None else self.clock.size
+
+    def readings(self, zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
+        """The zone's clock at those moments, for a result on some `indexes`."""
+        return spans.record_of(zone, preset, indexes)[1:] if self.clock is None else self.clock
+
+    def label(self, result: xr.Dataset) -> xr.Dataset:
+        """Name the axis `when`, or drop it if one moment was asked for."""
+        if self.labels is None:
+            return result.isel(when=0).assign_attrs(year=self.last)
+        result = result.rename(when=self.dim) if self.labels.ndim else result.isel(when=0)
+        return result.assign_coords({self.dim: self.labels})
+
+
+@dataclass(frozen=True)
+class Period:
+    """The span of a trend or change. An end that is None is that of each zone's record."""
+
+    definition: str
+    start: int | None
+    end: int | None
+    between: tuple[float, float] | None
+    years: np.ndarray  # from start to end, wherever the clock is known
+    clock: np.ndarray  # in those years
+
+    @property
+    def whole(self) -> bool:
+        """Whether it is the whole record."""
+        return self.start is None and self.end is None and self.between is None
+
+    def ends(self, zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
+        """The zone's clock (2,) at the start and the end, for a result on some `indexes`."""
+        if self.between is not None:
+            return np.array(self.between)
+        given = [self.start is not None, self.end is not None]
+        return np.where(given, self.clock[[0, -1]], spans.record_of(zone, preset, indexes))
+
+    def _of_zone(self, zone: Zone) -> np.ndarray:
+        """The weights (L,) for a series with the zone's whole record."""
+        if self.between is not None:
+            count = 2 if self.definition == "ends" else _READINGS_BETWEEN
+            return zone.slope(np.linspace(*self.between, count))
+        if self.definition == "ends":
+            given = [self.start is not None, self.end is not None]
+            return zone.slope(np.where(given, self.clock[[0, -1]], zone.clock[[0, -1]]))
+        before = (self.years < zone.years[0]) & (self.start is not None)
+        after = (self.years > zone.years[-1]) & (self.end is not None)
+        readings = zone.readings(self.start, self.end)
+        return zone.slope(np.append(readings, self.clock[before | after]))
+
+    def _of_span(self, zone: Zone, first: int, last: int) -> np.ndarray:
+        """The weights (L,) for a series from `first` to `last`: of its own part of the period."""
+        start = zone.years[0] if self.start is None else self.start
+        end = zone.years[-1] if self.end is None else self.end
+        own = max(start, first), min(end, last)
+        if own == (start, end) or (first, last) == tuple(zone.years[[0, -1]]):
+            return self._of_zone(zone)
+        readings = zone.readings(*own)
+        if own[1] - own[0] < (1 - spans.SLACK) * (end - start) or not readings.size:
+            return np.full(zone.n_splines, np.nan)
+        return zone.slope(readings[[0, -1]] if self.definition == "ends" else readings)
+
+    def weights(self, zone: Zone, preset: Preset) -> tuple[np.ndarray, np.ndarray]:
+        """The weights (n, P, L) that turn curves into trends, and the series (n, P) too short.
+
+        The weights are NaN for those, for series left out, and beyond the zone's record.
+        """
+        if self.whole:
+            return spans.trend_weights(zone, preset, self.definition), np.zeros_like(zone.present)
+        common = self._of_zone(zone)
+        if np.isnan(common).any():
+            return np.broadcast_to(common, (*zone.scale.shape, common.size)), zone.present & False
+        if self.between is None:
+            found = spans.by_span(zone, preset, partial(self._of_span, zone))
+        else:
+            reached = spans.reached(zone, preset, np.array(self.between))[..., None]
+            found = np.where(reached.all(axis=0), common, np.nan)
+        return found, zone.present & np.isnan(found[..., 0])
+
+    def contrast(self, fit: ZoneFit) -> tuple[np.ndarray, np.ndarray]:
+        """`weights`, with the warnings that a lazy fit could not give before."""
+        found, short = self.weights(fit.zone, fit.settings.preset)
+        fit.in_record(found[fit.zone.present & ~short])
+        if fit.lazy and short.any():
+            alerts.tell(f"{short.sum()} series of zone {fit.label} {_TOO_SHORT}")
+        return found, short
+
+    def text(self, contents: Contents, trend: bool = False) -> str:
+        """Say between what something changes, or over what a `trend` is taken."""
+        if self.between is not None and contents.covariate:
+            (low, high), covariate = self.between, contents.covariate
+            return f"{covariate.name} of {low:g} to {high:g} {covariate.units}".strip()
+        ends = []
+        for given, place, word in ((self.start, 0, "first"), (self.end, -1, "last")):
+            years = {int(zone.years[place]) for zone in _zones(contents).values()}
+            years = years if given is None else {given}
+            ends.append(str(*years) if len(years) == 1 else f"each zone's {word} year with data")
+        return " to ".join(ends) + self._exception(contents, trend)
+
+    def _exception(self, contents: Contents, trend: bool) -> str:
+        """A trend keeps to its series' years, and a change without given ends to its index's."""
+        preset = contents.settings.preset
+        matters = np.array([trend or given is None for given in (self.start, self.end)])
+
+        def falls_short(zone: Zone) -> bool:
+            first, last = spans.spans(zone, preset)
+            if not trend:
+                first, last = np.fmin.reduce(first), np.fmax.reduce(last)
+            late = first > max(zone.years[0], self.years[0])
+            early = last < min(zone.years[-1], self.years[-1])
+            return bool(np.any(matters & [late.any(), early.any()]))
+
+        short = matters.any() if contents.lazy else any(map(falls_short, _zones(contents).values()))
+        whose = "a series" if trend else "an index"
+        return f", or the part that {whose} has" if short and preset.layered else ""
+
+
+def _zones(contents: Contents) -> dict[str, Zone]:
+    """The zones known to be fitted, by their names in messages."""
+    outcomes = [] if contents.lazy else zip(contents.keys, contents.outcomes, strict=True)
+    return {contents.where(*key): each.zone for key, each in outcomes if each.zone is not None}
+
+
+def _tell_of_short(contents: Contents, short: Callable[[Zone], np.ndarray]) -> None:
+    """Warn of the series (n, P) of each zone that are too `short`, by index."""
+    counts = np.sum([short(zone).sum(axis=0) for zone in _zones(contents).values()], axis=0)
+    if np.any(counts):
+        each = (
+            f"{n} of {name}" for n, name in zip(counts, contents.layout.indexes, strict=True) if n
+        )
+        alerts.tell(f"Some series ({', '.join(each)}) {_TOO_SHORT}")
+
+
+def check_series(
+    contents: Contents,
+    readings: Callable[[Zone, Preset, list[int]], np.ndarray],
+    groups: list[list[int]] | None = None,
+) -> None:
+    """Warn of series that do not reach the `readings` for their group of indexes, or for them."""
+    preset = contents.settings.preset
+
+    def short(zone: Zone) -> np.ndarray:
+        found = np.zeros_like(zone.present)
+        for group in groups or [[index] for index in range(found.shape[1])]:
+            asked = readings(zone, preset, group)
+            asked = asked[~np.isnan(zone.basis(asked)[:, 0])]
+            found[:, group] = ~spans.reached(zone, preset, asked)[..., group].all(axis=0)
+        return found & zone.present
+
+    if preset.layered:
+        _tell_of_short(contents, short)
+
+
+def _check_domain(contents: Contents, readings: np.ndarray, subject: str, apart: bool) -> None:
+    """Refuse `readings` that no zone's curves reach, and warn if only some zones' do.
+
+    Readings that give results `apart` from each other may each lie in another zone's record.
+    """
+    if contents.covariate and contents.settings.curve == "line":
+        return
+    axis = contents.layout.years
+    records = {where: (zone.years, zone.clock) for where, zone in _zones(contents).items()}
+    records = {"the input": (axis, contents.clock(axis))} if contents.lazy else records
+    short = [
+        f"{where} ({years.min()}-{years.max()}"
+        + (
+            f", from {np.nanmin(clock):.3g} to {np.nanmax(clock):.3g})"
+            if contents.covariate
+            else ")"
+        )
+        for where, (years, clock) in records.items()
+        if readings.min() < np.nanmin(clock) or readings.max() > np.nanmax(clock)
+    ]
+    if short:
+        finding = f"{subject} goes beyond the record of {', '.join(short)}"
+        clocks = [clock for _, clock in records.values()]
+        held = np.array([(readings >= np.nanmin(c)) & (readings <= np.nanmax(c)) for c in clocks])
+        if not (held.any(axis=0).all() if apart else held.all(axis=1).any()):
+            remedy = "stay within it, or fit with curve='line'"
+            remedy = remedy if contents.covariate else "choose years within it"
+            raise ValueError(f"{finding}. Curves are not extrapolated: {remedy}.")
+        alerts.tell(f"{finding}, so the result there is NaN.")
+
+
+def _check_years(contents: Contents, years: Any, what: str) -> np.ndarray:
+    years = np.atleast_1d(years)
+    if years.ndim != 1 or not years.size or years.dtype.kind not in "iuf" or np.any(years % 1):
+        raise ValueError(f"The {what} must be given as whole years, such as 1990, not {years!r}.")
+    years = years.astype(np.int64)
+    readings = contents.clock(years)
+    if np.isnan(readings).any():
+        raise ValueError(
+            f"The covariate has no value for {years[np.isnan(readings)].tolist()}. Choose other "
+            "years, or fit with a longer covariate."
+        )
+    subject = f"The {what} {years.tolist()}"
+    if contents.covariate:
+        subject = f"The covariate in {years.tolist()}, at {readings.round(3).tolist()},"
+    _check_domain(contents, readings, subject, apart=what == "year")
+    return years
+
+
+def _check_values(contents: Contents, given: Any, what: str, instead: str) -> np.ndarray:
+    if contents.covariate is None:
+        raise ValueError(
+            f"{what}= takes values of a covariate, and this fit has none. Give {instead}, or fit "
+            "with covariate=."
+        )
+    values = np.atleast_1d(given)
+    valid = values.ndim == 1 and values.size and values.dtype.kind in "iuf"
+    if not (valid and np.isfinite(values).all()):
+        raise ValueError(
+            f"{what} must be finite values of {contents.covariate.name}, not {given!r}."
+        )
+    _check_domain(contents, values, f"{what}={values.tolist()}", apart=what == "at")
+    return values.astype(float)
+
+
+def read_moments(contents: Contents, year: Any, at: Any) -> Moments:
+    """Check the arguments `year` and `at`."""
+    if at is None and year is None:
+        own = " in the index, or in all that are taken together"
+        return Moments(last=Moments.last + own * contents.settings.preset.layered)
+    if at is None:
+        years = _check_years(contents, year, "year")
+        labels = xr.Variable("year", years)
+        return Moments("year", labels if np.ndim(year) else labels[0], contents.clock(years))
+    if year is not None:
+        raise ValueError("Give year or at, not both: each says when the result is for.")
+    values, covariate = _check_values(contents, at, "at", "year="), contents.covariate
+    attrs = {"long_name": covariate.name, "units": covariate.units} if covariate else {}
+    labels = xr.Variable("at", values, {key: text for key, text in attrs.items() if text})
+    return Moments("at", labels if np.ndim(at) else labels[0], values)
+
+
+def read_period(
+    contents: Contents, start: int | None, end: int | None, between: Any, definition: str | None
+) -> Period:
+    """Check the arguments that say over what, and how, a trend or change is taken."""
+    preset = contents.settings.preset
+    definition = preset.definition if definition is None else definition
+    check_choice("definition", definition, DEFINITIONS)
+    given = [year for year in (start, end) if year is not None]
+    if any(map(np.ndim, given)):
+        raise ValueError(f"start and end must be single years, not {start!r} and {end!r}.")
+    if given:
+        _check_years(contents, given, "period")
+    if between is not None:
+        between = tuple(_check_values(contents, between, "between", "start and end").tolist())
+        if given or len(between) != 2 or between[0] == between[1]:
+            raise ValueError(
+                "between must be two different values of the covariate, such as (0, 1.2), and "
+                "takes the place of start and end."
+            )
+
+    known = np.concatenate([z.years for z in _zones(contents).values()] or [contents.layout.years])
+    first, last = known.min() if start is None else start, known.max() if end is None else end
+    years = np.arange(first, last + 1).astype(np.int64)
+    clock = contents.clock(years)
+    years, clock = years[~np.isnan(clock)], clock[~np.isnan(clock)]
+    used = clock[[0, -1]] if definition == "ends" and len(given) == 2 and clock.size else clock
+    if first >= last or (given and np.unique(used).size < 2):
+        raise ValueError(
+            f"There is no trend from {first} to {last}: start must come before end, and a "
+            "covariate must differ between them."
+        )
+    part = first > known.min() or last < known.max() or between is not None
+    if part and not preset.bend_sd and contents.settings.curve != "line":
+        alerts.tell(
+            f"The preset {preset.name!r} cannot see a bend that the whole zone shares, so part of "
+            "the record gets nearly the whole record's trend, with too narrow an interval. Fit "
+            "with preset='robust', or fit those years alone."
+        )
+    return Period(definition, start, end, between, years, clock)
+
+
+def check_trend(contents: Contents, period: Period) -> Period:
+    """Pass on a `period`, warning of the series that are too short for a trend over it."""
+    if contents.settings.preset.layered and not period.whole:
+        _tell_of_short(contents, lambda zone: period.weights(zone, contents.settings.preset)[1])
+    return period

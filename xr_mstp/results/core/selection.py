@@ -1,0 +1,69 @@
+"""Reading the members and gridded arguments that the methods of a fit are given."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.arguments import pick
+from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.results.core.contents import Contents
+
+
+def read_field(layout: Layout, field: Any) -> np.ndarray:
+    """A number, or a DataArray on the grid and perhaps the members, as (member or 1, point)."""
+    if isinstance(field, xr.DataArray) and field.ndim == 0:
+        field = field.item()
+    if isinstance(field, Real):
+        return np.full((1, layout.lat.size), float(field))
+    if not isinstance(field, xr.DataArray) or not set(field.dims) & set(layout.extra_dims):
+        return layout.flatten(field).astype(float)[None]
+    dims = [dim for dim in layout.extra_dims if dim in field.dims]
+    field = field.sel({dim: layout.coords[dim] for dim in dims if dim in layout.coords.indexes})
+    rows = []
+    for places in np.ndindex(*layout.extra_sizes.values()):
+        at = dict(zip(layout.extra_dims, places, strict=True))
+        rows.append(layout.flatten(field.isel({dim: at[dim] for dim in dims}, drop=True)))
+    return np.array(rows, dtype=float)
+
+
+def read_levels(layout: Layout, levels: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A level for some indexes, as (member or 1, index, point), and which indexes have one."""
+    if isinstance(levels, xr.Dataset) and "level" in levels:  # from `return_level`
+        levels = levels["level"]
+    if isinstance(levels, xr.DataArray) and "index" in levels.coords:
+        stacked = levels if "index" in levels.dims else levels.expand_dims("index")
+        levels = {name: stacked.sel(index=name, drop=True) for name in stacked["index"].values}
+    if not isinstance(levels, Mapping):
+        raise TypeError(
+            "Give levels by index, as in {'R95p': 300} or {'R95p': array on the grid}, or as a "
+            f"DataArray with an 'index' coordinate; not as {type(levels).__name__}."
+        )
+    pick(list(levels), layout.indexes, "index")
+    fields = [read_field(layout, levels.get(name, np.nan)) for name in layout.indexes]
+    named = np.array([name in levels for name in layout.indexes])
+    return np.stack(np.broadcast_arrays(*fields), axis=1), named
+
+
+def select_members(contents: Contents, labels: Mapping[str, Any]) -> Contents:
+    """Keep the members with these `labels` along the input's extra dimensions."""
+    layout = contents.layout
+    if unknown := set(labels) - set(layout.extra_dims):
+        raise ValueError(
+            f"A fit can be selected along its extra dimensions {list(layout.extra_dims)} only, "
+            f"not {sorted(unknown)}. Select indexes and cells on its results."
+        )
+    numbers = layout.label(np.arange(layout.n_members), ("member",)).sel(labels)
+    if not numbers.size:
+        raise ValueError(f"{dict(labels)} selects no member. Choose at least one.")
+    count = len(contents.zoning.labels)
+    outcomes = [contents.outcomes[m * count + z] for m in numbers.values.flat for z in range(count)]
+    layout = replace(
+        layout,
+        extra_sizes={str(dim): size for dim, size in numbers.sizes.items()},
+        coords=layout.coords.sel({k: v for k, v in labels.items() if k in layout.coords.dims}),
+    )
+    return replace(contents, layout=layout, outcomes=tuple(outcomes))

@@ -1,0 +1,28 @@
+"""The units of trends, and when a percentage has a meaning."""
+
+import numpy as np
+
+from xr_mstp.inputs.indexes.kinds import TEMPERATURE
+from xr_mstp.inputs.indexes.units import percent_units, rate_units
+from xr_mstp.model.zone import Zone
+from xr_mstp.results.core.contents import Contents
+from xr_mstp.stats.lines import known_mean
+
+
+def trend_units(contents: Contents, percent: bool = False) -> list[str]:
+    """Each index's units per decade, or per unit of the covariate."""
+    per = contents.covariate.units if contents.covariate else "decade"
+    return [
+        rate_units(percent_units(u, "mean") if percent else u, per) for u in contents.layout.units
+    ]
+
+
+def ratio_scales(contents: Contents) -> np.ndarray:
+    """Which indexes (P,) have a unit in which a percentage can mean something."""
+    return np.array([not TEMPERATURE.fullmatch(units.strip()) for units in contents.layout.units])
+
+
+def base_of_percent(zone: Zone, ratio_scale: np.ndarray) -> np.ndarray:
+    """Each series' observed mean (n, P), or NaN where a percentage of it has no meaning."""
+    meaningful = ratio_scale & (np.fmin.reduce(zone.values) >= 0)
+    return np.where(meaningful, known_mean(zone.values), np.nan)

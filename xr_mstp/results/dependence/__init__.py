@@ -1,0 +1,1 @@
+"""How extremes come together: chi, predictive fields and compound events."""

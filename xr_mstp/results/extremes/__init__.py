@@ -1,0 +1,1 @@
+"""Return levels, and the margins that they come from."""

@@ -1,0 +1,205 @@
+"""Return levels, their change, and the change in the chance of passing a level."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xr_mstp.inputs.indexes.units import percent_units
+from xr_mstp.model.settings import Preset
+from xr_mstp.model.zone import Zone
+from xr_mstp.results.core import joins
+from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
+from xr_mstp.results.core.intervals import central
+from xr_mstp.results.core.nearest import Nearest
+from xr_mstp.results.core.periods import Moments, Period, check_series
+from xr_mstp.results.core.result import Result
+from xr_mstp.results.core.selection import read_levels
+from xr_mstp.results.core.units import ratio_scales
+from xr_mstp.results.extremes.margins import Margin, margin_of
+from xr_mstp.results.extremes.options import Rules, describe, with_tails
+
+_LEVELS = {
+    "level": "return level",
+    "lower": "lower end of the 95% interval of the return level",
+    "upper": "upper end of the 95% interval of the return level",
+}
+_LEVEL_CHANGES = {
+    "change": "change in the return level",
+    "lower": "lower end of the 95% interval of the change",
+    "upper": "upper end of the 95% interval of the change",
+}
+_CHANCES = {
+    "probability_start": "chance of passing the level at the start",
+    "probability_end": "chance of passing the level at the end",
+    "change": "posterior mean of the difference in that chance",
+    "change_lower": "lower end of the 95% credible interval of the difference",
+    "change_upper": "upper end of the 95% credible interval of the difference",
+    "ratio": "posterior median of the later chance over the earlier",
+    "ratio_lower": "lower end of the 95% credible interval of the ratio",
+    "ratio_upper": "upper end of the 95% credible interval of the ratio",
+}
+_ENDLESS = 1e250  # stands in for an infinite ratio while quantiles are interpolated
+
+
+def _margins(
+    fit: ZoneFit, rules: Rules, when: Callable[[Zone, Preset, list[int]], np.ndarray]
+) -> Iterator[tuple[int, Margin, np.ndarray]]:
+    """Each index's place and margin, and the readings that `when` gives for it."""
+    readings = [when(fit.zone, fit.settings.preset, [index]) for index in range(len(rules))]
+    fit.in_record(fit.zone.basis(np.concatenate(readings)))
+    return ((i, margin_of(fit, i, rule), readings[i]) for i, rule in enumerate(rules))
+
+
+def _read_periods(given: ArrayLike) -> xr.Variable:
+    periods = np.atleast_1d(given)
+    valid = periods.ndim == 1 and periods.size and periods.dtype.kind in "iuf"
+    if not (valid and np.all((periods > 1) & np.isfinite(periods))):
+        raise ValueError(f"period must be one or more numbers of years above 1, not {given!r}.")
+    # Not "years": CF readers would take that for a time span and decode it.
+    return xr.Variable("period", periods, {"long_name": "return period in years", "units": "1"})
+
+
+def _outputs(
+    contents: Contents, names: Mapping[str, str], units: Any, **sizes: int
+) -> dict[str, Output]:
+    return {name: contents.output(text, units, **sizes) for name, text in names.items()}
+
+
+def _level_curves(
+    margin: Margin, periods: np.ndarray, readings: np.ndarray, mass: float
+) -> np.ndarray:
+    """The level and its interval, (3, period, reading, n)."""
+    found = [
+        [(level, *central(draws, mass)) for level, draws in margin.levels(1 / period, readings)]
+        for period in periods
+    ]
+    return np.moveaxis(np.array(found), 2, 0)
+
+
+def _levels(fit: ZoneFit, periods: np.ndarray, when: Moments, rules: Rules) -> Arrays:
+    """Each (period, when, P, n)."""
+    margins = _margins(fit, rules, when.readings)
+    each = [_level_curves(margin, periods, readings, fit.mass) for _, margin, readings in margins]
+    return dict(zip(_LEVELS, np.stack(each, axis=-2), strict=True))
+
+
+def return_level(contents: Contents, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
+    """Levels over (period, [year or at,] index, *grid)."""
+    periods, rules, units = (
+        _read_periods(period),
+        with_tails(contents, rules),
+        contents.layout.units,
+    )
+    outputs = _outputs(contents, _LEVELS, units, period=periods.size, when=when.size)
+    check_series(contents, when.readings)
+    of_zone = partial(_levels, periods=periods.values, when=when, rules=rules)
+    variables = Result(of_zone, joins.on_grid(contents), outputs).of(contents)
+    result = contents.dataset(variables, "Return levels", units)
+    return when.label(result.assign_coords(period=periods).assign_attrs(describe(rules)))
+
+
+def _cell_levels(
+    fit: ZoneFit, periods: np.ndarray, when: Moments, rules: Rules, n_years: int
+) -> Arrays | None:
+    if not (cell := np.flatnonzero(fit.marked)).size:
+        return None
+    curves, count = np.empty((3, periods.size, when.size, len(rules))), len(fit.zone.years)
+    ranked = np.full((n_years, when.size, len(rules)), np.nan)
+    for index, margin, readings in _margins(fit, rules, when.readings):
+        curves[..., index] = _level_curves(margin, periods, readings, fit.mass)[..., cell[0]]
+        moved = np.column_stack([margin.moved(each)[:, cell[0]] for each in readings])
+        ranked[:count, :, index] = -rules[index].sign * np.sort(-rules[index].sign * moved, axis=0)
+    return dict(zip(_LEVELS, curves, strict=True)) | {"ranked": ranked}
+
+
+def cell_levels(cell: Nearest, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
+    """One cell's levels, and its data moved to each moment and `ranked` from the most extreme."""
+    contents, layout = cell.contents, cell.contents.layout
+    periods, rules, n_years = _read_periods(period), with_tails(contents, rules), layout.years.size
+    outputs = _outputs(contents, _LEVELS, layout.units, period=periods.size, when=when.size)
+    outputs["ranked"] = contents.output("data", layout.units, rank=n_years, when=when.size)
+    of_zone = partial(_cell_levels, periods=periods.values, when=when, rules=rules, n_years=n_years)
+    variables = Result(of_zone, joins.of_marked_cell(), outputs, marked=cell.points).of(contents)
+    result = contents.dataset(variables, "", layout.units)
+    result = result.assign_coords({"period": periods, **cell.coords()}).assign_attrs(
+        describe(rules)
+    )
+    return when.label(result)
+
+
+def _level_changes(
+    fit: ZoneFit, periods: np.ndarray, span: Period, rules: Rules, ratio_scale: np.ndarray | None
+) -> Arrays:
+    """Each (period, P, n); in percent if `ratio_scale` (P,) says which indexes allow it."""
+    out = np.empty((3, periods.size, *fit.zone.scale.T.shape))
+    for index, margin, ends in _margins(fit, rules, span.ends):
+        for place, period in enumerate(periods):
+            pairs = zip(*margin.levels(1 / period, ends), strict=True)
+            change, draws = (
+                after - before
+                if ratio_scale is None
+                else 100 * (after / np.where(ratio_scale[index] & (before > 0), before, np.nan) - 1)
+                for before, after in pairs
+            )
+            unknown = np.isnan(draws).any(axis=0)
+            out[:, place, index] = change, *np.where(unknown, np.nan, central(draws, fit.mass))
+    return dict(zip(_LEVEL_CHANGES, out, strict=True))
+
+
+def level_change(
+    contents: Contents, period: ArrayLike, span: Period, percent: bool, rules: Rules
+) -> xr.Dataset:
+    """The change in levels over (period, index, *grid)."""
+    periods, rules = _read_periods(period), with_tails(contents, rules)
+    units = [percent_units(u, "level") if percent else u for u in contents.layout.units]
+    check_series(contents, span.ends)
+    ratio_scale = ratio_scales(contents) if percent else None
+    variables = Result(
+        partial(
+            _level_changes, periods=periods.values, span=span, rules=rules, ratio_scale=ratio_scale
+        ),
+        joins.on_grid(contents),
+        _outputs(contents, _LEVEL_CHANGES, units, period=periods.size),
+    ).of(contents)
+    result = contents.dataset(variables, "Change in return levels", units)
+    return result.assign_coords(period=periods).assign_attrs(
+        describe(rules), span=span.text(contents)
+    )
+
+
+def _chance_changes(fit: ZoneFit, span: Period, rules: Rules, named: np.ndarray) -> Arrays:
+    """Each (P, n)."""
+    levels = fit.fields["levels"]
+    out = np.full((len(_CHANCES), *levels.shape), np.nan)
+    for index in np.flatnonzero(named).tolist():
+        ends = span.ends(fit.zone, fit.settings.preset, [index])
+        fit.in_record(fit.zone.basis(ends))
+        margin = margin_of(fit, index, rules[index])
+        before, after = (margin.chances(levels[index], reading) for reading in ends)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            ratio = np.where(after == before, 1.0, after / before).clip(0, _ENDLESS)
+        ratios = np.array([np.median(ratio, axis=0), *central(ratio, fit.mass)])
+        means = before.mean(axis=0), after.mean(axis=0), np.mean(after - before, axis=0)
+        ratios[ratios > _ENDLESS / 1e6] = np.inf
+        ratios[:, (means[0] == 0) & (means[1] == 0)] = np.nan
+        out[:, index] = *means, *central(after - before, fit.mass), *ratios
+    return dict(zip(_CHANCES, out, strict=True))
+
+
+def probability_change(contents: Contents, level: Any, span: Period, rules: Rules) -> xr.Dataset:
+    """The chance of passing a fixed level at two moments, over (index, *grid)."""
+    levels, named = read_levels(contents.layout, level)
+    rules = with_tails(contents, rules, named)
+    check_series(contents, span.ends, np.argwhere(named).tolist())
+    variables = Result(
+        partial(_chance_changes, span=span, rules=rules, named=named),
+        joins.on_grid(contents),
+        _outputs(contents, _CHANCES, "1"),
+        fields={"levels": levels},
+    ).of(contents)
+    result = contents.dataset(variables, "Change in the chance of a level")
+    return result.isel(index=named).assign_attrs(describe(rules), period=span.text(contents))

@@ -1,0 +1,1 @@
+"""A fit about itself: its display, its chains and its methods paragraph."""

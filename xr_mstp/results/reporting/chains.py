@@ -1,0 +1,153 @@
+"""A look at the chains: their diagnostics, and their draws as ArviZ reads them."""
+
+from importlib import import_module, metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp import labelling
+from xr_mstp.arguments import pick
+from xr_mstp.model.spans import trend_weights
+from xr_mstp.results.core import alerts, joins
+from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
+from xr_mstp.results.core.result import Result
+from xr_mstp.results.core.units import trend_units
+from xr_mstp.results.reporting.likelihood import is_cheap, log_likelihood
+from xr_mstp.results.trends.summaries import RECORD_YEARS, record_years
+from xr_mstp.running import graph
+from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, diagnosed
+
+_UPDATES = ("matern", "spline_covariance", "shifts")
+
+
+def _diagnose(fit: ZoneFit) -> Arrays:
+    posterior = fit.posterior
+    values: dict[str, Any] = {
+        "rhat_max": np.nanmax(posterior.rhat),
+        "ess_min": np.nanmin(posterior.ess),
+        "converged": posterior.converged,
+        "rhat": posterior.rhat,
+        "ess": posterior.ess,
+        "parameter_converged": ~((posterior.rhat > MAX_RHAT) | (posterior.ess < MIN_ESS)),
+        "refused": posterior.refused,
+        "n_cells": len(fit.zone.lat),
+        "n_splines": fit.zone.n_splines,
+        "n_series": fit.zone.present.sum(),
+        "draws": fit.settings.draws * posterior.stride,
+        "kept_draws": posterior.df[..., 0].size,
+        "vecchia": posterior.neighbors is not None,
+    }
+    return values | dict(record_years(fit))
+
+
+def diagnostics(contents: Contents) -> xr.Dataset:
+    """Convergence, and what was fitted how, over `zone`."""
+
+    def output(long_name: str, dtype: Any = float, **sizes: int) -> Output:
+        return Output(sizes, {"long_name": long_name}, dtype, np.nan if dtype is float else 0)
+
+    parameters = diagnosed(contents.settings.preset.layered)
+    limits, each = f"R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}", len(parameters)
+    outputs = {
+        "rhat_max": output("largest rank-normalised split R-hat"),
+        "ess_min": output("smallest bulk effective sample size"),
+        "converged": output(f"{limits} for every trend and parameter", bool),
+        "rhat": output("largest R-hat among a parameter's entries", parameter=each),
+        "ess": output("smallest bulk ESS among a parameter's entries", parameter=each),
+        "parameter_converged": output(f"{limits} for a parameter's entries", bool, parameter=each),
+        "refused": output("proposals refused for numerical reasons", int, update=len(_UPDATES)),
+        "n_cells": output("cells fitted", int),
+        "n_splines": output("splines in each curve", int),
+        "n_series": output("series fitted", int),
+        "draws": output("draws that each chain made after warm-up", int),
+        "kept_draws": output("draws kept, over all chains", int),
+        "vecchia": output("whether the Vecchia factor ran, not the dense one", bool),
+    }
+    variables = Result(_diagnose, joins.along_zones(contents), outputs | RECORD_YEARS).of(contents)
+    names = {"parameter": np.array(parameters, object), "update": np.array(_UPDATES, object)}
+    return contents.dataset(variables, "Diagnostics of the chains").assign_coords(names)
+
+
+def draws(contents: Contents, label: str, with_likelihood: bool | None) -> xr.DataTree:
+    """One zone's kept draws, its data and, if wanted or cheap, each year's log likelihood."""
+    layout = contents.layout
+    if layout.n_members > 1:
+        raise ValueError(
+            f"The fit has the extra dimensions {layout.extra_sizes}, and draws are those of one "
+            f"member. Choose it first, as in fit.sel({layout.extra_dims[0]}=...).draws(zone)."
+        )
+    (label,) = pick([label], contents.zones, "fitted zone")
+    outcome = contents.outcomes[contents.zoning.labels.index(label)]
+    if graph.is_lazy(outcome):  # which cells there are is known only from the data
+        (outcome,) = graph.run([outcome], contents.chains, progress=False)
+        if outcome.posterior is not None:
+            alerts.warn(contents.settings, 1, alerts.note(contents.where(0, label), outcome))
+    if outcome.posterior is None:
+        reason = outcome.error or "no cell could be fitted"
+        raise ValueError(f"Zone {label} has no draws: {reason}. Choose another zone.")
+    fit = ZoneFit(label, outcome.zone, outcome.posterior, contents.settings)
+    zone, (chains, length) = fit.zone, fit.posterior.df.shape[:2]
+
+    indexes = np.array(layout.indexes, dtype=object)
+    run = {"chain": np.arange(chains), "draw": np.arange(length)}
+    cells = {"cell": np.arange(len(zone.lat)), "lat": ("cell", zone.lat), "lon": ("cell", zone.lon)}
+    posterior = xr.Dataset(
+        _variables(fit), {**run, **cells, "index": indexes, "other_index": indexes}
+    )
+    posterior = posterior.assign_coords(labelling.units_coordinate(trend_units(contents)))
+    for name in {"range", "index_range"} & set(posterior):
+        posterior[name].attrs["units"] = contents.settings.preset.metric
+    observed = {"values": (("year", "cell", "index"), zone.values.copy())}
+    scaling = {
+        name: (("cell", "index"), getattr(zone, name).copy()) for name in ("centre", "scale")
+    }
+    groups = {
+        "posterior": posterior,
+        "observed_data": xr.Dataset(observed, {"year": zone.years, **cells, "index": indexes}),
+        "constant_data": xr.Dataset(scaling, {**cells, "index": indexes}),
+    }
+    if is_cheap(fit) if with_likelihood is None else with_likelihood:
+        pointwise = log_likelihood(fit).reshape(chains, length, -1)
+        variables = {"values": (("chain", "draw", "year"), pointwise)}
+        groups["log_likelihood"] = xr.Dataset(variables, {**run, "year": zone.years})
+    attrs = {"inference_library": "xr_mstp", "inference_library_version": contents.version}
+    attrs |= {"zone": label, **labelling.origin_attrs(layout)}
+    return xr.DataTree.from_dict({name: ds.assign_attrs(attrs) for name, ds in groups.items()})
+
+
+def for_arviz(tree: xr.DataTree) -> Any:
+    """`draws` without what ArviZ stumbles on: side coordinates, and parameters that are fixed."""
+    groups = {name: node.to_dataset() for name, node in tree.children.items()}
+    posterior = groups["posterior"]
+    side = posterior.coords.to_dataset().reset_coords()
+    fixed = [name for name, v in posterior.items() if ((v == v[0, 0]) | v.isnull()).all()]
+    groups["posterior"] = posterior.drop_vars(fixed)
+    groups = {name: ds.reset_coords(drop=True) for name, ds in groups.items()}
+    groups["constant_data"] = groups["constant_data"].assign(side.data_vars)
+    if _arviz_has_its_own_container():
+        return import_module("arviz").InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def _arviz_has_its_own_container() -> bool:
+    try:
+        return metadata.version("arviz").startswith("0.")
+    except metadata.PackageNotFoundError:
+        return False
+
+
+def _variables(fit: ZoneFit) -> dict[str, Any]:
+    """The trend in the data's units, and the parameters in the sampler's."""
+    posterior = fit.posterior
+    weights = trend_weights(fit.zone, fit.settings.preset) * fit.zone.scale[..., None]
+    trend = np.einsum("cdnpl,npl->cdnp", posterior.curves, weights)
+    variables = {"trend": xr.Variable(("chain", "draw", "cell", "index"), trend)}
+    for name in posterior.names[1:]:
+        dims = posterior.__dataclass_fields__[name].metadata["dims"]
+        variable = xr.Variable(dims, getattr(posterior, name).copy())
+        if "group" in dims and fit.settings.parts.joint:
+            variable = variable.isel(group=0)
+        variable.dims = tuple("index" if dim == "group" else dim for dim in variable.dims)
+        variables[name] = variable
+    return variables

@@ -1,0 +1,162 @@
+"""How a fit shows itself, as text and in a notebook."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from html import escape
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.inputs.indexes.units import is_percent
+from xr_mstp.results.core.contents import Contents
+from xr_mstp.results.core.periods import read_period
+from xr_mstp.results.trends import regional
+from xr_mstp.running.tasks import Outcome
+
+_HEADER = ("zone", "cells", "years", "factor", "R-hat", "ESS", "state")
+_MOST_ROWS = 50
+_WIDTH = 100
+
+Table = list[tuple[str, ...]]
+
+
+def _about(contents: Contents) -> dict[str, str]:
+    facts = {"indexes": ", ".join(contents.layout.indexes)}
+    if contents.covariate:
+        facts["covariate"] = contents.covariate.name
+    if "synthetic" in contents.layout.attrs:
+        facts["data"] = "synthetic"
+    if contents.lazy:
+        facts["zones"] = ", ".join(contents.zones)
+        facts["state"] = "lazy: results are dask-backed, and fit.compute() brings it here"
+    return facts
+
+
+def _sampler(contents: Contents) -> dict[str, str]:
+    s = contents.settings
+    most = f" to {s.draws << s.doublings}" if s.doublings else ""
+    chains = f"{s.chains} chain{'s' * (s.chains > 1)}"
+    return {
+        "model": f"{s.model}, preset {s.preset.name}",
+        "sampling": f"{chains} of {s.draws}{most} draws after {s.warmup}, seed {s.seed}",
+    }
+
+
+def _trends(contents: Contents) -> tuple[str, Table, str]:
+    """A heading, the zones' trends in as many indexes as a line holds, and a footnote."""
+    if contents.lazy:
+        return "", [], ""
+    member, count = contents.layout.member_label(0), len(contents.zoning.labels)
+    contents = replace(
+        contents,
+        layout=replace(contents.layout, extra_sizes={}),
+        outcomes=contents.outcomes[:count],
+    )
+    if all(outcome.posterior is None for outcome in contents.outcomes):
+        return "", [], ""
+    found = regional.zone_trend(
+        contents, None, read_period(contents, None, None, None, None), False
+    )
+    found = found.isel(zone=found["n_cells"].values > 0)
+    shown = found.isel(zone=slice(_MOST_ROWS))
+    marks = np.where(shown["converged"], "", " (!)")
+    columns = [("zone", "", *map(str.__add__, shown["zone"].values, marks))]
+    for name, units in zip(contents.layout.indexes, contents.layout.units, strict=True):
+        units = "% points" if is_percent(units) else units
+        column = (name, units, *_numbers(shown.sel(index=name)))
+        if len(columns) > 1 and sum(max(map(len, c)) + 2 for c in [*columns, column]) > _WIDTH:
+            break
+        columns.append(column)
+
+    per = "decade"
+    if covariate := contents.covariate:
+        per = (
+            f"{covariate.units if covariate.units not in ('', '1') else 'unit'} of {covariate.name}"
+        )
+    heading = f"Zone trends per {per}, {found['trend'].attrs['period']}" + (
+        member and f" ({member})"
+    )
+    note = "* The 95% interval excludes 0." + " (!) Not converged." * bool(any(marks))
+    cut = len(columns) <= found.sizes["index"] or found.sizes["zone"] > _MOST_ROWS or member
+    note += f" fit.zone_trend() has {'the rest, and ' * bool(cut)}the intervals."
+    return heading, list(zip(*columns, strict=True)), note
+
+
+def _numbers(found: xr.Dataset) -> list[str]:
+    """One index's trends, to two digits of their typical SD."""
+    trends, sds = found["trend"].values, found["trend_sd"].values
+    sds = sds[sds > 0]
+    digits = max(0, 1 - int(np.floor(np.log10(np.median(sds))))) if sds.size else 2
+    stars = np.where(found["trend_lower"] * found["trend_upper"] > 0, "*", " ")
+    return [
+        "" if np.isnan(trend) else f"{trend:+z.{digits}f}{star}"
+        for trend, star in zip(trends, stars, strict=True)
+    ]
+
+
+def _row(name: str, outcome: Outcome) -> tuple[str, ...]:
+    zone, posterior = outcome.zone, outcome.posterior
+    if zone is None or posterior is None:
+        return name, "0", "", "", "", "", f"failed: {outcome.error}" if outcome.error else "no data"
+    return (
+        name,
+        str(len(zone.lat)),
+        f"{zone.years[0]}-{zone.years[-1]}",
+        "dense" if posterior.neighbors is None else "vecchia",
+        f"{np.nanmax(posterior.rhat):.3f}",
+        f"{np.nanmin(posterior.ess):.0f}",
+        "converged" if posterior.converged else "NOT CONVERGED",
+    )
+
+
+def _chains(contents: Contents) -> Table:
+    if contents.lazy:
+        return []
+    rows = [
+        _row(contents.where(*key).removeprefix("zone "), outcome)
+        for key, outcome in zip(contents.keys, contents.outcomes, strict=True)
+        if key[1] in contents.zones
+    ]
+    if len(rows) > _MOST_ROWS:
+        rest = f"{len(rows) - _MOST_ROWS} more: see fit.diagnostics()"
+        rows = [*rows[:_MOST_ROWS], ("...", "", "", "", "", "", rest)]
+    return [_HEADER, *rows]
+
+
+def text(contents: Contents) -> str:
+    """The zones' trends, and then the settings and a line for each zone's chains."""
+
+    def facts(pairs: dict[str, str]) -> list[str]:
+        return [f"{key + ':':11}{value}" for key, value in pairs.items()]
+
+    def lines(table: Table, justify: Callable[[str, int], str]) -> list[str]:
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        return [
+            "  ".join([first.ljust(widths[0]), *map(justify, rest, widths[1:])]).rstrip()
+            for first, *rest in table
+        ]
+
+    heading, table, note = _trends(contents)
+    trends = ["", heading, *lines(table, str.rjust), note, ""] if table else []
+    details = [*facts(_sampler(contents)), *lines(_chains(contents), str.ljust)]
+    return "\n".join(["<xr_mstp.Fit>", *facts(_about(contents)), *trends, *details])
+
+
+def html(contents: Contents) -> str:
+    """The same as HTML; names from files stay plain text."""
+
+    def facts(pairs: dict[str, str]) -> str:
+        return "<p>" + "<br>".join(f"<b>{k}</b>: {escape(v)}" for k, v in pairs.items()) + "</p>"
+
+    def rows(table: Table) -> str:
+        cells = (
+            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            for number, row in enumerate(table)
+            for tag in ["td" if number else "th"]
+        )
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
+
+    heading, table, note = _trends(contents)
+    trends = f"<p>{escape(heading)}</p>{rows(table)}<p>{escape(note)}</p>" if table else ""
+    details = facts(_sampler(contents)) + rows(_chains(contents))
+    return f"<div><code>xr_mstp.Fit</code>{facts(_about(contents))}{trends}{details}</div>"

@@ -1,0 +1,279 @@
+"""A methods paragraph for one fit.
+
+Every statement is read from the fit's settings and outcomes, never from its preset's name, since a
+user can change any prior and keep the name.
+"""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from xr_mstp.inputs.regions.polygons import rings, shipped
+from xr_mstp.inputs.screening import Status
+from xr_mstp.model.identical_cells import BLUR, repeating
+from xr_mstp.model.settings import PAPER, PRESETS, Settings
+from xr_mstp.model.spans import spans
+from xr_mstp.model.zone import Zone
+from xr_mstp.results.core.contents import Contents
+from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, Posterior
+
+# By the words with which the text cites them; only those cited are listed.
+_REFERENCES = {
+    "GHCNDEX (Donat et al. 2013)": (
+        "Donat, M. G., Alexander, L. V., Yang, H., Durre, I., Vose, R. and Caesar, J. (2013). "
+        "Global land-based datasets for monitoring climatic extremes. Bulletin of the American "
+        "Meteorological Society 94(7), 997–1006. doi:10.1175/BAMS-D-12-00109.1"
+    ),
+    "Hazra, Reich and Staicu": (
+        "Hazra, A., Reich, B. J. and Staicu, A.-M. A multivariate spatial skew-t process for joint "
+        "modeling of extreme precipitation indexes."
+    ),
+    "Iturbide et al. 2020": (
+        "Iturbide, M. et al. (2020). An update of IPCC climate reference regions for "
+        "subcontinental analysis of climate model data: definition and aggregated datasets. Earth "
+        "System Science Data 12(4), 2959–2970. doi:10.5194/essd-12-2959-2020"
+    ),
+    "Karl and Koss 1984": (
+        "Karl, T. R. and Koss, W. J. (1984). Regional and national monthly, seasonal, and annual "
+        "temperature weighted by area, 1895–1983. Historical Climatology Series 4-3, National "
+        "Climatic Data Center, Asheville."
+    ),
+    "Vecchia 1988": (
+        "Vecchia, A. V. (1988). Estimation and model identification for continuous spatial "
+        "processes. Journal of the Royal Statistical Society B 50(2), 297–312."
+    ),
+    "Vehtari et al. 2021": (
+        "Vehtari, A., Gelman, A., Simpson, D., Carpenter, B. and Bürkner, P.-C. (2021). "
+        "Rank-normalization, folding, and localization: an improved R-hat for assessing "
+        "convergence of MCMC. Bayesian Analysis 16(2), 667–718. doi:10.1214/20-BA1221"
+    ),
+}
+_SHIPPED = {
+    "karl_koss": "the nine US climate regions (Karl and Koss 1984)",
+    "ar6": "the IPCC's AR6 land regions (Iturbide et al. 2020)",
+    "us_states": "the US states",
+}
+
+Fitted = Sequence[tuple[str, Zone, Posterior]]
+
+
+def describe(contents: Contents) -> str:
+    """The paragraph and its references, for a fit that has been computed."""
+    fitted = [
+        (contents.where(*key), each.zone, each.posterior)
+        for key, each in zip(contents.keys, contents.outcomes, strict=True)
+        if each.zone is not None and each.posterior is not None
+    ]
+    if not fitted:
+        raise ValueError("No zone was fitted, so there is nothing to describe. Print the fit.")
+    parts = _data(contents, fitted), _model(contents, fitted), _sampling(contents, fitted)
+    text = " ".join(sentence for part in parts for sentence in part)
+    cited = (reference for words, reference in _REFERENCES.items() if words in text)
+    return f"{text}\n\nReferences\n" + "\n".join(cited)
+
+
+def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
+    layout, zones, members = (
+        contents.layout,
+        [zone for _, zone, _ in fitted],
+        contents.layout.n_members,
+    )
+    kind = "station" if layout.grid.stations else "grid cell"
+    statuses = np.concatenate([each.status for each in contents.outcomes]).reshape(members, -1)
+    used = (statuses == Status.FITTED).any(axis=0)
+    records = {(zone.years[0], zone.years[-1]) for zone in zones}
+    years = f"{min(records)[0]} to {max(last for _, last in records)}"
+    yield (
+        f"We estimated trends in yearly {_listed(layout.indexes)} at {_counted(used.sum(), kind)}, "
+        f"from {years}{'' if len(records) == 1 else ' or the part of it that each zone has'}."
+    )
+    if "synthetic" in layout.attrs:
+        yield "The data are synthetic, not observations."
+    if credit := layout.attrs.get("credit"):
+        yield f"Their source is {credit.rstrip('.')}."
+    yield _zones(contents)
+    if members > 1:
+        yield f"Each of the {members} members ({', '.join(layout.extra_dims)}) was fitted apart."
+    unfit, share = (Status.TOO_FEW_YEARS, Status.CONSTANT), 100 * contents.settings.min_coverage
+    series = [each.series_status for each in contents.outcomes if each.series_status is not None]
+    if lost := sum(np.isin(each, unfit).sum() for each in series):
+        yield (
+            f"We fitted {sum(zone.present.sum() for zone in zones):,} series and left out {lost:,} "
+            f"that were nearly constant or had too few years; a series needed {share:g}% of its "
+            "index's record in the zone."
+        )
+    elif lost := np.sum(np.isin(statuses, unfit).any(0) & ~used):
+        yield (
+            f"We left out {_counted(lost, 'further ' + kind)} for a constant series or too few "
+            f"years; a series needed {share:g}% of its zone's record."
+        )
+    preset = contents.settings.preset
+    if any(np.any(z.years[[0, -1]] != spans(z, preset)[:, z.present].T) for z in zones):
+        yield "A series that starts later or ends earlier has the trend of its own years."
+    if preset.layered and preset.standardize and any(repeating(z.scaled()).any() for z in zones):
+        yield f"Where places repeated each other, an index got noise of {BLUR:.0%} of its SD."
+    missing = [np.isnan(zone.values) for zone in zones]
+    missing = [each[:, ~each.all(axis=0)] for each in missing]
+    if gaps := sum(each.sum() for each in missing):
+        share = 100 * gaps / sum(each.size for each in missing)
+        yield f"Gaps ({_counted(gaps, 'value')}, or {share:.2g}%) were treated as unknowns."
+
+
+def _zones(contents: Contents) -> str:
+    count, zoning = len(contents.zones), contents.zoning
+    source = ""
+    for stem, words in _SHIPPED.items():
+        known = {region.label: region.polygon for region in shipped(stem)}
+        if all(z in known and _same(zoning.outlines[z], rings(known[z])) for z in contents.zones):
+            source = f", taken from {words}"
+    if count == 1:
+        return f"They formed one zone{source and f', {contents.zones[0]}'}{source}."
+    return f"They were divided into {count} zones{source}, and each zone was fitted on its own."
+
+
+def _same(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    return len(first) == len(second) and all(map(np.array_equal, first, second))
+
+
+def _model(contents: Contents, fitted: Fitted) -> Iterator[str]:
+    settings, covariate = contents.settings, contents.covariate
+    parts, several = settings.parts, len(contents.layout.indexes) > 1
+    clock = covariate.name if covariate else "time"
+    curve = f"a straight line in {clock}"
+    if settings.curve != "line":
+        counts = _span(zone.n_splines for _, zone, _ in fitted)
+        curve = f"a smooth curve in {clock} ({counts} cubic B-splines)"
+    family = "skew-t" if parts.skewed else "Student-t" if parts.heavy_tailed else "Gaussian"
+    together = ", jointly for all indexes" if parts.joint else ", for each index on its own"
+    yield (
+        f"Each series was modelled as {curve} plus noise from a spatial {family} process with "
+        f"Matérn correlation{together if several else ''}."
+    )
+    base = "the multivariate spatial skew-t process of Hazra, Reich and Staicu"
+    if departures := "; ".join(_departures(settings, several, covariate is not None)):
+        yield f"The model builds on {base}, and departs from it as follows: {departures}."
+    else:
+        yield f"This is {base}."
+    if parts.heavy_tailed and (plain := [w for w, _, post in fitted if np.isinf(post.df).any()]):
+        yield (
+            f"In {_named(plain)}, the noise was Gaussian {'because of' if parts.joint else 'for'} "
+            "indexes that are mostly near zero, whose high years would otherwise count too little."
+        )
+    if sizes := [post.neighbors for _, _, post in fitted if post.neighbors is not None]:
+        where = "" if len(sizes) == len(fitted) else f" in {len(sizes)} of {len(fitted)} zone fits"
+        yield (
+            f"Unlike theirs, the spatial likelihood was approximated{where} by conditioning each "
+            f"place on up to {max(sizes)} neighbours (Vecchia 1988)."
+        )
+    per = "decade"
+    if covariate:
+        per = f"{covariate.units if covariate.units not in ('', '1') else 'unit'} of {clock}"
+    if settings.curve == "line":
+        yield f"A trend is the line's slope per {per}."
+    elif settings.preset.definition == "slope":
+        yield (
+            f"A trend is the curve's least-squares slope per {per}, where they take its change "
+            "from end to end."
+        )
+    else:
+        yield f"A trend is the curve's change from end to end, per {per}."
+
+
+def _departures(settings: Settings, several: bool, covariate: bool) -> Iterator[str]:
+    """How the model differs from the paper's."""
+    preset, parts = settings.preset, settings.parts
+    if not parts.skewed:
+        yield "there is no skewness" + (
+            "" if parts.heavy_tailed else " and there are no heavy tails"
+        )
+    if several and not parts.joint:
+        yield "the indexes are independent"
+    if covariate:
+        yield "a covariate takes the place of time"
+    if settings.curve == "line":
+        yield "the curves are straight"
+    if preset.standardize:
+        yield "each series is standardised"
+    if preset.metric != PAPER.metric:
+        yield "distances are in km, not degrees"
+    if preset.slope_sd:
+        yield "trends are drawn toward a slope that the zone shares, not toward zero"
+    if preset.tilt_scale:
+        yield "each place also has a slope of its own"
+    if preset.bend_sd and settings.curve != "line":
+        yield "the zone's curves may bend together"
+    if preset.layered:
+        yield "the noise has a zone-wide and a local layer, each with its own covariance"
+        if several and parts.joint:
+            yield "each index has its own Matérn parameters"
+        if layers := bool(preset.persistence_sd) + bool(preset.zone_persistence_sd):
+            yield f"{('one layer', 'each layer')[layers - 1]} has a lag-1 correlation between years"
+    elif parts.skewed and preset.skew_share < 1:
+        yield "the zone-wide shift blends a half-normal with a normal"
+    told = ("name", "standardize", "metric", "slope_sd", "tilt_scale", "bend_sd", "definition")
+    if preset.layered or _changes(preset, PAPER).keys() - {*told, "skew_share"}:
+        yield "some other priors differ"
+
+
+def _sampling(contents: Contents, fitted: Fitted) -> Iterator[str]:
+    settings, preset = contents.settings, contents.settings.preset
+    base = PRESETS.get(preset.name)
+    if base is None:  # the user's own name: say how to get it from the closest one
+        base = min(PRESETS.values(), key=lambda each: len(_changes(preset, each)))
+    changes = [f"{k}={v!r}" for k, v in _changes(preset, base).items() if k != "name"]
+    yield (
+        f"We sampled the posterior by Markov chain Monte Carlo with xr_mstp {contents.version} "
+        f"(model {settings.model}, preset {base.name}{' with ' * bool(changes)}{_listed(changes)}, "
+        f"seed {settings.seed}), in {_counted(settings.chains, 'chain')} of "
+        f"{_span(settings.draws * each.stride for _, _, each in fitted)} draws after a warm-up of "
+        f"{settings.warmup:,}."
+    )
+    if any(posterior.stride > 1 for _, _, posterior in fitted):
+        anew = ", after a further warm-up if they were far apart" * preset.layered
+        yield (
+            f"Chains that had not converged were doubled, at most {settings.doublings} times"
+            f"{anew}, and thinned to {settings.draws:,} draws."
+        )
+    rhat = max(np.nanmax(posterior.rhat) for _, _, posterior in fitted)
+    ess = min(np.nanmin(posterior.ess) for _, _, posterior in fitted)
+    yield (
+        f"Over all trends and parameters, the largest rank-normalised split R-hat was {rhat:.3f} "
+        f"and the smallest bulk effective sample size {ess:,.0f} (Vehtari et al. 2021)."
+    )
+    if slow := [where for where, _, posterior in fitted if not posterior.converged]:
+        yield (
+            f"The chains did not converge (to an R-hat of at most {MAX_RHAT} and a size of at "
+            f"least {MIN_ESS:.0f}) in {_named(slow)}, so results there are not reliable."
+        )
+    pairs = zip(contents.keys, contents.outcomes, strict=True)
+    if failed := [contents.where(*key) for key, outcome in pairs if outcome.error]:
+        yield f"Sampling failed in {_named(failed)}, for which there are no results."
+    yield (
+        "Trends are posterior means, intervals are central credible intervals, and regional means "
+        f"were taken draw by draw{'' if contents.layout.grid.stations else ', weighted by area'}."
+    )
+
+
+def _changes(preset: Any, base: Any) -> dict[str, Any]:
+    values = dataclasses.asdict(preset)
+    return {name: value for name, value in values.items() if value != getattr(base, name)}
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _named(places: Sequence[str]) -> str:
+    """Join the likes of "zone S" and "zone W" into "zones S and W"."""
+    return f"zone{'s' * (len(places) > 1)} {_listed([p.removeprefix('zone ') for p in places])}"
+
+
+def _counted(count: Any, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _span(values: Iterable[int]) -> str:
+    ordered = sorted(set(values))
+    return f"{ordered[0]:,}" + (f" to {ordered[-1]:,}" if len(ordered) > 1 else "")

@@ -1,0 +1,191 @@
+"""What a saved fit holds, under which names. docs/saving.md describes the format.
+
+The tables map each name in the file to the field that it fills. To rename a field, change only
+the right-hand side.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.covariate import Covariate
+from xr_mstp.inputs.regions.zones import Zoning
+from xr_mstp.model.settings import Preset, Settings
+from xr_mstp.model.zone import Zone
+from xr_mstp.results.core.contents import Contents
+from xr_mstp.running.tasks import Outcome
+from xr_mstp.sampler.posterior import Posterior, diagnosed
+
+FORMAT_VERSION = 2
+
+COVARIATE = {"name": "name", "units": "units", "years": "years", "values": "values"}
+SETTINGS = {
+    "seed": "seed",
+    "model": "model",
+    "n_splines": "n_splines",
+    "chains": "chains",
+    "draws": "draws",
+    "warmup": "warmup",
+    "min_coverage": "min_coverage",
+    "spatial_factor": "spatial_factor",
+    "neighbors": "neighbors",
+    "draw_budget": "draw_budget",
+    "curve": "curve",
+    "doublings": "doublings",
+}
+PRESET = {
+    "name": "name",
+    "standardize": "standardize",
+    "metric": "metric",
+    "max_range": "max_range",
+    "slope_sd": "slope_sd",
+    "df_min": "df_min",
+    "df_max": "df_max",
+    "df_log_spaced": "df_log_spaced",
+    "df_shape": "df_shape",
+    "df_rate": "df_rate",
+    "mean_sd": "mean_sd",
+    "skewness_sd": "skewness_sd",
+    "log_smoothness_mean": "log_smoothness_mean",
+    "log_smoothness_sd": "log_smoothness_sd",
+    "index_df": "index_df",
+    "index_scale": "index_scale",
+    "spline_df": "spline_df",
+    "spline_scale": "spline_scale",
+    "skew_share": "skew_share",
+    "tilt_df": "tilt_df",
+    "tilt_scale": "tilt_scale",
+    "definition": "definition",
+    "bend_sd": "bend_sd",
+    "layered": "layered",
+    "index_scale_mean": "index_scale_mean",
+    "zone_caution": "zone_caution",
+    "cell_bend_sd": "cell_bend_sd",
+    "persistence_sd": "persistence_sd",
+    "zone_persistence_mean": "zone_persistence_mean",
+    "zone_persistence_sd": "zone_persistence_sd",
+    "typical_range": "typical_range",
+    "log_range_sd": "log_range_sd",
+    "logit_fraction_mean": "logit_fraction_mean",
+    "logit_fraction_sd": "logit_fraction_sd",
+    "range_spread": "range_spread",
+    "smoothness_spread": "smoothness_spread",
+    "fraction_spread": "fraction_spread",
+    "near_zero_share": "near_zero_share",
+}
+ZONE = {
+    "years": "years",
+    "clock": "clock",
+    "values": "values",
+    "lat": "lat",
+    "lon": "lon",
+    "centre": "centre",
+    "scale": "scale",
+    "n_splines": "n_splines",
+}
+POSTERIOR = {
+    "zone_mean": "zone_mean",
+    "zone_slope": "zone_slope",
+    "skewness": "skewness",
+    "index_covariance": "index_covariance",
+    "spline_covariance": "spline_covariance",
+    "df": "df",
+    "range": "range",
+    "smoothness": "smoothness",
+    "spatial_fraction": "spatial_fraction",
+    "curves": "curves",
+    "curve_mean": "curve_mean",
+    "curve_covariance": "curve_covariance",
+    "trend_interval": "trend_interval",
+    "prob_increase": "prob_increase",
+    "rhat": "rhat",
+    "ess": "ess",
+    "refused": "refused",
+    "neighbors": "neighbors",
+    "skew_share": "skew_share",
+    "stride": "stride",
+    "index_range": "index_range",
+    "index_smoothness": "index_smoothness",
+    "index_spatial_fraction": "index_spatial_fraction",
+    "local_share": "local_share",
+    "zone_covariance": "zone_covariance",
+    "persistence": "persistence",
+    "zone_persistence": "zone_persistence",
+}
+# What a fit of format 1 meant by the settings that it lacks. The rest count only if layered.
+_SETTINGS_OF_1 = {"curve": "spline", "doublings": 0}
+_PRESET_OF_1 = {"definition": "ends", "bend_sd": 0.0, "layered": False}
+
+
+def _saved(table: Mapping[str, str], source: Any) -> dict[str, Any]:
+    return {name: getattr(source, field) for name, field in table.items()}
+
+
+def _fields(table: Mapping[str, str], saved: Mapping[Any, Any]) -> dict[str, Any]:
+    return {field: saved[name] for name, field in table.items() if name in saved}
+
+
+def to_tree(contents: Contents) -> xr.DataTree:
+    """Everything that a computed fit holds, in the current format."""
+    preset = contents.settings.preset
+    settings = _saved(SETTINGS, contents.settings) | {"preset": _saved(PRESET, preset)}
+    attrs = {
+        "title": "A fit saved by xr_mstp; open it with xr_mstp.load",
+        "xr_mstp_format": FORMAT_VERSION,
+        "xr_mstp_version": contents.version,
+        "settings": json.dumps(settings),
+        "covariate": json.dumps(contents.covariate and _saved(COVARIATE, contents.covariate)),
+        "parameters": " ".join(diagnosed(preset.layered)),
+    }
+    groups = {
+        "/": xr.Dataset(attrs=attrs),
+        "layout": contents.layout.to_dataset(),
+        "zoning": contents.zoning.to_dataset(),
+    }
+    for number, (key, outcome) in enumerate(zip(contents.keys, contents.outcomes, strict=True)):
+        ds = xr.Dataset({"status": ("candidate", outcome.status)})
+        if outcome.series_status is not None:
+            ds["series_status"] = ("candidate", "index"), outcome.series_status
+        scalars = {"member": key[0], "zone": key[1], "error": outcome.error}
+        for table, part in ((ZONE, outcome.zone), (POSTERIOR, outcome.posterior)):
+            for name, value in _saved(table, part).items() if part else ():
+                dims = part.__dataclass_fields__[table[name]].metadata.get("dims")
+                if dims is None:
+                    scalars[name] = value
+                elif value is not None:
+                    ds[name] = dims, value
+        groups[f"outcome_{number}"] = ds.assign_attrs(outcome=json.dumps(scalars))
+    return xr.DataTree.from_dict(groups)
+
+
+def from_tree(tree: xr.DataTree) -> Contents:
+    """Rebuild a fit from a tree of this format or an earlier one."""
+    layout = Layout.from_dataset(tree["layout"].to_dataset())
+    zoning = Zoning.from_dataset(tree["zoning"].to_dataset())
+    saved = json.loads(tree.attrs["settings"])
+    if int(tree.attrs["xr_mstp_format"]) == 1:
+        saved |= _SETTINGS_OF_1 | {"preset": saved["preset"] | _PRESET_OF_1}
+    preset = Preset(**_fields(PRESET, saved["preset"]))
+    settings = Settings(preset=preset, **_fields(SETTINGS, saved))
+    covariate = None
+    if known := json.loads(tree.attrs["covariate"]):
+        known |= {name: tuple(known[name]) for name in ("years", "values")}
+        covariate = Covariate(**_fields(COVARIATE, known))
+    count = layout.n_members * len(zoning.labels)
+    outcomes = tuple(_outcome(tree[f"outcome_{number}"].to_dataset()) for number in range(count))
+    return Contents(
+        layout, zoning, settings, covariate, outcomes, version=tree.attrs["xr_mstp_version"]
+    )
+
+
+def _outcome(ds: xr.Dataset) -> Outcome:
+    saved = json.loads(ds.attrs["outcome"])
+    series = ds["series_status"].values if "series_status" in ds else None
+    if "n_splines" not in saved:
+        return Outcome(ds["status"].values, error=saved["error"], series_status=series)
+    saved |= {name: variable.values for name, variable in ds.variables.items()}
+    zone, posterior = Zone(**_fields(ZONE, saved)), Posterior(**_fields(POSTERIOR, saved))
+    return Outcome(ds["status"].values, zone, posterior, series_status=series)

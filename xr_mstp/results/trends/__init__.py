@@ -1,0 +1,1 @@
+"""Trends and curves, of cells and of regions."""

@@ -1,0 +1,124 @@
+"""Which cells each index has in a zone, in what order they are kriged, and from which others."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_mstp.sampler import geometry, matern_table
+from xr_mstp.sampler.matern_table import MaternTable
+
+
+class KrigingOrder(NamedTuple):
+    """One pattern for each distinct set of cells that an index has; G of them.
+
+    A pattern numbers its own cells from 0, in the zone's `order`. For the dense factor it has one
+    set of all cells, and for the Vecchia factor a set for each, as a `Geometry` has.
+    """
+
+    sparse: bool
+    matern_table: MaternTable
+    order: np.ndarray  # (n,) the zone's cells, in the order of kriging
+    patterns: np.ndarray  # (P,) each index's
+    counts: np.ndarray  # (G,) of cells
+    places: np.ndarray  # (G, n) of those cells in `order`
+    sets: np.ndarray  # (G, 1, n) or (G, n, m + 1)
+    entries: np.ndarray  # (G, sets, size, size) each pair's place in the correlation table
+    radii: np.ndarray  # (G,) the place in that table of the central cell and the farthest from it
+
+    def of(self, indexes: np.ndarray) -> "KrigingOrder":
+        """The same for some of the indexes."""
+        return self._replace(patterns=self.patterns[indexes])
+
+    def own_places(self, index: int) -> np.ndarray:
+        """The places in `order` of an index's cells."""
+        pattern = self.patterns[index]
+        return self.places[pattern, : self.counts[pattern]]
+
+    def contrast_mask(self) -> np.ndarray:
+        """(P, m): row s − 1 of the local layer is the cell at place s, unless an index's first."""
+        mask = np.zeros((self.patterns.size, self.order.size - 1), bool)
+        for index, row in enumerate(mask):
+            row[self.own_places(index)[1:] - 1] = True
+        return mask[:, : np.flatnonzero(mask.any(axis=0)).max(initial=-1) + 1]
+
+    def own_order(self, fields: np.ndarray) -> np.ndarray:
+        """Put each index's cells of `fields` (P, n, ...) first and in order; zeros follow."""
+        out = np.zeros(fields.shape, fields.dtype)
+        for index, field in enumerate(fields):
+            cells = self.order[self.own_places(index)]
+            out[index, : cells.size] = field[cells]
+        return out
+
+    def zone_order(self, fields: np.ndarray) -> np.ndarray:
+        """Undo `own_order` for `fields` (..., P, n, k), as (..., n, P, k) with NaN where absent."""
+        *lead, size, n, k = fields.shape
+        out = np.full((*lead, n, size, k), np.nan)
+        for index in range(size):
+            cells = self.order[self.own_places(index)]
+            out[..., cells, index, :] = fields[..., index, : cells.size, :]
+        return out
+
+
+def build(
+    points: np.ndarray, present: np.ndarray, max_range: float, neighbors: int | None
+) -> KrigingOrder:
+    """Order `points` (n, 2 or 3) for the series that are `present` (n, P).
+
+    The factors are dense if `neighbors` is None.
+    """
+    n, order = len(points), _kriging_order(points, present)
+    points, sparse = points[order], neighbors is not None
+    covers, patterns = np.unique(present[order].T, axis=0, return_inverse=True)
+    shape = (len(covers), *((1, n) if neighbors is None else (n, neighbors + 1)))
+    places, sets = np.zeros(covers.shape, np.int64), np.zeros(shape, np.int64)
+    padding, radii = np.zeros(shape, bool), np.zeros((len(covers), 2), np.int64)
+    for pattern, own in enumerate(map(np.flatnonzero, covers)):
+        if not own.size:
+            continue
+        places[pattern, : own.size], radii[pattern] = own, own[_radius(points[own])]
+        if neighbors is None:
+            sets[pattern] = np.arange(n)
+        else:
+            found = geometry.conditioning_sets(points[own], np.arange(own.size), neighbors)
+            sets[pattern, : own.size], padding[pattern, : own.size] = found
+    cells = places[np.arange(len(covers))[:, None, None], sets]
+    pairs = cells[..., :, None] * n + cells[..., None, :]
+    distinct = np.union1d(pairs, radii @ [n, 1])
+    distances, table = geometry.table_places(points, *np.divmod(distinct, n))
+    entries = table[np.searchsorted(distinct, pairs)]
+    entries[geometry.unused_pairs(padding)] = matern_table.UNRELATED
+    return KrigingOrder(
+        sparse,
+        matern_table.tabulate(distances, max_range),
+        order,
+        patterns.ravel(),
+        covers.sum(axis=1),
+        places,
+        sets.astype(np.uint32),
+        entries,
+        table[np.searchsorted(distinct, radii @ [n, 1])],
+    )
+
+
+def sharing_contrasts(points: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """(P, P): which pairs of indexes have a contrast in the same cell."""
+    if not (present == present[0]).all():
+        present = present[_kriging_order(points, present)]
+    contrasts = present & (present.cumsum(axis=0) > 1)
+    return contrasts.T @ contrasts
+
+
+def _kriging_order(points: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Cells with more indexes first, like cells together, and otherwise max-min order.
+
+    Two indexes then krige a cell that they share from much the same cells, so its contrasts stay
+    as alike as their fields are.
+    """
+    order = geometry.max_min_order(points)
+    _, first, kind = np.unique(present[order], axis=0, return_index=True, return_inverse=True)
+    return order[np.lexsort((first[kind.ravel()], -present[order].sum(axis=1)))]
+
+
+def _radius(points: np.ndarray) -> list[int]:
+    centre = int(geometry.separation(points, points.mean(axis=0)).argmin())
+    return [centre, int(geometry.separation(points, points[centre]).argmax())]
