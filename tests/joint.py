@@ -126,7 +126,9 @@ def draw_parameters(rng, problem, layout):
     weights = rng.chisquare(grid[place], n_years) / grid[place] if parts.heavy_tailed else 1.0
     halves, normals = parts.skewed * rng.standard_normal((2, n_years)) / np.sqrt(weights)
     shifts = preset.skew_share * np.abs(halves) + np.sqrt(1 - preset.skew_share**2) * normals
-    sds = problem.design.per_term(preset.mean_sd, preset.slope_sd, preset.bend_sd)
+    sds = problem.design.per_term(
+        {"level": preset.mean_sd, "line": preset.slope_sd, "bends": preset.bend_sd}
+    )
     sds = np.append(sds, preset.skewness_sd * parts.skewed)[:, None]
     white = rng.standard_normal((n, n_indexes, N_SPLINES))
     space = problem.spatial_root(layout, parameters)

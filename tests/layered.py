@@ -11,7 +11,7 @@ from scipy import stats
 from tests.joint import POINTS, design_of, over_limit, vecchia_factor
 from xr_mstp.model.noise import matern
 from xr_mstp.model.settings import MODELS, ROBUST
-from xr_mstp.sampler.layered import kriging_order, layers, proposals, start, warmup
+from xr_mstp.sampler.layered import kriging_order, layers, priors, proposals, start, warmup
 from xr_mstp.sampler.layered.blocks import find_gaps
 from xr_mstp.sampler.layered.gaps import empty_factors
 from xr_mstp.sampler.layered.roots import empty_roots, split_all
@@ -321,7 +321,7 @@ def statistics(problem, point, roots, missing):
 def geweke(problem, chains=100, length=50, seed=0):
     """As `tests.joint.geweke`, for the layered sweep."""
     rng, layout, size = np.random.default_rng(seed), problem.layout(), problem.n_indexes
-    prior = start.make_prior(problem.preset, MODELS[problem.model], layout)
+    prior = priors.make_prior(problem.preset, MODELS[problem.model], layout)
     missing = rng.random((problem.n_years, problem.n_cells, size)) < problem.gaps
     missing[1, :, 0] = problem.gaps > 0  # a block of all an index's cells
     missing &= problem.present & problem.seen.T[:, None]

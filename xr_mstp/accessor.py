@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xr_mstp.typing import Names, Regions
+
 if TYPE_CHECKING:
     from xr_mstp.inputs.cube import Cube
     from xr_mstp.inputs.regions.zones import Zoning
     from xr_mstp.model.settings import Preset
     from xr_mstp.results.fit import Fit
 
-Names = str | Sequence[str] | None
 _COORDINATES = ("lat", "lon", "time")
 
 
@@ -39,7 +40,7 @@ class MSTPAccessor:
         self,
         indexes: Names = None,
         *,
-        regions: Any = None,
+        regions: Regions = None,
         zones: Names = None,
         preset: "str | Preset" = "robust",
         model: str = "mstp",
@@ -219,7 +220,7 @@ class MSTPAccessor:
         return validate(planned, rounds, case, size, persistence, progress)
 
     def zones(
-        self, regions: Any = None, min_overlap: float | None = 0.15, **where: Any
+        self, regions: Regions = None, min_overlap: float | None = 0.15, **where: Any
     ) -> xr.DataArray:
         """Give each cell's zone, whether or not it has data.
 
@@ -341,18 +342,8 @@ class MSTPAccessor:
 
         return marginal_fits(*self._divide(**where), n_splines)
 
-    def _divide(
-        self,
-        indexes: Names = None,
-        regions: Any = None,
-        zones: Names = None,
-        min_overlap: float | None = 0.15,
-        **names: str,
-    ) -> "tuple[Cube, Zoning]":
-        from xr_mstp.inputs.cube import read_cube
-        from xr_mstp.inputs.regions.repeats import merge_repeats
-        from xr_mstp.inputs.regions.zones import assign_zones
+    def _divide(self, **where: Any) -> "tuple[Cube, Zoning]":
+        from xr_mstp.inputs.steps import divide
 
-        _check_options(names, {"indexes", "regions", "zones", "min_overlap", *_COORDINATES})
-        cube = read_cube(self._ds, indexes, **names)
-        return cube, merge_repeats(cube, assign_zones(cube.layout, regions, min_overlap, zones))
+        _check_options(where, {"indexes", "regions", "zones", "min_overlap", *_COORDINATES})
+        return divide(self._ds, **where)

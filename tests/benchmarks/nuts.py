@@ -66,7 +66,7 @@ def model(values, basis, decades, table, places):
 
 def sample(zone, start, warmup, draws):
     """Draws named as the product's, and the seconds after warm-up. `start` is a posterior draw."""
-    points, values, basis = zone.points("km"), zone.scaled(), zone.basis(zone.clock)
+    points, values, basis = zone.points("km"), zone.scaled(), zone.regressors
     distances, places = np.unique(cdist(points, points).round(9), return_inverse=True)
     decades = basis @ zone.line()
     arguments = values, basis, decades, tabulate(distances[1:], PRESET.max_range), places
@@ -101,7 +101,7 @@ def sample(zone, start, warmup, draws):
 
 def trends(zone, found, rng):
     """Draw b from its conditional, free of charge, so that trends compare with the others'."""
-    values, basis, contrast = zone.scaled(), zone.basis(zone.clock), zone.contrast("ends")
+    values, basis, contrast = zone.scaled(), zone.regressors, zone.contrast("ends")
     for_draws = []
     for effects, variances, z, indexes, splines in zip(
         *(found[name] for name in ("effects", "variances", "z", "indexes", "splines")), strict=True

@@ -16,6 +16,7 @@ from xr_mstp.model.noise import matern
 from xr_mstp.sampler import geometry, matern_table, spatial, variates
 from xr_mstp.sampler.convergence import diagnose
 from xr_mstp.sampler.density import year_log_density
+from xr_mstp.sampler.families import SEPARABLE
 
 seeds = st.integers(0, 2**32)
 materns = st.tuples(st.floats(0.05, 5), st.floats(0.05, 8), st.floats(0.01, 0.99))
@@ -132,7 +133,7 @@ def test_a_years_density_equals_the_dense_skew_t(seed, parameters, neighbors, ga
         "skewness": skewness[None],
         "index_covariance": covariance[None],
     }
-    found = year_log_density(values, basis, layout, draws, [np.arange(size)], share)[0]
+    found = year_log_density(SEPARABLE, values, basis, layout, draws, [np.arange(size)], share)[0]
 
     space = matern.matrix(points, *parameters)
     if neighbors:

@@ -9,6 +9,8 @@ from tests.montecarlo import limit
 from xr_mstp.sampler.compiling import entry_point
 from xr_mstp.sampler.layered.disjoint_indexes import reflect_disjoint
 from xr_mstp.sampler.layered.layers import empty_layer
+from xr_mstp.sampler.layered.priors import TermPrior
+from xr_mstp.sampler.layered.state import FIXED
 
 Needed = namedtuple("Needed", "root disjoint n_disjoint scale units")
 MASK = np.array([[1, 1, 1], [1, 0, 0], [0, 1, 0], [0, 1, 1]], bool)
@@ -22,7 +24,7 @@ def reflect(rng, layer):
 def test_it_keeps_the_prior_and_every_entry_that_the_data_know():
     rng, count, (size, _) = np.random.default_rng(0), 4000, MASK.shape
     years, rows = np.ones((size, 2), bool), np.ones((1, size, 2))
-    layer = empty_layer(MASK, years, years, rows, rows, np.zeros(1, int), np.ones(1), 4.0)
+    layer = empty_layer(MASK, years, years, rows, rows, [TermPrior(FIXED, 1.0)], 4.0)
     scale, units = np.array([3.0]), np.array([4.0, 1.0, 0.5, 2.0])
     before = stats.invwishart.rvs(4.5, scale * np.diag(units), size=count, random_state=rng)
     roots = np.tril(np.linalg.inv(np.linalg.cholesky(before)))

@@ -12,6 +12,7 @@ from tests.layered import dense_root
 from xr_mstp.model import splines
 from xr_mstp.model.noise import matern
 from xr_mstp.sampler.density import year_log_density
+from xr_mstp.sampler.families import LAYERED
 from xr_mstp.sampler.layered import fields, kriging_order, roots
 
 seeds = st.integers(0, 2**32)
@@ -119,7 +120,7 @@ def test_a_years_density_equals_the_dense_skew_t(seed, n, neighbors, gaps, lacki
     draws = dict(zip(names, parameters.T, strict=True)) | {"df": np.array([df]), "curves": curves}
     draws |= {"skewness": skewness, "index_covariance": near, "zone_covariance": wide}
     draws = {name: value[None] for name, value in draws.items()}
-    found = year_log_density(values, basis, layout, draws, [np.arange(size)])[0]
+    found = year_log_density(LAYERED, values, basis, layout, draws, [np.arange(size)])[0]
 
     colours = []
     for index, each in enumerate(parameters):

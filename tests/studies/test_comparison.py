@@ -111,9 +111,9 @@ def test_a_fit_has_converged_only_if_its_refits_have(ds, monkeypatch):
     """Only the refits lack whole years, and they are made to fall short."""
     usual = tasks.merge
 
-    def merge(chains, zone, settings):
+    def merge(kind, chains, zone, settings):
         posterior, refit = (
-            usual(chains, zone, settings),
+            usual(kind, chains, zone, settings),
             np.isfinite(zone.values[:, 0, 0]).sum() < 40,
         )
         return replace(posterior, rhat=0 * posterior.rhat + 1 + refit, ess=posterior.ess + 1000)

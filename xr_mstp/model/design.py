@@ -1,5 +1,6 @@
-"""The terms of a curve: a level, a line and any number of bends. The sampler takes them as data."""
+"""The named terms of a curve: a level, a line and bends. The sampler takes them as data."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,21 +9,43 @@ from scipy.linalg import null_space
 from xr_mstp.model import splines
 from xr_mstp.model.zone import Zone
 
-# Every design starts with these two rows. The others are bends.
+# Every design starts with these two rows, which compiled code finds by their place.
 LEVEL, LINE, FIRST_BEND = 0, 1, 2
 
 
-class Design(NamedTuple):
-    """The k terms, in the T years that are sampled."""
+class Term(NamedTuple):
+    """One named part of a curve, with j coefficients."""
 
-    terms: np.ndarray  # (k, L) each term's spline coefficients
-    rows: np.ndarray  # (k, T) each term's values; all but the level are 0 in years not seen
+    name: str
+    shapes: np.ndarray  # (j, L) the curve that each of them gives, as spline coefficients
+
+
+class Design(NamedTuple):
+    """The k coefficients of all terms, in the T years that are sampled."""
+
+    names: np.ndarray  # (k,) of the term that each belongs to
+    shapes: np.ndarray  # (k, L) as in `Term`
+    rows: np.ndarray  # (k, T) the regressors; all but the level's are 0 in years not seen
     seen: np.ndarray  # (T,) whether there are values
     follows: np.ndarray  # (T,) whether there are, and in the year before too
 
-    def per_term(self, level: float, line: float, bend: float) -> np.ndarray:
-        """One value (k,) for each term, by its kind."""
-        return np.array([level, line] + [bend] * (len(self.rows) - FIRST_BEND))
+    def places(self, name: str) -> np.ndarray:
+        """Where a term's coefficients lie among the k."""
+        return np.flatnonzero(self.names == name)
+
+    def per_term(self, values: Mapping[str, float]) -> np.ndarray:
+        """Spread one value for each term's name over its coefficients, as (k,)."""
+        return np.array([values[name] for name in self.names])
+
+
+def curve_terms(zone: Zone, readings: np.ndarray, bent: bool = True) -> list[Term]:
+    """The terms of a curve that is known at some `readings` of the clock."""
+    middles = [zone.basis(each).mean(axis=0) @ zone.line() for each in (readings, zone.readings())]
+    straight = np.array([np.ones(zone.n_splines), zone.line() - (middles[0] - middles[1])])
+    terms = [Term("level", straight[:1]), Term("line", straight[1:])]
+    if bent and zone.n_splines > splines.STRAIGHT:
+        terms.append(Term("bends", _bends(zone, straight, readings)))
+    return terms
 
 
 def make_design(
@@ -32,17 +55,16 @@ def make_design(
 
     An index that is `seen` (T,) in only some of those gets terms that suit its own record.
     """
-    years, basis = zone.years[observed], zone.basis(zone.clock[observed])
+    years, basis = zone.years[observed], zone.regressors[observed]
     seen = np.ones(years.size, bool) if seen is None else seen
     readings = zone.readings() if seen.all() else zone.readings(*years[seen][[0, -1]])
-    middles = [zone.basis(each).mean(axis=0) @ zone.line() for each in (readings, zone.readings())]
-    terms = np.array([np.ones(zone.n_splines), zone.line() - (middles[0] - middles[1])])
-    if bent and zone.n_splines > splines.STRAIGHT:
-        terms = np.vstack([terms, _bends(zone, terms, readings)])
-    rows = terms @ basis.T * seen
+    terms = curve_terms(zone, readings, bent)
+    names = np.array([term.name for term in terms for _ in term.shapes])
+    shapes = np.vstack([term.shapes for term in terms])
+    rows = shapes @ basis.T * seen
     rows[LEVEL] = 1.0
     follows = (np.diff(years, prepend=-np.inf) == 1) & seen & np.roll(seen, 1)
-    return Design(terms, rows, seen, follows)
+    return Design(names, shapes, rows, seen, follows)
 
 
 def _bends(zone: Zone, straight: np.ndarray, readings: np.ndarray) -> np.ndarray:

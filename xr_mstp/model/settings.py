@@ -137,6 +137,14 @@ class Preset:
                 f"A preset's near_zero_share must be from 0 to 1, not {self.near_zero_share}."
             )
 
+    @property
+    def by_series(self) -> bool:
+        """Whether each series is screened on its own and answers for its own years.
+
+        Otherwise a cell is fitted or left out whole, and results are for the zone's years.
+        """
+        return self.layered
+
     def df_prior(self) -> tuple[np.ndarray, np.ndarray]:
         """The 200 values of the degrees of freedom, and their log prior masses up to a constant."""
         spaced = np.geomspace if self.df_log_spaced else np.linspace

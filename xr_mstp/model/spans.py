@@ -14,9 +14,9 @@ SLACK = 0.1
 def spans(zone: Zone, preset: Preset) -> np.ndarray:
     """The first and last year (2, n, P) that results speak for; NaN for a series left out.
 
-    They are the series' own under a layered preset, and otherwise the zone's.
+    They are the series' own if the preset goes `by_series`, and otherwise the zone's.
     """
-    known = ~np.isnan(zone.values) | (not preset.layered)
+    known = ~np.isnan(zone.values) | (not preset.by_series)
     places = known.argmax(axis=0), -1 - known[::-1].argmax(axis=0)
     return np.where(zone.present, zone.years[np.array(places)], np.nan)
 
@@ -38,15 +38,15 @@ def trend_weights(zone: Zone, preset: Preset, definition: str | None = None) -> 
 
 
 def within(zone: Zone, preset: Preset, years: np.ndarray) -> np.ndarray:
-    """Which of the `years` (k,) lie in each series' span, as (k, n, P); all, unless layered."""
+    """Which of the `years` (k,) lie in each series' span, as (k, n, P); or all years."""
     first, last = spans(zone, preset)
     years = years[:, None, None]
-    return ((years >= first) & (years <= last)) | (not preset.layered)
+    return ((years >= first) & (years <= last)) | (not preset.by_series)
 
 
 def reached(zone: Zone, preset: Preset, readings: np.ndarray) -> np.ndarray:
     """Which `readings` (k,) of the clock each series comes near enough to, as (k, n, P)."""
-    if not preset.layered or np.isinf(zone.domain[0]):
+    if not preset.by_series or np.isinf(zone.domain[0]):
         return np.broadcast_to(zone.present, (readings.size, *zone.present.shape))
     clock = np.where(np.isnan(zone.values), np.nan, zone.clock[:, None, None])
     slack, readings = SLACK * np.ptp(zone.clock), readings[:, None, None]

@@ -70,6 +70,11 @@ class Zone:
         rows = splines.basis(np.where(inside, clock, first), first, last, self.n_splines)
         return np.where(inside[:, None], rows, np.nan)
 
+    @cached_property
+    def regressors(self) -> np.ndarray:
+        """What a curve's coefficients multiply in the years with data, (T, L)."""
+        return self.basis(self.clock)
+
     def line(self) -> np.ndarray:
         """The spline coefficients (L,) of the zone-wide slope's regressor, in decades."""
         return splines.line(self.years[0], self.years[-1], self.n_splines)
@@ -134,7 +139,7 @@ def pack(
     centre, scale = np.zeros(values.shape[1:]), np.ones(values.shape[1:])
     if settings.preset.standardize:
         points = coordinates(lat, lon, "km")
-        centre, scale = centre_and_scale(values, clock, points, settings.preset.layered)
+        centre, scale = centre_and_scale(values, clock, points, settings.preset.by_series)
     centre, scale = np.where(np.isnan(values).all(axis=0), np.nan, [centre, scale])
     n_splines = settings.splines_for(int(years[-1] - years[0]) + 1)
     return Zone(years, clock, values, lat, lon, centre, scale, n_splines)

@@ -9,13 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs.covariate import Covariate, clock, read_covariate
-from xr_mstp.inputs.cube import Cube, read_cube
+from xr_mstp.inputs.cube import Cube
 from xr_mstp.inputs.regions.outside_us import warn_if_abroad
-from xr_mstp.inputs.regions.repeats import merge_repeats
-from xr_mstp.inputs.regions.zones import Zoning, assign_zones
-from xr_mstp.model.settings import DOUBLINGS, Settings, find_preset
+from xr_mstp.inputs.regions.zones import Zoning
+from xr_mstp.inputs.steps import divide
+from xr_mstp.model.settings import DOUBLINGS, Preset, Settings, find_preset
 from xr_mstp.running import graph, limits
 from xr_mstp.running.tasks import Job, prepare
+from xr_mstp.typing import Names, Regions
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +93,13 @@ class Plan:
 
 def plan(
     ds: xr.Dataset,
-    indexes: Any = None,
+    indexes: Names = None,
     *,
-    regions: Any = None,
-    zones: Any = None,
+    regions: Regions = None,
+    zones: Names = None,
     min_overlap: float | None = 0.15,
     covariate: xr.DataArray | None = None,
-    preset: Any = "robust",
+    preset: str | Preset = "robust",
     seed: int | None = None,
     draws: int | None = None,
     compute: bool = True,
@@ -112,8 +113,7 @@ def plan(
     seed = secrets.randbits(63) if seed is None else seed
     options |= {"doublings": DOUBLINGS} if draws is None else {"draws": draws}
     settings = Settings(seed=seed, preset=find_preset(preset), **options)
-    cube = read_cube(ds, indexes, lat=lat, lon=lon, time=time)
-    zoning = merge_repeats(cube, assign_zones(cube.layout, regions, min_overlap, zones))
+    cube, zoning = divide(ds, indexes, regions, zones, min_overlap, lat=lat, lon=lon, time=time)
     if regions is None and zones is None:
         warn_if_abroad(cube, zoning, read=compute)
     return Plan(cube, zoning, read_covariate(covariate), settings, not compute, memory_limit)

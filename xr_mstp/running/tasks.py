@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_mstp.inputs.screening import Status, cell_status, indexes_at_fault, screen, screen_series
+from xr_mstp.inputs.screening import Status
+from xr_mstp.inputs.steps import ZoneLabels, zone_arrays
 from xr_mstp.model.settings import Settings
-from xr_mstp.model.zone import Zone, pack
+from xr_mstp.model.zone import Zone
 from xr_mstp.running import limits
 from xr_mstp.running.blas import one_blas_thread
 from xr_mstp.running.monitor import NO_SWEEPS, reporting
-from xr_mstp.sampler import geometry
-from xr_mstp.sampler.chain import Sampler, SpatialLayout, run_chain, stream
-from xr_mstp.sampler.layered import kriging_order
+from xr_mstp.sampler.chain import Sampler, run_chain, stream
+from xr_mstp.sampler.families import SpatialLayout, family_of
 from xr_mstp.sampler.posterior import Posterior, merge
 
 # Above this R-hat a chain has lain in a lesser mode, and no doubling would outweigh those draws.
@@ -23,16 +23,9 @@ _ASTRAY = 1.2
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class Job(ZoneLabels):
     """All that the tasks know of a zone, apart from its values."""
 
-    label: str
-    where: str  # for messages: the label, and the member if any
-    indexes: tuple[str, ...]
-    years: np.ndarray
-    clock: np.ndarray
-    lat: np.ndarray
-    lon: np.ndarray
     settings: Settings
     held_out: tuple[int, ...] = ()
     mostly_zero: np.ndarray | None = (
@@ -67,42 +60,17 @@ class Outcome:
         return Outcome(marked(self.status), error=error, series_status=series)
 
 
-def build_geometry(zone: Zone, settings: Settings, neighbors: int | None) -> SpatialLayout:
-    """The layout of a zone's spatial factors."""
-    preset = settings.preset
-    points = zone.points(preset.metric)
-    if preset.layered:
-        return kriging_order.build(points, zone.present, preset.max_range, neighbors)
-    return geometry.build(points, preset.max_range, neighbors)
-
-
-def screened(
-    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], settings: Settings, where: str
-) -> tuple[Outcome, np.ndarray]:
-    """What can be fitted, and the values with NaN for the series that cannot."""
-    share, about = settings.min_coverage, (values, years, indexes)
-    if not settings.preset.layered:
-        status = screen(*about, share, where)
-        return Outcome(status, at_fault=indexes_at_fault(*about, status, share)), values
-    series = screen_series(*about, share, where)
-    kept = np.where(series == Status.FITTED, values, np.nan)
-    lost = np.nonzero(np.isin(series, (Status.TOO_FEW_YEARS, Status.CONSTANT)))[1]
-    at_fault = tuple(indexes[place] for place in np.sort(lost).tolist())
-    return Outcome(cell_status(series), at_fault=at_fault, series_status=series), kept
-
-
 def prepare(values: np.ndarray, job: Job) -> tuple[Outcome, SpatialLayout | None]:
     """Screen and pack `values` (year, cell, index). Bad input raises, for all zones."""
     settings = job.settings
     with one_blas_thread():
-        outcome, values = screened(values, job.years, job.indexes, settings, job.where)
-        if not (cells := outcome.fitted).any():
+        found, zone = zone_arrays(values, job, settings, job.held_out)
+        outcome = Outcome(found.status, zone, None, "", found.at_fault, found.series_status)
+        if zone is None:
             return outcome, None
-        lat, lon = job.lat[cells], job.lon[cells]
-        zone = pack(values[:, cells], job.years, job.clock, lat, lon, settings, job.held_out)
         limits.check_zone(zone, settings, job.where)
-        layout = build_geometry(zone, settings, settings.neighbors_for(lat.size))
-        return replace(outcome, zone=zone), layout
+        neighbors = settings.neighbors_for(zone.lat.size)
+        return outcome, family_of(settings.preset).layout(zone, settings.preset, neighbors)
 
 
 def chain_name(token: str, chain: int) -> str:
@@ -148,15 +116,16 @@ def _converge(samplers: Sequence[Sampler], zone: Zone, job: Job, token: str) -> 
 
     Further tasks for this would move every chain between workers again, needed or not.
     """
-    posterior = merge([each.chain for each in samplers], zone, job.settings)
+    family = family_of(job.settings.preset)
+    posterior = merge(family.posterior, [each.chain for each in samplers], zone, job.settings)
     if posterior.converged or not job.settings.doublings:
         return posterior
     samplers = copy.deepcopy(samplers)  # a task may be run again, so it changes none of its inputs
     with reporting(chain_name(token, 0)) as report:
         for _ in range(job.settings.doublings):
-            afresh = bool(posterior.layered and np.nanmax(posterior.rhat) > _ASTRAY)
+            afresh = bool(family.restarts and np.nanmax(posterior.rhat) > _ASTRAY)
             chains = [each.double(report, afresh) for each in samplers]
-            posterior = merge(chains, zone, job.settings)
+            posterior = merge(family.posterior, chains, zone, job.settings)
             if posterior.converged:
                 break
     return posterior

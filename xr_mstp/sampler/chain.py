@@ -7,18 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_mstp.model.identical_cells import parted
 from xr_mstp.model.near_zero import near_zero, noise_for
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
-from xr_mstp.sampler.geometry import Geometry
-from xr_mstp.sampler.layered import run as layered
-from xr_mstp.sampler.layered.kriging_order import KrigingOrder
+from xr_mstp.sampler.families import SpatialLayout, Walk, family_of
 from xr_mstp.sampler.recording import Chain, Recorder, follow_on
-from xr_mstp.sampler.separable import run as separable
 
 Report = Callable[[float], None]
-SpatialLayout = Geometry | KrigingOrder
 
 
 def stream(seed: int, label: str, *purpose: int) -> np.random.Generator:
@@ -49,7 +44,7 @@ class Sampler:
     rng: np.random.Generator
     zone: Zone
     settings: Settings
-    walks: list[tuple[np.ndarray, separable.Walk | layered.Walk]]  # each with its indexes
+    walks: list[tuple[np.ndarray, Walk]]  # each with its indexes
     chain: Chain
 
     def double(self, report: Report, afresh: bool) -> Chain:
@@ -87,14 +82,9 @@ def run_chain(
     groups, recorder = index_groups(values, settings.parts.joint), Recorder(zone, settings)
     sweeps, total, walks = 0, len(groups) * (settings.warmup + settings.draws), []
     for group in groups:
-        own = values[..., group]
-        if settings.preset.layered and settings.preset.standardize:
-            own = parted(own)
         model = noise_for(settings, n_series[group], mostly_zero[group])
-        walk = (
-            layered.Walk(rng, own, zone, layout.of(group), settings, model)
-            if isinstance(layout, KrigingOrder)
-            else separable.Walk(rng, own, zone, layout, settings)
+        walk = family_of(settings.preset).walk(
+            rng, values[..., group], zone, layout.of(group), settings, model
         )
         for count in itertools.chain(walk.warm_up(rng), recorder.add(walk.draw(rng, 1), group)):
             sweeps += count

@@ -33,6 +33,10 @@ class Geometry(NamedTuple):
     slots: np.ndarray  # (sets, size, size) each pair's place in the pattern's lower triangle
     mirrors: np.ndarray  # (nonzeros,) the place in that triangle with the same value
 
+    def of(self, indexes: np.ndarray) -> "Geometry":
+        """The layout for some of the indexes, which all share one."""
+        return self
+
 
 def build(points: np.ndarray, max_range: float, neighbors: int | None) -> Geometry:
     """Lay out the factor for `points` (n, 2 or 3): dense if `neighbors` is None, else Vecchia."""

@@ -65,17 +65,17 @@ def _interpolation(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
 
 @compiled
 def correlations(
-    table: MaternTable, range_: float, smoothness: float, fraction: float
+    tabulated: MaternTable, range_: float, smoothness: float, fraction: float
 ) -> np.ndarray:
     """The table of correlations: the three special entries, then γ m(h) for each distance."""
     stride = 3 if smoothness < 2 else 2 if smoothness < 6 else 1  # sharper mixtures need more
     log_square, inverse_square = 2 * math.log(range_), 1 / (range_ * range_)
     log_norm = math.log(stride * _STEP) - math.lgamma(smoothness)
-    values, first, stencil = table.values, table.first, table.stencil
+    values, first, stencil = tabulated.values, tabulated.first, tabulated.stencil
     mixture = np.zeros(values.shape[1])
     for j in range(0, values.shape[0], stride):
-        u = table.quarter[j] * inverse_square
-        log_weight = smoothness * (table.log_quarter[j] - log_square) - u + log_norm
+        u = tabulated.quarter[j] * inverse_square
+        log_weight = smoothness * (tabulated.log_quarter[j] - log_square) - u + log_norm
         if log_weight > _NEGLIGIBLE:
             weight = math.exp(log_weight)
             for k in range(mixture.size):

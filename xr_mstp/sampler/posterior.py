@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from xr_mstp.model.noise.skewt import mean_shift
-from xr_mstp.model.settings import Settings
+from xr_mstp.model.settings import Preset, Settings
 from xr_mstp.model.zone import Zone, axes
 from xr_mstp.sampler.convergence import diagnose
-from xr_mstp.sampler.layered.kriging_order import sharing_contrasts
 from xr_mstp.sampler.recording import MATERN, Chain
 
 PARAMETERS = (
@@ -22,15 +21,8 @@ PARAMETERS = (
     "df",
     *MATERN,
 )
-INDEX_MATERN = tuple(f"index_{name}" for name in MATERN)
-LAYERED = (*INDEX_MATERN, "local_share", "zone_covariance", "persistence", "zone_persistence")
 MAX_RHAT, MIN_ESS = 1.02, 200.0
 INTERVAL = (0.025, 0.975)
-
-
-def diagnosed(layered: bool) -> tuple[str, ...]:
-    """What a posterior's `rhat` and `ess` are of."""
-    return ("trend", *PARAMETERS, *(LAYERED if layered else ()))
 
 
 class Margins(NamedTuple):
@@ -49,8 +41,8 @@ class Posterior:
     `group` has length 1, or one place for each index if they were fitted apart. `curves` are the
     spline coefficients of M_t. `trend_interval` and `prob_increase` are for the whole record.
     `rhat` and `ess` are the worst over the entries of each of `names`, and `refused` counts
-    the Matérn, Σ_B and w proposals that were refused for numerical reasons. The fields in `LAYERED`
-    are None unless the preset is. All is NaN for a series or an index that the zone lacks.
+    the Matérn, Σ_B and w proposals that were refused for numerical reasons. All is
+    NaN for a series or an index that the zone lacks.
     """
 
     zone_mean: np.ndarray = axes("chain", "draw", "index")
@@ -73,23 +65,21 @@ class Posterior:
     neighbors: int | None = None  # of the Vecchia factor; None if the dense one ran
     skew_share: float = 1.0
     stride: int = 1  # the chains ran this many times the settings' draws, and were thinned so
-    index_range: np.ndarray | None = axes("chain", "draw", "index", default=None)
-    index_smoothness: np.ndarray | None = axes("chain", "draw", "index", default=None)
-    index_spatial_fraction: np.ndarray | None = axes("chain", "draw", "index", default=None)
-    local_share: np.ndarray | None = axes("chain", "draw", "index", default=None)
-    zone_covariance: np.ndarray | None = axes("chain", "draw", "index", "other_index", default=None)
-    persistence: np.ndarray | None = axes("chain", "draw", "index", default=None)
-    zone_persistence: np.ndarray | None = axes("chain", "draw", "index", default=None)
 
-    @property
-    def layered(self) -> bool:
-        """Whether each index has its own Matérn, and the zone-wide layer its own covariance."""
-        return self.zone_covariance is not None
+    # What `rhat` and `ess` are of: the trend, and then the parameters.
+    names: ClassVar[tuple[str, ...]] = ("trend", *PARAMETERS)
+    # The parameters that a year's density needs beside the curves, λ and Σ_I.
+    noise_names: ClassVar[tuple[str, ...]] = ("df", *MATERN)
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The trend, and then the parameters."""
-        return diagnosed(self.layered)
+    @classmethod
+    def known_entries(cls, name: str, draws: np.ndarray, zone: Zone, preset: Preset) -> np.ndarray:
+        """A parameter's `draws`, with a constant in any entry of which the data say nothing."""
+        return draws
+
+    @classmethod
+    def skew_share_of(cls, preset: Preset) -> float:
+        """δ under a preset."""
+        return preset.skew_share
 
     @property
     def converged(self) -> bool:
@@ -106,22 +96,18 @@ class Posterior:
 
     def zone_wide(self, most: int | None = None) -> np.ndarray:
         """The covariance (draws, P, P) of the symmetric errors that all cells share."""
-        if self.layered:
-            return self.pooled("zone_covariance", most)
         loading = self.pooled("skewness", most)
         return (1 - self.skew_share**2) * loading[:, :, None] * loading[:, None, :]
 
     def matern(self, most: int | None = None) -> list[np.ndarray]:
         """Each index's ρ, ν and γ, each (draws, P or 1)."""
-        return [self.pooled(name, most) for name in (INDEX_MATERN if self.layered else MATERN)]
+        return [self.pooled(name, most) for name in MATERN]
 
     def margins(self, most: int | None = None) -> Margins:
         """The skew-t of each index on its own, for `pooled` draws."""
         local = self.pooled("index_covariance", most).diagonal(0, 1, 2)
         variance = local + self.zone_wide(most).diagonal(0, 1, 2)
         scale, sill = np.sqrt(variance), local / variance
-        if self.layered:
-            sill = sill / self.pooled("local_share", most).clip(np.finfo(float).tiny)
         df = np.broadcast_to(self.pooled("df", most), scale.shape)
         return Margins(scale, self.skew_share * self.pooled("skewness", most) / scale, df, sill)
 
@@ -131,13 +117,17 @@ class Posterior:
         with np.errstate(invalid="ignore"):  # a df of 1 or less has no mean
             return scale * skew * mean_shift(df)
 
+    def offsets(self, zone: Zone) -> np.ndarray:
+        """What each series' expected value has beyond its location and the `shifts`, (n, P)."""
+        return np.zeros(zone.scale.shape)
+
     def lag_correlation(self) -> np.ndarray:
-        """(P,): the two layers' persistence, each by its share of a cell's variance; else 0."""
-        if not self.layered:
-            return np.zeros(self.skewness.shape[-1])
-        shares = self.zone_wide().diagonal(0, 1, 2) / self.margins().scale ** 2
-        wide, near = self.pooled("zone_persistence"), self.pooled("persistence")
-        return np.mean(near + shares * (wide - near), axis=0)
+        """The correlation (P,) of a cell's noise from one year to the next."""
+        return np.zeros(self.skewness.shape[-1])
+
+    def zone_lag_correlation(self) -> np.ndarray:
+        """The same for the noise that all cells share."""
+        return np.zeros(self.skewness.shape[-1])
 
     def groups(self) -> list[np.ndarray]:
         """The indexes of each group, less those that the zone lacks."""
@@ -152,17 +142,16 @@ def _pooled(draws: np.ndarray, most: int | None) -> np.ndarray:
     return draws[np.arange(most) * len(draws) // most]
 
 
-def merge(chains: Sequence[Chain], zone: Zone, settings: Settings) -> Posterior:
+def merge(
+    kind: type[Posterior], chains: Sequence[Chain], zone: Zone, settings: Settings
+) -> Posterior:
     """Stack the chains, diagnose them on all their draws, and keep what fits the budget."""
-    names = diagnosed(settings.preset.layered)
+    names = kind.names
     draws = {name: np.stack([chain.parameters[name] for chain in chains]) for name in names[1:]}
     trend = np.stack([chain.trend for chain in chains])
     rhat, ess = np.empty((2, len(names)))
     for place, (name, values) in enumerate(({"trend": trend} | draws).items()):
-        if name == "index_covariance" and settings.preset.layered:
-            # Only the prior speaks for indexes that share no contrast.
-            shared = sharing_contrasts(zone.points(settings.preset.metric), zone.present)
-            values = np.where(shared, values, 0.0)
+        values = kind.known_entries(name, values, zone, settings.preset)
         if name.endswith("covariance"):
             values = values[(..., *np.tril_indices(values.shape[-1]))]
         each_rhat, each_ess = diagnose(values)
@@ -174,7 +163,7 @@ def merge(chains: Sequence[Chain], zone: Zone, settings: Settings) -> Posterior:
     covariance = covariance + np.einsum("c...i,c...j->...ij", apart, apart)
     total = len(chains) * settings.draws
     trend = trend.reshape(-1, *trend.shape[2:])
-    return Posterior(
+    return kind(
         **{name: np.stack([chain.kept[name] for chain in chains]) for name in draws},
         curves=np.stack([chain.curves for chain in chains]),
         curve_mean=means.mean(axis=0),
@@ -185,7 +174,7 @@ def merge(chains: Sequence[Chain], zone: Zone, settings: Settings) -> Posterior:
         ess=ess,
         refused=np.sum([chain.refused for chain in chains], axis=0),
         neighbors=settings.neighbors_for(len(zone.lat)),
-        skew_share=1.0 if settings.preset.layered else settings.preset.skew_share,
+        skew_share=kind.skew_share_of(settings.preset),
         stride=chains[0].stride,
     )
 

@@ -111,7 +111,7 @@ def score_zone(fit: ZoneFit, truth: Truth) -> tuple[Scores, np.ndarray]:
             if not where and not when:
                 tests = np.stack(np.broadcast_arrays(np.sign(trend), p_values, np.sign(true)))
         held = np.full((len(METHODS), series.truth.shape[2]), np.nan)
-        held[0] = _curve_coverage(series, zone.basis(zone.clock))
+        held[0] = _curve_coverage(series, zone.regressors)
         scores[*where, "curve_coverage"] = held
     return scores, tests
 

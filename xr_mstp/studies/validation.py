@@ -12,13 +12,14 @@ from tqdm.auto import tqdm
 
 from xr_mstp import labelling
 from xr_mstp.arguments import check_choice, check_count
+from xr_mstp.inputs.screening import Status
+from xr_mstp.inputs.steps import screen
 from xr_mstp.model.distance import coordinates
 from xr_mstp.model.near_zero import near_zero
 from xr_mstp.results.core import alerts
 from xr_mstp.results.core.contents import Contents, ZoneFit
 from xr_mstp.running import graph, monitor
 from xr_mstp.running.planning import Plan
-from xr_mstp.running.tasks import screened
 from xr_mstp.sampler.chain import stream
 from xr_mstp.stats.lines import known_mean
 from xr_mstp.studies import scoring, trials
@@ -48,8 +49,8 @@ def _sources(plan: Plan) -> Iterator[tuple[str, _Source]]:
     layout = plan.cube.layout
     for label, block in plan.blocks.items():
         values, where = np.asarray(block[0]), layout.where(0, label)
-        outcome, values = screened(values, layout.years, layout.indexes, plan.settings, where)
-        if (cells := outcome.fitted).any():
+        values, status, *_ = screen(values, layout.years, layout.indexes, plan.settings, where)
+        if (cells := status == Status.FITTED).any():
             rows = np.argsort(layout.years)
             rows = rows[~np.isnan(values[rows][:, cells]).all(axis=(1, 2))]
             yield label, _Source(rows, cells, values[rows][:, cells])
@@ -117,7 +118,7 @@ def validate(
     for number in tqdm(range(rounds), "Validating", unit="round", disable=not show):
         blocks, truths = _make_round(plan, sources, number, case, size, persistence)
         settings = replace(plan.settings, seed=plan.settings.seed + number)
-        if settings.preset.layered:  # shuffling scatters a short record, which was screened already
+        if settings.preset.by_series:  # shuffling scatters a short record, screened already
             settings = replace(settings, min_coverage=0.01)
         contents = Contents.of(plan, settings, blocks=blocks, mostly_zero=mostly_zero)
         outcomes = graph.run(contents.outcomes, contents.chains, False)

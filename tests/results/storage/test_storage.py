@@ -15,7 +15,7 @@ from xr_mstp.inputs.covariate import Covariate
 from xr_mstp.model.settings import Preset, Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.storage import formats, saving
-from xr_mstp.sampler.posterior import Posterior
+from xr_mstp.sampler.layered.posterior import LayeredPosterior
 
 FORMATS = Path(__file__).parent / "formats"
 ENDINGS = pytest.mark.parametrize("ending", [".nc", ".zarr"])
@@ -60,7 +60,7 @@ def test_every_field_has_a_name_in_the_file():
         Settings: formats.SETTINGS | {"preset": "preset"},
         Preset: formats.PRESET,
         Zone: formats.ZONE,
-        Posterior: formats.POSTERIOR,
+        LayeredPosterior: formats.POSTERIOR,
     }
     for kind, table in tables.items():
         assert set(table.values()) == {field.name for field in dataclasses.fields(kind)}

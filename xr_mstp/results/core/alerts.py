@@ -50,7 +50,7 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
 
     The `notes` cover each zone `repeats` times.
     """
-    by_series = settings.preset.layered
+    by_series = settings.preset.by_series
     # Some versions of dask hand a Counter on as a plain dict.
     counts = sum((Counter(n.series if by_series else n.counts) for n in notes), Counter[int]())
     few, flat, empty = (

@@ -18,8 +18,7 @@ from xr_mstp.results.core import alerts
 from xr_mstp.results.core.intervals import USUAL
 from xr_mstp.running import graph
 from xr_mstp.running.planning import Plan
-from xr_mstp.running.tasks import build_geometry
-from xr_mstp.sampler.chain import SpatialLayout
+from xr_mstp.sampler.families import Family, SpatialLayout, family_of
 from xr_mstp.sampler.posterior import Posterior
 from xr_mstp.version import __version__
 
@@ -39,6 +38,11 @@ class ZoneFit:
     lazy: bool = False
     mass: float = USUAL  # of the intervals asked for
 
+    @property
+    def family(self) -> Family:
+        """The family of the fit's preset."""
+        return family_of(self.settings.preset)
+
     def in_record(self, rows: np.ndarray) -> np.ndarray:
         """Pass on spline `rows`, warning of any outside the record; a lazy fit could not yet."""
         if self.lazy and np.isnan(rows).any():
@@ -50,7 +54,7 @@ class ZoneFit:
 
     def geometry(self) -> SpatialLayout:
         """The layout of the spatial factor that the zone was fitted with."""
-        return build_geometry(self.zone, self.settings, self.posterior.neighbors)
+        return self.family.layout(self.zone, self.settings.preset, self.posterior.neighbors)
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,11 @@ class Contents:
         """A lazy fit with the tasks of `Plan.tasks`."""
         outcomes, chains = plan.tasks(settings, held_out, blocks, mostly_zero)
         return cls(plan.cube.layout, plan.zoning, settings, plan.covariate, outcomes, chains)
+
+    @property
+    def family(self) -> Family:
+        """The family of the fit's preset."""
+        return family_of(self.settings.preset)
 
     @cached_property
     def lazy(self) -> bool:

@@ -148,7 +148,7 @@ class Period:
 
         short = matters.any() if contents.lazy else any(map(falls_short, _zones(contents).values()))
         whose = "a series" if trend else "an index"
-        return f", or the part that {whose} has" if short and preset.layered else ""
+        return f", or the part that {whose} has" if short and preset.by_series else ""
 
 
 def _zones(contents: Contents) -> dict[str, Zone]:
@@ -183,7 +183,7 @@ def check_series(
             found[:, group] = ~spans.reached(zone, preset, asked)[..., group].all(axis=0)
         return found & zone.present
 
-    if preset.layered:
+    if preset.by_series:
         _tell_of_short(contents, short)
 
 
@@ -256,7 +256,7 @@ def read_moments(contents: Contents, year: Any, at: Any) -> Moments:
     """Check the arguments `year` and `at`."""
     if at is None and year is None:
         own = " in the index, or in all that are taken together"
-        return Moments(last=Moments.last + own * contents.settings.preset.layered)
+        return Moments(last=Moments.last + own * contents.settings.preset.by_series)
     if at is None:
         years = _check_years(contents, year, "year")
         labels = xr.Variable("year", years)
@@ -312,6 +312,6 @@ def read_period(
 
 def check_trend(contents: Contents, period: Period) -> Period:
     """Pass on a `period`, warning of the series that are too short for a trend over it."""
-    if contents.settings.preset.layered and not period.whole:
+    if contents.settings.preset.by_series and not period.whole:
         _tell_of_short(contents, lambda zone: period.weights(zone, contents.settings.preset)[1])
     return period

@@ -16,26 +16,17 @@ from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.nearest import find_nearest
 from xr_mstp.results.core.result import Result
 from xr_mstp.sampler.chain import stream
-from xr_mstp.sampler.layered.fields import overlaps
-from xr_mstp.sampler.layered.kriging_order import KrigingOrder
-from xr_mstp.sampler.layered.roots import to_coordinates
 from xr_mstp.stats.lines import known_mean
 
 CHI_DRAWS = 400
 _DISTANCES_PER_BATCH = 64
-_OVERLAP_DRAWS = 32
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 
 
 def _overlaps(fit: ZoneFit) -> np.ndarray:
     """(n or 1, P, P): how much of Σ_I's correlation the indexes keep in each cell that has both."""
-    (n, size), there = fit.zone.present.shape, np.flatnonzero(fit.zone.present.any(axis=0))
-    if not (fit.posterior.layered and isinstance(kriging := fit.geometry(), KrigingOrder)):
-        return np.ones((1, size, size))
-    rng, found = stream(fit.settings.seed, fit.label, 0, 0), np.full((n, size, size), np.nan)
-    places = to_coordinates(*fit.posterior.matern(_OVERLAP_DRAWS))[:, there]
-    found[:, there[:, None], there] = overlaps(rng, kriging.of(there), places)
-    return found
+    rng = stream(fit.settings.seed, fit.label, 0, 0)
+    return fit.family.cell_overlaps(rng, fit.posterior, fit.geometry())
 
 
 def _where_fitted(fit: ZoneFit, cross: np.ndarray) -> Arrays:
@@ -90,7 +81,7 @@ def _at_distances(fit: ZoneFit, distances: np.ndarray, most: int) -> np.ndarray:
         for h in np.array_split(distances, 1 + distances.size // _DISTANCES_PER_BATCH)
     ]
     cells = fit.zone.present.sum(axis=0)[:, None]
-    alone = fit.posterior.layered & (cells == 1) & (distances > 0)  # it says nothing of others
+    alone = fit.settings.preset.by_series & (cells == 1) & (distances > 0)  # no second cell
     return np.where(alone | (cells == 0), np.nan, np.concatenate(means, axis=-1))
 
 

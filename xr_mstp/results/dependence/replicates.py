@@ -48,7 +48,9 @@ def _fields(
     draws = rng.permutation(np.arange(samples) * fit.posterior.df[..., 0].size // samples)
     to_values = {i: margin_of(fit, i, rule).transform(draws, clock) for i, rule in rules.items()}
     for draw, noise in zip(
-        draws, replicate(rng, fit.posterior, fit.geometry(), clock.size, draws), strict=True
+        draws,
+        replicate(fit.family, rng, fit.posterior, fit.geometry(), clock.size, draws),
+        strict=True,
     ):
         yield np.stack([each(noise[..., i], draw) for i, each in to_values.items()], axis=-1)
 

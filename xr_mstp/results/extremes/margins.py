@@ -126,7 +126,7 @@ class _Process:
 
     def moved(self, reading: float) -> np.ndarray:
         zone = self.fit.zone
-        change = zone.basis(np.array([reading])) - zone.basis(zone.clock)
+        change = zone.basis(np.array([reading])) - zone.regressors
         data = zone.values[:, self.cells, self.index]
         return data + self.unit * (change @ self.curves.mean(axis=0).T)
 
@@ -142,8 +142,8 @@ class _Pooled:
         zone, posterior = fit.zone, fit.posterior
         self.fit, self.index, self.sign = fit, index, rule.sign
         self.data = zone.values[:, cells, index]
-        years = ~np.isnan(self.data).all(axis=1) | (not posterior.layered)  # the index's own
-        data, basis = self.data[years], zone.basis(zone.clock[years])
+        years = ~np.isnan(self.data).all(axis=1) | (not self.fit.settings.preset.by_series)
+        data, basis = self.data[years], zone.regressors[years]
         self.kind, known = _checked(rule, data, fit.label), ~np.isnan(data)
         self.mean = np.nanmean(data, axis=0)
         # Splines sum to one, so a curve is centred on its years with data through its coefficients.

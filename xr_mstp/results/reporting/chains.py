@@ -16,7 +16,7 @@ from xr_mstp.results.core.units import trend_units
 from xr_mstp.results.reporting.likelihood import is_cheap, log_likelihood
 from xr_mstp.results.trends.summaries import RECORD_YEARS, record_years
 from xr_mstp.running import graph
-from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, diagnosed
+from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS
 
 _UPDATES = ("matern", "spline_covariance", "shifts")
 
@@ -47,7 +47,7 @@ def diagnostics(contents: Contents) -> xr.Dataset:
     def output(long_name: str, dtype: Any = float, **sizes: int) -> Output:
         return Output(sizes, {"long_name": long_name}, dtype, np.nan if dtype is float else 0)
 
-    parameters = diagnosed(contents.settings.preset.layered)
+    parameters = contents.family.posterior.names
     limits, each = f"R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}", len(parameters)
     outputs = {
         "rhat_max": output("largest rank-normalised split R-hat"),

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from xr_mstp.results.core.contents import ZoneFit
 from xr_mstp.running.blas import one_blas_thread
 from xr_mstp.sampler.density import year_log_density
-from xr_mstp.sampler.posterior import INDEX_MATERN, Posterior
+from xr_mstp.sampler.posterior import Posterior
 
 _POSITIVE = ("df", "range", "smoothness", "index_range", "index_smoothness")
 _SHARED = ("df", "range", "smoothness", "spatial_fraction")
@@ -25,7 +25,7 @@ def is_cheap(fit: ZoneFit) -> bool:
 
 
 def _needed(posterior: Posterior) -> dict[str, np.ndarray]:
-    own = ("df", "zone_covariance", *INDEX_MATERN) if posterior.layered else _SHARED
+    own = posterior.noise_names
     return {
         name: posterior.pooled(name) for name in ("curves", "skewness", "index_covariance", *own)
     }
@@ -38,10 +38,16 @@ def log_likelihood(
     zone, posterior = fit.zone, fit.posterior
     values = zone.values if values is None else values
     draws = draws or _needed(posterior)
-    scaled, basis = (values - zone.centre) / zone.scale, zone.basis(zone.clock)
+    scaled, basis = (values - zone.centre) / zone.scale, zone.regressors
     with one_blas_thread():
         density = year_log_density(
-            scaled, basis, fit.geometry(), draws, posterior.groups(), posterior.skew_share
+            fit.family,
+            scaled,
+            basis,
+            fit.geometry(),
+            draws,
+            posterior.groups(),
+            posterior.skew_share,
         )
     return density - np.sum(np.where(np.isnan(values), 0, np.log(zone.scale)), axis=(1, 2))
 

@@ -112,7 +112,7 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
     preset = contents.settings.preset
     if any(np.any(z.years[[0, -1]] != spans(z, preset)[:, z.present].T) for z in zones):
         yield "A series that starts later or ends earlier has the trend of its own years."
-    if preset.layered and preset.standardize and any(repeating(z.scaled()).any() for z in zones):
+    if preset.by_series and preset.standardize and any(repeating(z.scaled()).any() for z in zones):
         yield f"Where places repeated each other, an index got noise of {BLUR:.0%} of its SD."
     missing = [np.isnan(zone.values) for zone in zones]
     missing = [each[:, ~each.all(axis=0)] for each in missing]
@@ -231,7 +231,7 @@ def _sampling(contents: Contents, fitted: Fitted) -> Iterator[str]:
         f"{settings.warmup:,}."
     )
     if any(posterior.stride > 1 for _, _, posterior in fitted):
-        anew = ", after a further warm-up if they were far apart" * preset.layered
+        anew = ", after a further warm-up if they were far apart" * contents.family.restarts
         yield (
             f"Chains that had not converged were doubled, at most {settings.doublings} times"
             f"{anew}, and thinned to {settings.draws:,} draws."

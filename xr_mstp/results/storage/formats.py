@@ -17,7 +17,8 @@ from xr_mstp.model.settings import Preset, Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.core.contents import Contents
 from xr_mstp.running.tasks import Outcome
-from xr_mstp.sampler.posterior import Posterior, diagnosed
+from xr_mstp.sampler.families import family_of
+from xr_mstp.sampler.posterior import Posterior
 
 FORMAT_VERSION = 2
 
@@ -121,7 +122,7 @@ _PRESET_OF_1 = {"definition": "ends", "bend_sd": 0.0, "layered": False}
 
 
 def _saved(table: Mapping[str, str], source: Any) -> dict[str, Any]:
-    return {name: getattr(source, field) for name, field in table.items()}
+    return {name: getattr(source, key) for name, key in table.items() if hasattr(source, key)}
 
 
 def _fields(table: Mapping[str, str], saved: Mapping[Any, Any]) -> dict[str, Any]:
@@ -138,7 +139,7 @@ def to_tree(contents: Contents) -> xr.DataTree:
         "xr_mstp_version": contents.version,
         "settings": json.dumps(settings),
         "covariate": json.dumps(contents.covariate and _saved(COVARIATE, contents.covariate)),
-        "parameters": " ".join(diagnosed(preset.layered)),
+        "parameters": " ".join(contents.family.posterior.names),
     }
     groups = {
         "/": xr.Dataset(attrs=attrs),
@@ -155,7 +156,7 @@ def to_tree(contents: Contents) -> xr.DataTree:
                 dims = part.__dataclass_fields__[table[name]].metadata.get("dims")
                 if dims is None:
                     scalars[name] = value
-                elif value is not None:
+                else:
                     ds[name] = dims, value
         groups[f"outcome_{number}"] = ds.assign_attrs(outcome=json.dumps(scalars))
     return xr.DataTree.from_dict(groups)
@@ -175,17 +176,18 @@ def from_tree(tree: xr.DataTree) -> Contents:
         known |= {name: tuple(known[name]) for name in ("years", "values")}
         covariate = Covariate(**_fields(COVARIATE, known))
     count = layout.n_members * len(zoning.labels)
-    outcomes = tuple(_outcome(tree[f"outcome_{number}"].to_dataset()) for number in range(count))
+    groups = (tree[f"outcome_{number}"].to_dataset() for number in range(count))
+    outcomes = tuple(_outcome(ds, family_of(preset).posterior) for ds in groups)
     return Contents(
         layout, zoning, settings, covariate, outcomes, version=tree.attrs["xr_mstp_version"]
     )
 
 
-def _outcome(ds: xr.Dataset) -> Outcome:
+def _outcome(ds: xr.Dataset, kind: type[Posterior]) -> Outcome:
     saved = json.loads(ds.attrs["outcome"])
     series = ds["series_status"].values if "series_status" in ds else None
     if "n_splines" not in saved:
         return Outcome(ds["status"].values, error=saved["error"], series_status=series)
     saved |= {name: variable.values for name, variable in ds.variables.items()}
-    zone, posterior = Zone(**_fields(ZONE, saved)), Posterior(**_fields(POSTERIOR, saved))
+    zone, posterior = Zone(**_fields(ZONE, saved)), kind(**_fields(POSTERIOR, saved))
     return Outcome(ds["status"].values, zone, posterior, series_status=series)

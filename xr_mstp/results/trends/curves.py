@@ -12,7 +12,6 @@ from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.intervals import central
 from xr_mstp.results.core.nearest import find_nearest
 from xr_mstp.results.core.result import Result
-from xr_mstp.stats.lines import known_mean
 
 _BAND_DRAWS = 1000
 _VALUES_PER_BATCH = 4_000_000
@@ -33,17 +32,8 @@ def _outputs(contents: Contents) -> dict[str, Output]:
 
 
 def expected_shifts(fit: ZoneFit, most: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """From the location to the expected value: a shift (draws, P), and an offset (n, P).
-
-    The offset is a series' mean residual. The layered model needs it because wild years are mostly
-    high ones, which count for less, and its λ is too small to make up for that.
-    """
-    zone, posterior = fit.zone, fit.posterior
-    offsets = np.zeros(zone.scale.shape)
-    if posterior.layered:
-        location = np.tensordot(zone.basis(zone.clock), posterior.curve_mean, (1, 2))
-        offsets = known_mean(zone.scaled() - location) - posterior.shifts().mean(axis=0)
-    return posterior.shifts(most), offsets
+    """From the location to the expected value: a shift (draws, P), and an offset (n, P)."""
+    return fit.posterior.shifts(most), fit.posterior.offsets(fit.zone)
 
 
 def _curves(
@@ -93,7 +83,7 @@ def _series(fit: ZoneFit, years: np.ndarray, clock: np.ndarray) -> Arrays | None
 
 def series(contents: Contents, lat: float, lon: float, reach: float | None) -> xr.Dataset:
     """The nearest fitted cell's data and curves over (time, index)."""
-    layout, cell = contents.layout, find_nearest(contents, lat, lon, spans)
+    layout, cell = contents.layout, find_nearest(contents, lat, lon, reach)
     outputs = {"observed": contents.output("data", layout.units, year=layout.years.size)}
     variables = Result(
         partial(_series, years=layout.years, clock=contents.clock(layout.years)),

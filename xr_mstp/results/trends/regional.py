@@ -70,7 +70,7 @@ def zone_trend(contents: Contents, weights: Any, period: Period, percent: bool) 
     outputs = trend_outputs(contents, _TRENDS, units, period)
     counts = contents.output("series that have weight", "1")
     outputs["n_series"] = replace(counts, dtype=int, fill=0)
-    if weights is None and contents.settings.preset.layered:
+    if weights is None and contents.family.persistent:
         outputs["persistence"] = contents.output("lag-1 correlation of zone-wide noise", "1")
     ratio_scale = ratio_scales(contents) if percent else None
     share = partial(
@@ -186,7 +186,7 @@ def _curve_share(fit: ZoneFit, years: np.ndarray, clock: np.ndarray) -> _Share |
 
 def _data(fit: ZoneFit, weights: np.ndarray, years: np.ndarray) -> _Data:
     zone = fit.zone
-    curves = zone.scale * np.tensordot(zone.basis(zone.clock), fit.posterior.curve_mean, (1, 2))
+    curves = zone.scale * np.tensordot(zone.regressors, fit.posterior.curve_mean, (1, 2))
     curves += known_mean(zone.values - curves)
     # Unlike the data's own mean, this does not depend on their gaps.
     known = spans.within(zone, fit.settings.preset, zone.years).any(axis=1, keepdims=True)
@@ -254,9 +254,7 @@ def _alone(fit: ZoneFit, share: _ShareOf, statistics: _Statistics) -> Arrays:
     own = share(fit)
     assert own is not None  # every cell has an area
     found = {**statistics([own], fit.mass), **own.facts}
-    if fit.posterior.layered:
-        found["persistence"] = fit.posterior.pooled("zone_persistence").mean(axis=0)
-    return found
+    return found | {"persistence": fit.posterior.zone_lag_correlation()}
 
 
 def _together(zones: joins.Zones[_Share | None], statistics: _Statistics, mass: float) -> Arrays:

@@ -55,7 +55,7 @@ def summary(contents: Contents, period: Period, percent: bool, flat: bool) -> xr
     count = len(contents.layout.indexes)
     statuses = [graph.apply(_status, [outcome], count) for outcome in contents.outcomes]
     outputs = {name: contents.output(text, "1") for name, text in _SERIES_YEARS.items()}
-    if contents.settings.preset.layered:
+    if contents.family.persistent:
         outputs["persistence"] = contents.output("lag-1 correlation of a cell's noise", "1")
     own = Result(_of_series, on_grid, outputs).of(contents)
     outputs = {"series_status": replace(_STATUS, sizes={"index": count}, attrs=_SERIES_STATUS)}

@@ -18,6 +18,7 @@ from xr_mstp.sampler.layered.blocks import (
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.layers import empty_layer
 from xr_mstp.sampler.layered.noise import add_squares
+from xr_mstp.sampler.layered.posterior import INDEX_MATERN
 from xr_mstp.sampler.layered.roots import (
     CONTRAST,
     LOCAL,
@@ -39,16 +40,16 @@ from xr_mstp.sampler.linalg import (
     multiply,
     product,
 )
-from xr_mstp.sampler.posterior import INDEX_MATERN
 from xr_mstp.sampler.reference import by_reference
 
 
-def layered_forms(
+def year_forms(
     values: np.ndarray,
     basis: np.ndarray,
     kriging: KrigingOrder,
     draws: Mapping[str, np.ndarray],
     group: np.ndarray,
+    number: int,
     out: np.ndarray,
 ) -> None:
     """z'C⁻¹z, v'C⁻¹z, v'C⁻¹v and log |C| for z = Y_t − M_t and v = 1 ⊗ λ, into `out` (draw, 4, T).
@@ -58,7 +59,7 @@ def layered_forms(
     kriging, size, n_years = kriging.of(group), group.size, len(values)
     seen, none = np.ones((size, n_years), bool), np.zeros((0, size, n_years))
     zone, local = (
-        empty_layer(mask, seen, ~seen, none, none, np.zeros(0, np.int64), np.zeros(0), 0)
+        empty_layer(mask, seen, ~seen, none, none, (), 0)
         for mask in (np.ones((size, 1), bool), kriging.contrast_mask())
     )
     present = ~np.isnan(kriging.zone_order(np.zeros((size, kriging.order.size, 1)))[..., 0])

@@ -1,7 +1,10 @@
 """Empty layers for a zone's years and series."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from xr_mstp.sampler.layered.priors import TermPrior
 from xr_mstp.sampler.layered.state import Layer
 
 # The coarsest band ends at this contrast, and each further one at four times the last. A prior
@@ -34,16 +37,16 @@ def empty_layer(
     follows: np.ndarray,
     design: np.ndarray,
     lagged: np.ndarray,
-    kinds: np.ndarray,
-    sds: np.ndarray,
+    priors: Sequence[TermPrior],
     df: float,
 ) -> Layer:
     """A layer whose series have the indexes in `mask` (P, m), with zeros or ones for all draws.
 
-    The other arguments are the fields of a `Layer`.
+    `priors` has one for each row of the `design`. The other arguments are the fields of a `Layer`.
     """
     (size, count), (k, _, n_years) = mask.shape, design.shape
-    ends = _band_ends(count)
+    kinds = np.array([each.kind for each in priors], np.int64)
+    sds, ends = np.array([each.sd for each in priors], float), _band_ends(count)
     starts = np.union1d(ends, _changes(mask)).astype(np.int64)
     has = mask[:, starts[:-1]].T
     apart = ~(has.T @ has | np.eye(size, dtype=bool))

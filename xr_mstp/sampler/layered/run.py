@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import expit
 
-from xr_mstp.model.design import FIRST_BEND, LEVEL, LINE, Design, make_design
+from xr_mstp.model.design import LEVEL, LINE, Design, make_design
+from xr_mstp.model.identical_cells import parted
 from xr_mstp.model.noise.skewt import mean_shift
 from xr_mstp.model.settings import Model, Preset, Settings
 from xr_mstp.model.zone import Zone
@@ -13,13 +14,12 @@ from xr_mstp.sampler.layered import warmup
 from xr_mstp.sampler.layered.blocks import find_gaps
 from xr_mstp.sampler.layered.gaps import empty_factors, largest_block
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
+from xr_mstp.sampler.layered.priors import make_prior, matern_prior
 from xr_mstp.sampler.layered.proposals import make_moves
 from xr_mstp.sampler.layered.roots import LOCAL, empty_roots, local_sds
 from xr_mstp.sampler.layered.start import (
     empty_point,
     least_squares_slopes,
-    make_prior,
-    matern_prior,
     scatter_point,
 )
 from xr_mstp.sampler.layered.state import Moves
@@ -47,6 +47,7 @@ class Walk:
         model: Model,
     ) -> None:
         observed, preset = ~np.isnan(values).all(axis=(1, 2)), settings.preset
+        values = parted(values) if preset.standardize else values
         values, self.kriging, self.settings = values[observed], kriging, settings
         missing = np.isnan(values)
         seen = ~missing.all(axis=1)
@@ -141,7 +142,7 @@ def _describe(trace: Trace, designs: list[Design]) -> tuple[dict[str, np.ndarray
     times as large, and a variance 1 / (1 − φ²) times, in the years that follow another.
     """
     linked = np.array([each.follows.sum() / each.seen.sum() for each in designs])
-    lag, terms = trace.persistence, np.array([each.terms for each in designs])
+    lag, terms = trace.persistence, np.array([each.shapes for each in designs])
     echoes = np.sqrt(linked) * lag
     gains = 1 / (1 - echoes[..., :, None] * echoes[..., None, :])
     wide, near = (trace.covariances * gains).swapaxes(0, 1)
@@ -150,14 +151,15 @@ def _describe(trace: Trace, designs: list[Design]) -> tuple[dict[str, np.ndarray
     skewness = trace.effects[:, SKEW] * np.sqrt(gains[:, 0].diagonal(0, 1, 2))
     mean = (effects[:, LEVEL] + trace.effects[:, SKEW] * shift) / (1 - linked * lag[:, 0])
     effects[:, LEVEL] = mean - skewness * shift
-    bends = terms[:, FIRST_BEND:]
+    bent = designs[0].places("bends")
+    bends = terms[:, bent]
     shapes = np.mean(bends[..., :, None] * bends[..., None, :], axis=0)
     parameters = {
         "zone_mean": effects[:, LEVEL],
         "zone_slope": effects[:, LINE],
         "skewness": skewness,
         "index_covariance": near * sds[:, :, None] * sds[:, None, :],
-        "spline_covariance": np.tensordot(trace.variances[:, FIRST_BEND:], shapes, 1),
+        "spline_covariance": np.tensordot(trace.variances[:, bent], shapes, 1),
         "df": trace.df,
         "zone_covariance": wide,
         "persistence": lag[:, 1],

@@ -8,13 +8,11 @@ from xr_mstp.model.design import LEVEL, LINE, Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.layers import empty_layer, series_mask
+from xr_mstp.sampler.layered.priors import TermPrior, term_priors
 from xr_mstp.sampler.layered.roots import Roots, empty_roots, prior_unit, split_all
-from xr_mstp.sampler.layered.state import FIXED, LEARNED, OWN, RELATIVE, Layer, Prior, State
-from xr_mstp.sampler.matern_table import MAX_SMOOTHNESS
+from xr_mstp.sampler.layered.state import RELATIVE, Layer, Prior, State
 from xr_mstp.sampler.positions import SKEW
 
-# Beyond this, γ is 1 to within the accuracy of the Matérn.
-_MAX_LOGIT = 22.0
 # From the prior's mean. A short range and a small nugget lead to the main mode most surely.
 _START = (-0.5, 0.0, 1.5)
 _OVERSHOOT = 0.65
@@ -52,37 +50,6 @@ class Point(NamedTuple):
         local.units[:] = prior_unit(roots, np.arange(len(local.units)))
 
 
-def matern_prior(preset: Preset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and SD (3,) of the typical log ρ, log ν and logit γ; and indexes' SD about them."""
-    mean = np.log(preset.typical_range), preset.log_smoothness_mean, preset.logit_fraction_mean
-    sd = preset.log_range_sd, preset.log_smoothness_sd, preset.logit_fraction_sd
-    spread = preset.range_spread, preset.smoothness_spread, preset.fraction_spread
-    return np.array(mean), np.array(sd), np.array(spread)
-
-
-def make_prior(preset: Preset, model: Model, kriging: KrigingOrder) -> Prior:
-    """The preset's priors for a zone."""
-    (mean, sd, spread), n_indexes = matern_prior(preset), kriging.patterns.size
-    covariance = np.kron(np.ones((n_indexes, n_indexes)), np.diag(sd**2))
-    covariance += np.diag(np.tile(spread**2, n_indexes))
-    local, wide = preset.persistence_sd, preset.zone_persistence_sd
-    if not kriging.contrast_mask().size:
-        local, wide = 0.0, np.hypot(local, wide)
-    return Prior(
-        model.heavy_tailed,
-        *preset.df_prior(),
-        least_scale=float(preset.index_scale),
-        scale_mean=float(preset.index_scale_mean),
-        tilt_df=float(preset.tilt_df),
-        persistence_sd=float(local),
-        zone_persistence_mean=float(preset.zone_persistence_mean),
-        zone_persistence_sd=float(wide),
-        matern_mean=np.tile(mean, n_indexes),
-        matern_precision=np.linalg.inv(covariance),
-        matern_limits=np.array([np.log(preset.max_range), np.log(MAX_SMOOTHNESS), _MAX_LOGIT]),
-    )
-
-
 def empty_point(
     preset: Preset, model: Model, designs: list[Design], kriging: KrigingOrder
 ) -> Point:
@@ -90,7 +57,8 @@ def empty_point(
     rows = np.stack([each.rows for each in designs], axis=1)
     seen = np.array([each.seen for each in designs])
     follows = np.array([each.follows for each in designs])
-    (size, n_years), per_term = seen.shape, designs[0].per_term
+    (size, n_years), priors = seen.shape, term_priors(preset)
+    wide, near = zip(*(priors[name] for name in designs[0].names), strict=True)
     lagged, shift = np.roll(rows, 1, axis=2) * follows, np.zeros((1, size, n_years))
     lagged[LEVEL] = 0.0
     # λ is shrunk more where it has more directions, so that the skewness does not grow with P.
@@ -101,8 +69,7 @@ def empty_point(
         follows,
         np.vstack([rows, shift]),
         np.vstack([lagged, shift]),
-        np.append(per_term(RELATIVE, FIXED, RELATIVE), RELATIVE),
-        np.append(per_term(preset.mean_sd, preset.slope_sd, preset.bend_sd), skewness_sd),
+        [*wide, TermPrior(RELATIVE, skewness_sd)],
         size - 1 + preset.index_df - preset.zone_caution * seen.sum(axis=1).mean(),
     )
     local = empty_layer(
@@ -111,8 +78,7 @@ def empty_point(
         follows,
         rows,
         lagged,
-        per_term(FIXED, OWN, LEARNED),
-        per_term(preset.mean_sd, np.sqrt(preset.tilt_scale), preset.cell_bend_sd),
+        near,
         size - 1 + preset.index_df,
     )
     zone.scale[:] = local.scale[:] = preset.index_scale

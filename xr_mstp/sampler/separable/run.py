@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from xr_mstp.model.design import LEVEL, LINE, Design, make_design
-from xr_mstp.model.settings import Settings
+from xr_mstp.model.settings import Model, Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.geometry import Geometry
 from xr_mstp.sampler.positions import SKEW
@@ -28,11 +28,12 @@ class Walk:
         zone: Zone,
         geometry: Geometry,
         settings: Settings,
+        model: Model,
     ) -> None:
         observed, preset = ~np.isnan(values).all(axis=(1, 2)), settings.preset
-        series, basis = values[observed].transpose(1, 2, 0), zone.basis(zone.clock[observed])
+        series, basis = values[observed].transpose(1, 2, 0), zone.regressors[observed]
         self.design = design = make_design(zone, observed, bent=preset.bend_sd > 0)
-        self.prior = prior = make_prior(preset, settings.parts, values[0].size, basis.T, design)
+        self.prior = prior = make_prior(preset, model, values[0].size, basis.T, design)
         extent = np.sqrt(zone.points(preset.metric).var(axis=0).sum()) or prior.max_range
         self.state = initial_state(rng, series, basis.T, design.rows, geometry, prior, extent)
         self.gaps = find_gaps(np.isnan(series))
@@ -90,7 +91,7 @@ def _describe(trace: Trace, design: Design, refused: np.ndarray) -> Block:
     }
     parameters |= zip(MATERN, trace.matern.T, strict=True)
     curves = trace.deviations
-    curves += (trace.effects[:, :SKEW].swapaxes(1, 2) @ design.terms)[:, None]
+    curves += (trace.effects[:, :SKEW].swapaxes(1, 2) @ design.shapes)[:, None]
     if trace.tilts.any():
-        curves += trace.tilts[..., None] * design.terms[LINE]
+        curves += trace.tilts[..., None] * design.shapes[LINE]
     return Block(parameters, curves, refused)

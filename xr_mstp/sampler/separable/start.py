@@ -20,7 +20,9 @@ def make_prior(
     least_df = max(len(splines) + 2 - n_series, len(splines) + 2 if unseen else 0)
     df_values, df_log_masses = preset.df_prior()
     skewness_sd = preset.skewness_sd if model.skewed else 0.0
-    sds = design.per_term(preset.mean_sd, preset.slope_sd, preset.bend_sd)
+    sds = design.per_term(
+        {"level": preset.mean_sd, "line": preset.slope_sd, "bends": preset.bend_sd}
+    )
     return Prior(
         effect_sds=np.append(sds, float(skewness_sd)),
         skew_share=float(preset.skew_share) if skewness_sd else 1.0,

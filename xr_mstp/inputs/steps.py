@@ -1,0 +1,84 @@
+"""The steps from a Dataset to a zone's arrays, in order.
+
+`divide` looks at coordinates, and is done at once. The values wait for each zone's own task, so
+that a lazy fit reads nothing: `Cube.take` reads, unpacks and cleans them for `zone_arrays`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xr_mstp.inputs import screening
+from xr_mstp.inputs.cube import Cube, read_cube
+from xr_mstp.inputs.regions.repeats import merge_repeats
+from xr_mstp.inputs.regions.zones import Zoning, assign_zones
+from xr_mstp.inputs.screening import Status
+from xr_mstp.model.settings import Settings
+from xr_mstp.model.zone import Zone, pack
+from xr_mstp.typing import Names, Regions
+
+
+@dataclass(frozen=True, eq=False)
+class ZoneLabels:
+    """All that is known of a zone before its values are read."""
+
+    label: str
+    where: str  # for messages: the label, and the member if any
+    indexes: tuple[str, ...]
+    years: np.ndarray
+    clock: np.ndarray
+    lat: np.ndarray
+    lon: np.ndarray
+
+
+class Screened(NamedTuple):
+    """What can be fitted in a zone."""
+
+    values: np.ndarray  # (year, candidate cells, P) with NaN for series that cannot
+    status: np.ndarray  # (candidate cells,) of `Status`
+    series_status: np.ndarray | None  # (candidate cells, P); None if it is their cells'
+    at_fault: tuple[str, ...]  # the indexes that cost cells, or that of each series left out
+
+
+def divide(
+    ds: xr.Dataset,
+    indexes: Names = None,
+    regions: Regions = None,
+    zones: Names = None,
+    min_overlap: float | None = 0.15,
+    **names: str | None,
+) -> tuple[Cube, Zoning]:
+    """Find a Dataset's years, places and indexes, and then its zones."""
+    cube = read_cube(ds, indexes, **names)
+    zoning = assign_zones(cube.layout, regions, min_overlap, zones)
+    return cube, merge_repeats(cube, zoning)
+
+
+def zone_arrays(
+    values: np.ndarray, labels: ZoneLabels, settings: Settings, held_out: tuple[int, ...] = ()
+) -> tuple[Screened, Zone | None]:
+    """Screen a zone's `values` (year, cell, index), and then sort and scale those that remain."""
+    found = screen(values, labels.years, labels.indexes, settings, labels.where)
+    if not (cells := found.status == Status.FITTED).any():
+        return found, None
+    places = labels.lat[cells], labels.lon[cells]
+    zone = pack(found.values[:, cells], labels.years, labels.clock, *places, settings, held_out)
+    return found, zone
+
+
+def screen(
+    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], settings: Settings, where: str
+) -> Screened:
+    """Decide what can be fitted: series by series, or cell by cell, as the preset has it."""
+    share, about = settings.min_coverage, (values, years, indexes)
+    if not settings.preset.by_series:
+        status = screening.screen(*about, share, where)
+        return Screened(values, status, None, screening.indexes_at_fault(*about, status, share))
+    series = screening.screen_series(*about, share, where)
+    kept = np.where(series == Status.FITTED, values, np.nan)
+    lost = np.nonzero(np.isin(series, (Status.TOO_FEW_YEARS, Status.CONSTANT)))[1]
+    at_fault = tuple(indexes[place] for place in np.sort(lost).tolist())
+    return Screened(kept, screening.cell_status(series), series, at_fault)

@@ -1,0 +1,145 @@
+"""The methods of `Fit` for return levels: signatures and documentation."""
+
+from typing import Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xr_mstp.results.core.base import Results
+from xr_mstp.results.core.nearest import find_nearest
+from xr_mstp.results.core.periods import read_moments, read_period
+from xr_mstp.results.extremes import levels
+from xr_mstp.results.extremes.options import read_rules
+from xr_mstp.typing import Between, Bounds, Choice, Levels
+
+
+class ExtremeMethods(Results):
+    """The part of `Fit` for return levels."""
+
+    def return_level(
+        self,
+        period: ArrayLike,
+        year: ArrayLike | None = None,
+        *,
+        at: ArrayLike | None = None,
+        tail: Choice = None,
+        margins: str | None = None,
+        bounds: Bounds = None,
+        response: Choice = None,
+        interval: float = 0.95,
+    ) -> xr.Dataset:
+        """The level that a year's value passes with a chance of 1 / `period`.
+
+        Parameters
+        ----------
+        period : float or array_like
+            Return periods in years, above 1.
+        year : int or array_like, optional
+            By default each zone's last. Several years add the dimension ``year``.
+        at : float or array_like, optional
+            Values of the covariate, in the place of `year`. Several add the dimension ``at``.
+        tail : {"upper", "lower"} or mapping by index, optional
+            By default "upper", with a warning for an index that is known to be a minimum.
+        margins : {"pooled", "process"}, optional
+            The distribution of the zone's pooled residuals, or the skew-t's own, which has light
+            tails and no bounds. By default "process" under the preset "paper", else "pooled".
+        bounds : (float, float) or mapping by index, optional
+            The least and greatest possible values, with None for an open end. By default they
+            follow from the units, or else from a well-known name.
+        response : {"scale", "shift"} or mapping by index, optional
+            How values follow their mean. By default amounts of water scale, and all else shifts.
+        interval : float
+            The probability between `lower` and `upper`.
+
+        Returns
+        -------
+        Dataset
+            `level` and its interval, `lower` and `upper`, in the indexes' units, over
+            (period, index, *grid).
+        """
+        rules = read_rules(self._contents, tail, margins, bounds, response)
+        when = read_moments(self._contents, year, at)
+        return levels.return_level(self._holding(interval), period, when, rules)
+
+    def level_change(
+        self,
+        period: ArrayLike,
+        start: int | None = None,
+        end: int | None = None,
+        *,
+        between: Between = None,
+        percent: bool = False,
+        tail: Choice = None,
+        margins: str | None = None,
+        bounds: Bounds = None,
+        response: Choice = None,
+        interval: float = 0.95,
+    ) -> xr.Dataset:
+        """How `return_level` differs between two years, or two values of the covariate.
+
+        Parameters
+        ----------
+        period, tail, margins, bounds, response, interval
+            As for `return_level`.
+        start, end : int, optional
+            By default the ends of each zone's record.
+        between : (float, float), optional
+            Two values of the covariate, in the place of `start` and `end`.
+        percent : bool
+            Give it in percent of the first level; NaN for temperatures and levels of 0 or less.
+
+        Returns
+        -------
+        Dataset
+            `change` and its interval, `lower` and `upper`, over (period, index, *grid).
+        """
+        rules = read_rules(self._contents, tail, margins, bounds, response)
+        span = read_period(self._contents, start, end, between, "ends")
+        return levels.level_change(self._holding(interval), period, span, percent, rules)
+
+    def probability_change(
+        self,
+        level: Levels,
+        start: int | None = None,
+        end: int | None = None,
+        *,
+        between: Between = None,
+        tail: Choice = None,
+        margins: str | None = None,
+        bounds: Bounds = None,
+        response: Choice = None,
+        interval: float = 0.95,
+    ) -> xr.Dataset:
+        """How the yearly chance of passing a fixed level differs between two moments.
+
+        Parameters
+        ----------
+        level : mapping or DataArray
+            For some indexes, a number or an array on the grid, in the index's units; a
+            DataArray with the coordinate ``index``; or a `return_level` for one period.
+        start, end, between, tail, margins, bounds, response, interval
+            As for `level_change`. In the lower tail, to pass a level is to fall below it.
+
+        Returns
+        -------
+        Dataset
+            Over (index, *grid): `probability_start`, `probability_end`, and their difference
+            `change` and `ratio`, each with an interval `…_lower` and `…_upper`. The ratio is
+            infinite where the level was out of reach at the start, and NaN if also at the end.
+        """
+        rules = read_rules(self._contents, tail, margins, bounds, response)
+        span = read_period(self._contents, start, end, between, "ends")
+        return levels.probability_change(self._holding(interval), level, span, rules)
+
+    def _cell_levels(
+        self,
+        place: tuple[Any, ...],
+        period: ArrayLike,
+        when: tuple[Any, ...],
+        mass: float,
+        *how: Any,
+    ) -> xr.Dataset:
+        """What `plot.return_level` draws, from the arguments of the readers."""
+        contents = self._holding(mass)
+        rules, moments = read_rules(contents, *how), read_moments(contents, *when)
+        return levels.cell_levels(find_nearest(contents, *place), period, moments, rules)
