@@ -146,6 +146,7 @@ def read_cube(
         indexes=tuple(names),
         units=tuple(units_of(v) for v in variables.values()),
         long_names=tuple(str(v.attrs.get("long_name", "")) for v in variables.values()),
+        standard_names=tuple(str(v.attrs.get("standard_name", "")) for v in variables.values()),
         years=years,
         grid=find_stations(grid, variables, extra_sizes),
         time_dim=time_dim,

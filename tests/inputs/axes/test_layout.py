@@ -57,7 +57,8 @@ def test_a_layout_survives_storage(shape, engine, tmp_path):
     stored.to_zarr(path, consolidated=False) if engine == "zarr" else stored.to_netcdf(path)
     options = {"consolidated": False} if engine == "zarr" else {}
     back = Layout.from_dataset(xr.load_dataset(path, engine=engine, **options))
-    for field in ("indexes", "units", "long_names", "attrs", "grid_dims", "extra_dims", "time_dim"):
+    names = ("indexes", "units", "long_names", "standard_names")
+    for field in (*names, "attrs", "grid_dims", "extra_dims", "time_dim"):
         assert getattr(back, field) == getattr(cube.layout, field)
     for field in ("years", "lat", "lon", "area"):
         np.testing.assert_array_equal(

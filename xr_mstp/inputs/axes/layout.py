@@ -23,7 +23,7 @@ class Layout:
 
     Attributes
     ----------
-    indexes, units, long_names : tuple of str
+    indexes, units, long_names, standard_names : tuple of str
         One entry for each index; "" where unknown.
     years : ndarray of int, shape (year,)
         In the input's order.
@@ -42,6 +42,7 @@ class Layout:
     indexes: tuple[str, ...]
     units: tuple[str, ...]
     long_names: tuple[str, ...]
+    standard_names: tuple[str, ...]
     years: np.ndarray
     grid: Grid
     time_dim: str
@@ -183,6 +184,7 @@ class Layout:
             "indexes": self.indexes,
             "units": self.units,
             "long_names": self.long_names,
+            "standard_names": self.standard_names,
             "years": self.years.tolist(),
             "grid": [self.grid.lat_name, self.grid.lon_name, self.grid_dims],
             "occupied": self.grid.occupied,
@@ -204,6 +206,7 @@ class Layout:
             indexes=tuple(record["indexes"]),
             units=tuple(record["units"]),
             long_names=tuple(record["long_names"]),
+            standard_names=tuple(record.get("standard_names", [""] * len(record["indexes"]))),
             years=np.array(record["years"], dtype=np.int64),
             grid=replace(find_grid(coords, lat, lon), dims=tuple(dims), occupied=occupied),
             time_dim=record["time_dim"],
