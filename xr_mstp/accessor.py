@@ -190,7 +190,7 @@ class MSTPAccessor:
         Parameters
         ----------
         rounds : int
-            Each takes about a quarter of the time of a fit.
+            Up to 10,000. Each takes about a quarter of the time of a fit.
         case : {"pattern", "rough", "none", "knee"}
             The true trend in SDs a decade, for a smooth unit field f and independent unit e:
             0.1 + 0.07 f; 0.1 + 0.05 f + 0.05 e; 0; or 0 for 45% of the record and then 0.3.

@@ -7,6 +7,15 @@ from typing import Any
 
 # Ends the messages about badly merged files; `open_indexes` takes it off again.
 OR_OPEN_INDEXES = " If files were merged, open them with xr_mstp.open_indexes instead."
+# The limit of each argument that sets an amount of work, wherever it is taken.
+MOST = {
+    "samples": 1_000_000,
+    "warmup": 1_000_000,
+    "rounds": 10_000,
+    "chains": 1_000,
+    "n_splines": 500,
+}
+MAX_GB = 8.0  # of one result, and of the arrays that lead to it
 
 
 def check_choice(what: str, value: Any, valid: Any) -> None:
@@ -15,11 +24,22 @@ def check_choice(what: str, value: Any, valid: Any) -> None:
         raise ValueError(f"Unknown {what} {value!r}. Choose one of: {', '.join(valid)}.")
 
 
-def check_count(what: str, value: Any, least: int) -> int:
-    """Return `value` as an int, or refuse it if it is no whole number of at least `least`."""
+def check_count(what: str, value: Any, least: int, bytes_each: float = 0) -> int:
+    """Return `value` as an int, or refuse it if it is no whole number from `least` to its limit.
+
+    The limit is that of `what` in `MOST`, or as many as fit in `MAX_GB` at `bytes_each`.
+    """
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
         raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+    count = int(value)
+    if count > MOST.get(what, count):
+        raise ValueError(f"{what}={count:,} is above the limit of {MOST[what]:,}. Ask for fewer.")
+    if bytes_each and count > (most := int(MAX_GB * 1e9 / bytes_each)):
+        raise ValueError(
+            f"{what}={count:,} would take over the limit of {MAX_GB:g} GB with these data. Ask "
+            f"for at most {most:,}."
+        )
+    return count
 
 
 def pick(wanted: Any, valid: Sequence[str], what: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from xr_mstp.model.noise import simulation
 from xr_mstp.model.settings import MODELS, Model
 from xr_mstp.sampler.geometry import max_min_order
 
+MOST_YEARS = 100_000
 FINEST_RESOLUTION = 0.125
 
 
@@ -93,7 +95,7 @@ def simulate(
     resolution : float
         Grid spacing in degrees, from 0.125 to 10.
     years : iterable of int
-        The year labels.
+        The year labels: up to 100,000, or as many as 8 GB hold.
     indexes : int, str or sequence of str, optional
         Names among the paper's ten, or how many of them; by default all.
     model : {"mstp", "mtp", "mgp", "stp", "tp", "gp"}
@@ -135,6 +137,7 @@ def simulate(
     correlation = _index_correlation(len(names), parts)
 
     layout = _layout(resolution)
+    check_count("years", len(labels), 1, bytes_each=8 * len(names) * layout.lat.size)
     zoning = assign_zones(layout, zones=zones)
     values = np.full((len(names), len(labels), layout.lat.size), np.nan)
     slopes = np.full((len(names), layout.lat.size), np.nan)
@@ -197,7 +200,9 @@ def _check_numbers(count: int, **given: ArrayLike) -> None:
 
 
 def _year_labels(years: Iterable[int]) -> np.ndarray:
-    labels = np.array(list(years) if isinstance(years, Iterable) else [])
+    labels = np.array(list(islice(years, MOST_YEARS + 1)) if isinstance(years, Iterable) else [])
+    if len(labels) > MOST_YEARS:
+        raise ValueError(f"years holds more than the limit of {MOST_YEARS:,}. Ask for fewer.")
     if labels.dtype.kind not in "iu" or len(set(labels)) < len(labels):
         raise ValueError("years must be distinct whole years, such as range(1951, 2018).")
     return labels.astype(np.int64)

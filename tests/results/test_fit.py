@@ -1,5 +1,6 @@
 """What holds for every result, and what a fit tells its user."""
 
+import re
 import shutil
 import subprocess
 import warnings
@@ -170,7 +171,11 @@ def test_the_accessor_the_plan_and_the_settings_have_the_same_defaults():
 
 
 def test_names_stay_plain_text_in_html(ds):
-    html = quick(ds.rename(CWD="<img src=x>"))._repr_html_()
+    html = quick(ds.rename(CWD="<img src=x>", SDII=r"US$ \(a\) in k$"))._repr_html_()
+    assert html.startswith('<div class="tex2jax_ignore mathjax_ignore">')
+    texts = re.split("<[^>]*>", html)
+    assert r"US$ \(a\) in k$" in "".join(texts)
+    assert {text for text in texts if "$" in text or "\\" in text} == {"$", "\\"}
     assert "&lt;img src=x&gt;" in html and "<img" not in html
     assert "<td>NE</td>" in html and "synthetic" in html
 

@@ -8,6 +8,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import netCDF4
 import pytest
@@ -16,7 +17,7 @@ import zarr
 
 import xr_mstp
 from tests.fits import quick
-from xr_mstp.results.storage import formats, saving
+from xr_mstp.results.storage import formats, replacing, saving
 
 FORMAT_1 = Path(__file__).parent / "formats" / "synthetic_fit_1.nc"
 ENDINGS = pytest.mark.parametrize("ending", [".nc", ".zarr"])
@@ -265,3 +266,17 @@ def test_threads_enter_the_netcdf_library_one_at_a_time(ds, old, tmp_path, monke
     with ThreadPoolExecutor(len(paths)) as pool:
         assert list(pool.map(save_and_load, paths)) == [1] * len(paths)
     assert set(crowds) == {1}
+
+
+@POSIX
+@pytest.mark.parametrize("platform", ["linux", "win32"])
+def test_the_scratch_folder_is_private_unless_its_contents_would_inherit_that(
+    tmp_path, monkeypatch, platform
+):
+    """Windows turns the mode 0o700 into an access list, which files keep when they are moved."""
+    monkeypatch.setattr(replacing, "sys", SimpleNamespace(platform=platform))
+    (usual := tmp_path / "usual").mkdir(0o777 if platform == "win32" else 0o700)
+    with replacing.replacing(tmp_path / "fit.zarr") as new:
+        assert new.parent.stat().st_mode == usual.stat().st_mode
+        new.mkdir()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fit.zarr", "usual"]

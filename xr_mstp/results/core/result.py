@@ -15,13 +15,12 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp import labelling
+from xr_mstp.arguments import MAX_GB
 from xr_mstp.model.settings import Settings
 from xr_mstp.results.core.contents import Contents, Output, ZoneFit
 from xr_mstp.results.core.joins import Found, Join
 from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome
-
-MAX_RESULT_GB = 8.0
 
 T = TypeVar("T")
 
@@ -105,10 +104,10 @@ def _check_size(contents: Contents, outputs: Mapping[str, Output], last: Mapping
     each = sum(math.prod(o.sizes.values()) * np.dtype(o.dtype).itemsize for o in outputs.values())
     members = 1 if contents.lazy else contents.layout.n_members
     need = each * math.prod(last.values()) * members / 1e9
-    if need > MAX_RESULT_GB:
+    if need > MAX_GB:
         raise ValueError(
             f"This result would take {need:,.1f} GB on the input's grid, and the limit is "
-            f"{MAX_RESULT_GB:g} GB. Ask for less (by='zone', fewer years or samples, one "
+            f"{MAX_GB:g} GB. Ask for less (by='zone', fewer years or samples, one "
             "member with fit.sel), or cut the Dataset to the zones before fitting."
         )
 

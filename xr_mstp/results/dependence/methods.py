@@ -77,7 +77,8 @@ class DependenceMethods(Results):
         year, at, margins, bounds, response
             As for `return_level`. Years are drawn independently of each other.
         samples : int
-            How many; each rests on one posterior draw. Zones are independent of each other.
+            How many, up to 1,000,000 or as many as 8 GB hold. Each rests on one posterior draw.
+            Zones are independent of each other.
         seed : int, optional
             By default the fit's.
 

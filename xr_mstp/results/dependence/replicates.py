@@ -189,6 +189,8 @@ def check_dependence(
     }
     rules = read_rules(contents, None, "process", None, None)  # ranks are all that count
     samples, seed = _sampling(contents, samples, seed)
+    cells = min(_CHECKED_CELLS, max(map(len, contents.zoning.cells.values())))
+    check_count("samples", samples, 1, bytes_each=2 * 8 * layout.years.size * cells * count)
     of_zone = partial(
         _check,
         distances=distances.values,

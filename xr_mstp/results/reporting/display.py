@@ -1,5 +1,6 @@
 """How a fit shows itself, as text and in a notebook."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from html import escape
@@ -16,6 +17,7 @@ from xr_mstp.running.tasks import Outcome
 _HEADER = ("zone", "cells", "years", "factor", "R-hat", "ESS", "state")
 _MOST_ROWS = 50
 _WIDTH = 100
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"  # for MathJax 2 and 3
 
 Table = list[tuple[str, ...]]
 
@@ -146,17 +148,23 @@ def html(contents: Contents) -> str:
     """The same as HTML; names from files stay plain text."""
 
     def facts(pairs: dict[str, str]) -> str:
-        return "<p>" + "<br>".join(f"<b>{k}</b>: {escape(v)}" for k, v in pairs.items()) + "</p>"
+        return "<p>" + "<br>".join(f"<b>{k}</b>: {_literal(v)}" for k, v in pairs.items()) + "</p>"
 
     def rows(table: Table) -> str:
         cells = (
-            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            "".join(f"<{tag}>{_literal(cell)}</{tag}>" for cell in row)
             for number, row in enumerate(table)
             for tag in ["td" if number else "th"]
         )
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
 
     heading, table, note = _trends(contents)
-    trends = f"<p>{escape(heading)}</p>{rows(table)}<p>{escape(note)}</p>" if table else ""
+    trends = f"<p>{_literal(heading)}</p>{rows(table)}<p>{_literal(note)}</p>" if table else ""
     details = facts(_sampler(contents)) + rows(_chains(contents))
-    return f"<div><code>xr_mstp.Fit</code>{facts(_about(contents))}{trends}{details}</div>"
+    body = f"<code>xr_mstp.Fit</code>{facts(_about(contents))}{trends}{details}"
+    return f'<div class="{_NO_MATHEMATICS}">{body}</div>'
+
+
+def _literal(text: str) -> str:
+    """Escape `text`. Where the classes are ignored, a delimiter in its own tag has no partner."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", escape(text))

@@ -1,9 +1,10 @@
 """Replacing a file or folder so that a failure, or a kill, leaves either the old or the new."""
 
 import os
+import secrets
 import shutil
 import stat
-import tempfile
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,7 +19,9 @@ def current(target: Path) -> Path:
 @contextmanager
 def replacing(target: Path) -> Iterator[Path]:
     """Give a path to write, and then move that to `target` with the permissions it had."""
-    scratch = Path(tempfile.mkdtemp(".partial", f".{target.name}.", target.parent))
+    scratch = target.with_name(f".{target.name}.{secrets.token_hex(6)}.partial")
+    # On Windows, what is written in a private folder stays private after it has been moved out.
+    scratch.mkdir(0o777 if sys.platform == "win32" else 0o700)
     try:
         yield scratch / "new"
         _swap(scratch / "new", target, scratch)
