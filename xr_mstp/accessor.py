@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from inspect import signature
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_mstp.typing import Names, Regions
+from xr_mstp.typing import CompareOptions, Names, Regions, ValidateOptions, Where, Zoned
 
 if TYPE_CHECKING:
     from xr_mstp.inputs.cube import Cube
@@ -142,7 +142,7 @@ class MSTPAccessor:
         *,
         folds: int | None = None,
         progress: bool | None = None,
-        **fit_options: Any,
+        **fit_options: Unpack[CompareOptions],
     ) -> xr.Dataset:
         """Fit several models and score them, all in one dask graph.
 
@@ -180,7 +180,7 @@ class MSTPAccessor:
         size: float = 1.0,
         persistence: float | None = None,
         progress: bool | None = None,
-        **fit_options: Any,
+        **fit_options: Unpack[ValidateOptions],
     ) -> xr.Dataset:
         """Measure how well known trends are recovered from this Dataset's own noise.
 
@@ -216,11 +216,12 @@ class MSTPAccessor:
         from xr_mstp.studies.validation import SAMPLING, validate
 
         _check_options(fit_options, set(signature(self.fit).parameters) - {"covariate", "compute"})
-        planned = plan(self._ds, **SAMPLING | fit_options)
+        options: dict = SAMPLING | fit_options
+        planned = plan(self._ds, **options)
         return validate(planned, rounds, case, size, persistence, progress)
 
     def zones(
-        self, regions: Regions = None, min_overlap: float | None = 0.15, **where: Any
+        self, regions: Regions = None, min_overlap: float | None = 0.15, **where: Unpack[Where]
     ) -> xr.DataArray:
         """Give each cell's zone, whether or not it has data.
 
@@ -267,7 +268,7 @@ class MSTPAccessor:
         _check_options(names, _COORDINATES)
         return sen(read_cube(self._ds, indexes, **names), correction)
 
-    def empirical_chi_cross(self, by: str = "cell", **where: Any) -> xr.DataArray:
+    def empirical_chi_cross(self, by: str = "cell", **where: Unpack[Zoned]) -> xr.DataArray:
         """Estimate chi between the indexes from the F-madogram, which assumes max-stability.
 
         Parameters
@@ -293,7 +294,7 @@ class MSTPAccessor:
         *,
         metric: str = "km",
         tolerance: float | None = None,
-        **where: Any,
+        **where: Unpack[Zoned],
     ) -> xr.DataArray:
         """Estimate chi between the cells of a zone from the F-madogram.
 
@@ -319,7 +320,7 @@ class MSTPAccessor:
 
         return empirical_chi_spatial(*self._divide(**where), distance, by, metric, tolerance)
 
-    def marginal_fits(self, n_splines: int | None = None, **where: Any) -> xr.Dataset:
+    def marginal_fits(self, n_splines: int | None = None, **where: Unpack[Zoned]) -> xr.Dataset:
         """Fit the normal, t, skew-t and GEV to each series, with a spline as location.
 
         Parameters
@@ -342,8 +343,8 @@ class MSTPAccessor:
 
         return marginal_fits(*self._divide(**where), n_splines)
 
-    def _divide(self, **where: Any) -> "tuple[Cube, Zoning]":
+    def _divide(self, **where: Unpack[Zoned]) -> "tuple[Cube, Zoning]":
         from xr_mstp.inputs.steps import divide
 
-        _check_options(where, {"indexes", "regions", "zones", "min_overlap", *_COORDINATES})
+        _check_options(where, Zoned.__optional_keys__)
         return divide(self._ds, **where)

@@ -1,6 +1,7 @@
 """What all labelled results share: the way back to the grid, units, credit and history."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,15 @@ from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.axes.grid_mapping import with_mapping
 from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.indexes.kinds import TEMPERATURE
 from xr_mstp.inputs.indexes.units import for_machines
 from xr_mstp.inputs.regions.zones import Zoning
+from xr_mstp.inputs.values.quantities import DIFFERENCE
 from xr_mstp.model.distance import coordinates, default_distances
 from xr_mstp.version import __version__
+
+# The names of results that are a difference between values of an index, or a rate.
+_DIFFERENCES = re.compile(r"(own_)?(trend|change|effect|step_size|scale)(_sd|_lower|_upper)?")
 
 
 def onto_points(by_zone: Sequence[np.ndarray], zoning: Zoning, fill: Any = np.nan) -> np.ndarray:
@@ -35,6 +41,23 @@ def units_attrs(units: Iterable[str]) -> dict[str, str]:
             attrs["comment"] = "A relative change, not one in percentage points."
         return attrs
     return {"comment": "Units differ between indexes: see the coordinate 'units'."}
+
+
+def temperature_attrs(
+    name: str, attrs: Mapping[str, Any], stated: Collection[str] = ()
+) -> dict[str, str]:
+    """CF's mark of whether a result in units of temperature is a difference (section 3.1.2).
+
+    Without it, converting a change from °C to K adds 273.15. A result whose `name` is not that of
+    a difference is of the kind that the input has `stated` for its indexes.
+    """
+    words = re.findall(r"[^\s\d()*/^+-]+", str(attrs.get("units", "")))
+    if not any(map(TEMPERATURE.fullmatch, words)):
+        return {}
+    kinds = {DIFFERENCE} if _DIFFERENCES.fullmatch(name) else set(stated)
+    if not any(kinds):
+        return {}
+    return {"units_metadata": kinds.pop() if len(kinds) == 1 else "temperature: unknown"}
 
 
 def origin_attrs(layout: Layout) -> dict[str, str]:
@@ -62,7 +85,11 @@ def dataset(
     variables = {
         name: v.drop_vars(list(variables), errors="ignore") for name, v in variables.items()
     }
+    own = dict(zip(layout.indexes, layout.units_metadata, strict=True))
     for name, array in variables.items():  # some have had their attributes written anew
+        if "units_metadata" not in array.attrs:
+            stated = [own[name]] if name in own else layout.units_metadata
+            array.attrs = array.attrs | temperature_attrs(name, array.attrs, stated)
         if "grid_mapping" not in array.attrs and set(layout.grid_dims) <= set(array.dims):
             variables[name] = with_mapping(array, layout.grid)
     result = xr.Dataset(variables, attrs=attrs)

@@ -1,14 +1,18 @@
 """What the public arguments take."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, Union
+from typing import TYPE_CHECKING, TypeAlias, TypedDict, Union
 
+import numpy as np
 import xarray as xr
 
 if TYPE_CHECKING:  # they are slow to import
     import geopandas
     import regionmask
     import shapely
+    from matplotlib import axes, colors
+
+    from xr_mstp.model.settings import Preset
 
 Names: TypeAlias = str | Sequence[str] | None
 # The text is "ar6".
@@ -27,3 +31,53 @@ Range: TypeAlias = tuple[float | None, float | None]
 Bounds: TypeAlias = Range | Mapping[str, Range] | None
 # Thresholds by index, or the result of `return_level`.
 Levels: TypeAlias = Mapping[str, float | xr.DataArray] | xr.DataArray | xr.Dataset
+# Matplotlib's axes, one for each panel of a figure.
+Axes: TypeAlias = Union["axes.Axes", Sequence["axes.Axes"], np.ndarray, None]
+Colormap: TypeAlias = Union[str, "colors.Colormap", None]
+
+
+class Where(TypedDict, total=False):
+    """The options of `fit` that choose indexes and zones, and name the coordinates."""
+
+    indexes: Names
+    zones: Names
+    lat: str | None
+    lon: str | None
+    time: str | None
+
+
+class Zoned(Where, total=False):
+    """Those, and the options that make the zones."""
+
+    regions: Regions
+    min_overlap: float | None
+
+
+class FitOptions(Zoned, total=False):
+    """The options of `fit` that `compare` and `validate` both pass on."""
+
+    preset: "str | Preset"
+    chains: int
+    draws: int | None
+    warmup: int
+    seed: int | None
+    curve: str
+    min_coverage: float
+    spatial_factor: str
+    neighbors: int
+    draw_budget: float
+    memory_limit: float
+
+
+class CompareOptions(FitOptions, total=False):
+    """The options of `fit` that `compare` passes on."""
+
+    covariate: xr.DataArray | None
+    compute: bool
+
+
+class ValidateOptions(FitOptions, total=False):
+    """The options of `fit` that `validate` passes on."""
+
+    model: str
+    n_splines: int | None

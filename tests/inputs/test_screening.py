@@ -48,23 +48,6 @@ def test_units_and_close_correlation_do_not_matter(values, scale):
     assert screen(values[:, :1, :1], YEARS, NAMES[:1]) == Status.FITTED
 
 
-@pytest.mark.parametrize("fill", [-99.9, np.float32(-99.9), -999, -9999, 1e20, 9.96921e36])
-@pytest.mark.parametrize("where", [(3, 2), (slice(None), 2), ...])
-def test_undeclared_fill_values_are_refused(values, fill, where):
-    values[..., 1][where] = fill
-    with pytest.raises(ValueError, match=r"'b' holds .* in zone S.*fill value.*missing_value"):
-        screen(values, YEARS, NAMES, where="zone S")
-
-
-def test_a_fill_value_is_told_from_ordinary_values_around_it():
-    balance = np.random.default_rng(0).normal(0, 100, (20_000, 1)).round(1)
-    assert (balance == -99.9).any()
-    check_values(balance, ["balance"])
-    balance[:1000] = -99.9
-    with pytest.raises(ValueError, match="fill value"):
-        check_values(balance, ["balance"])
-
-
 @pytest.mark.parametrize("infinity", [np.inf, -np.inf])
 def test_infinities_are_refused(values, infinity):
     values[0, 0, 2] = infinity

@@ -6,7 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs.axes.years import yearly_series
-from xr_mstp.inputs.screening import check_values
+from xr_mstp.inputs.values.cleaning import Declared, refuse_fills
+from xr_mstp.inputs.values.packing import true_values
+from xr_mstp.inputs.values.quantities import dequantified
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,11 @@ def read_covariate(series: xr.DataArray | None) -> Covariate | None:
     """Read a DataArray with one number a year."""
     if series is None:
         return None
+    series = dequantified(series) if isinstance(series, xr.DataArray) else series
     years, values = yearly_series(series)
     known = ~np.isnan(values)
     name = "covariate" if series.name is None else str(series.name)
-    check_values(values[:, None], [name])
+    refuse_fills(values[:, None], Declared(name, true=true_values(series.variable)))
     units = str(series.attrs.get("units", ""))
     return Covariate(name, units, tuple(years[known].tolist()), tuple(values[known].tolist()))
 

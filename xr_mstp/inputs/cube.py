@@ -18,6 +18,7 @@ from xr_mstp.inputs.axes.years import MIN_YEARS, dataset_years, find_time
 from xr_mstp.inputs.indexes.variables import REFERENCE_ATTRS, find_indexes, units_of
 from xr_mstp.inputs.values.cleaning import Declared, clean
 from xr_mstp.inputs.values.packing import Packing, unpack
+from xr_mstp.inputs.values.quantities import dequantified
 from xr_mstp.inputs.values.truncation import check_whole
 
 # Results use these names, so a side coordinate of the input that has one is not carried over.
@@ -124,6 +125,7 @@ def read_cube(
     lat, lon, time : str, optional
         Names of the coordinates, if they are not found unaided.
     """
+    ds = dequantified(ds)
     if indexes is not None:
         indexes = [indexes] if isinstance(indexes, str) else list(indexes)
         ds = _without_other_grids(ds, indexes)
@@ -147,6 +149,7 @@ def read_cube(
         units=tuple(units_of(v) for v in variables.values()),
         long_names=tuple(str(v.attrs.get("long_name", "")) for v in variables.values()),
         standard_names=tuple(str(v.attrs.get("standard_name", "")) for v in variables.values()),
+        units_metadata=tuple(str(v.attrs.get("units_metadata", "")) for v in variables.values()),
         years=years,
         grid=find_stations(grid, variables, extra_sizes),
         time_dim=time_dim,

@@ -7,7 +7,6 @@ from enum import IntEnum
 import numpy as np
 
 from xr_mstp.inputs.axes.years import MIN_YEARS
-from xr_mstp.inputs.values.fill_values import find_fill
 from xr_mstp.stats.lines import fit_lines
 
 _ROUNDING = 2e-7  # spread, relative to a series' size, that float32 storage alone can cause
@@ -57,7 +56,7 @@ def screen(
     Raises
     ------
     ValueError
-        For infinities, undeclared fill values, and indexes that follow exactly from others.
+        For infinities, and indexes that follow exactly from others.
     """
     _check_arguments(values, indexes, min_coverage, where)
     years = np.asarray(years)
@@ -158,22 +157,12 @@ def _judge_series(
 
 
 def check_values(values: np.ndarray, indexes: Sequence[str], where: str = "") -> None:
-    """Raise ValueError if `values` hold infinities or undeclared fills.
-
-    Their shape is (..., year, cell, index), or (year, index) for a single place.
-    """
-    by_year = np.moveaxis(values, max(values.ndim - 3, 0), 0)
+    """Raise ValueError if `values` (..., index) hold infinities."""
     for position, name in enumerate(indexes):
-        series = by_year[..., position].reshape(len(by_year), -1)
-        if np.isinf(series).any():
+        if np.isinf(values[..., position]).any():
             raise ValueError(
                 f"{name!r} holds infinities{_in(where)}. If they are gaps, mark them so: "
                 f"ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
-            )
-        if (fill := find_fill(series)) is not None:
-            raise ValueError(
-                f"{name!r} holds {fill:g}{_in(where)}, which looks like a fill value that is "
-                f"not declared. Declare it: ds[{name!r}].attrs['missing_value'] = {fill!r}."
             )
 
 

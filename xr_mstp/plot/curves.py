@@ -18,6 +18,7 @@ from xr_mstp.plot.wording import (
     place_name,
     with_interval,
 )
+from xr_mstp.typing import Axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +38,7 @@ def series(
     curve: str = "expected",
     reach: float | None = None,
     interval: float = 0.95,
-    ax: Any = None,
+    ax: Axes = None,
 ) -> "Figure":
     """Draw one cell's data with each fit's curve, band and trend, a panel for each index.
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xr_mstp.arguments import pick
 from xr_mstp.plot import canvas
+from xr_mstp.typing import Axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +16,7 @@ _MARKERS = "osD^v<>"
 _MOST_NUMBERED = 12  # indexes; beyond that the numbers do not fit into the squares
 
 
-def chi_cross(chi: xr.DataArray, *, zone: str | None = None, ax: Any = None) -> "Figure":
+def chi_cross(chi: xr.DataArray, *, zone: str | None = None, ax: Axes = None) -> "Figure":
     """Draw chi between the indexes as a matrix.
 
     Parameters
@@ -51,7 +52,7 @@ def chi_cross(chi: xr.DataArray, *, zone: str | None = None, ax: Any = None) -> 
     return sheet.finish([chi.attrs], _caption(chi, over))
 
 
-def chi_spatial(chi: xr.DataArray, *, zone: str | None = None, ax: Any = None) -> "Figure":
+def chi_spatial(chi: xr.DataArray, *, zone: str | None = None, ax: Axes = None) -> "Figure":
     """Draw chi against distance, with a line for each index.
 
     Parameters

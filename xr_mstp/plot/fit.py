@@ -1,6 +1,5 @@
 """`Fit.plot`: the figures of one fit."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -14,11 +13,11 @@ from xr_mstp.arguments import pick
 from xr_mstp.plot import canvas, chains, curves, dependence, geometry, levels, maps, scales
 from xr_mstp.plot.drawable import Drawable
 from xr_mstp.plot.wording import Wording
+from xr_mstp.typing import Axes, Bounds, Choice, Colormap, Names, Polygons
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Names = str | Sequence[str] | None
 _LEAST_T = 3  # so that a map with nothing significant is pale
 
 
@@ -34,7 +33,7 @@ class FitPlots:
         self._fit, self._layout, self._zoning = fit, fit._contents.layout, fit._contents.zoning
         self._wording = Wording.of(fit)
 
-    def zones(self, *, ax: Any = None) -> "Figure":
+    def zones(self, *, ax: Axes = None) -> "Figure":
         """Map the fitted cells, coloured and labelled by zone."""
         self._check()
         return maps.zones(self._places, ax, labelling.origin_attrs(self._layout))
@@ -51,8 +50,8 @@ class FitPlots:
         stipple: bool = True,
         fdr: float | None = None,
         limit: float | None = None,
-        cmap: Any = None,
-        ax: Any = None,
+        cmap: Colormap = None,
+        ax: Axes = None,
     ) -> "Figure":
         """Map the trends, each index in its own panel and on its own scale, centred on zero.
 
@@ -89,14 +88,14 @@ class FitPlots:
         stipple: bool = True,
         fdr: float | None = None,
         limit: float | None = None,
-        cmap: Any = None,
-        ax: Any = None,
+        cmap: Colormap = None,
+        ax: Axes = None,
     ) -> "Figure":
         """Map the t-values, with all panels on one scale. The arguments are those of `trend`."""
         period = {"start": start, "end": end, "between": between, "definition": definition}
         return self._map("t_value", indexes, period, stipple, fdr, limit, cmap, ax)
 
-    def chi_cross(self, *, zone: str | None = None, ax: Any = None) -> "Figure":
+    def chi_cross(self, *, zone: str | None = None, ax: Axes = None) -> "Figure":
         """Draw the model's chi between the indexes as a matrix, for a `zone` or their mean."""
         self._check()
         return dependence.chi_cross(self._computed.chi_cross(by="zone"), zone=zone, ax=ax)
@@ -107,7 +106,7 @@ class FitPlots:
         *,
         empirical: xr.DataArray | None = None,
         zone: str | None = None,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> "Figure":
         """Draw the model's chi against distance, in a panel for each index.
 
@@ -140,7 +139,7 @@ class FitPlots:
         curve: str = "expected",
         reach: float | None = None,
         interval: float = 0.95,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> "Figure":
         """Draw the nearest fitted cell's data, curve and trend, as `xr_mstp.plot.series` does."""
         fits = {self._fit.settings.model.upper(): self._fit}
@@ -149,7 +148,12 @@ class FitPlots:
         )
 
     def zone_series(
-        self, zone: Any, indexes: Names = None, *, interval: float = 0.95, ax: Any = None
+        self,
+        zone: Polygons | xr.DataArray,
+        indexes: Names = None,
+        *,
+        interval: float = 0.95,
+        ax: Axes = None,
     ) -> "Figure":
         """Draw a region's yearly mean with its curve, band and trend, a panel for each index.
 
@@ -188,13 +192,13 @@ class FitPlots:
         *,
         year: ArrayLike | None = None,
         at: ArrayLike | None = None,
-        tail: Any = None,
+        tail: Choice = None,
         margins: str | None = None,
-        bounds: Any = None,
-        response: Any = None,
+        bounds: Bounds = None,
+        response: Choice = None,
         reach: float | None = None,
         interval: float = 0.95,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> "Figure":
         """Draw the nearest fitted cell's return levels, band and data, a panel for each index.
 
@@ -220,7 +224,7 @@ class FitPlots:
         cell = cell.sel(index=names).squeeze(self._layout.extra_dims)
         return levels.return_level(cell, self._wording, interval, ax)
 
-    def traces(self, zone: str, index: str | None = None, *, ax: Any = None) -> "Figure":
+    def traces(self, zone: str, index: str | None = None, *, ax: Axes = None) -> "Figure":
         """Draw the kept draws of a zone's chains.
 
         Parameters
@@ -268,8 +272,8 @@ class FitPlots:
         stipple: bool,
         fdr: float | None,
         limit: float | None,
-        cmap: Any,
-        ax: Any,
+        cmap: Colormap,
+        ax: Axes,
         **units: bool,
     ) -> "Figure":
         """Map `Fit.trend` or `Fit.t_value`. The `period` goes to it and to `Fit.significant`."""

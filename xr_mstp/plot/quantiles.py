@@ -1,13 +1,14 @@
 """Uniform QQ plots of the marginal fits."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from xr_mstp.arguments import pick
 from xr_mstp.plot import canvas
+from xr_mstp.typing import Axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,7 +17,9 @@ _LEVELS = np.linspace(0.0025, 0.9975, 200)
 _TITLES = {"normal": "Normal", "t": "Student's t", "skew-t": "Skew-t", "gev": "GEV"}
 
 
-def qq(fits: xr.Dataset, indexes: str | Sequence[str] | None = None, *, ax: Any = None) -> "Figure":
+def qq(
+    fits: xr.Dataset, indexes: str | Sequence[str] | None = None, *, ax: Axes = None
+) -> "Figure":
     """Draw the quantiles of the fitted probabilities against uniform ones.
 
     Each distribution has a panel and each index a line, pooled over cells and years. A

@@ -46,6 +46,29 @@ def test_x_and_y_are_placed_by_the_grid_mapping(ds, origin, tmp_path):
         np.testing.assert_array_equal(layout.flatten(ds.rain[0]), ds.rain[0].values.ravel())
 
 
+@pytest.mark.parametrize(
+    ("units", "metres", "stated_in"),
+    [
+        ("m", 1, 1),
+        ("km", 1e3, 1e3),
+        ("100 km", 1e5, 1e5),
+        ("0.3048 m", 0.3048, 0.3048),
+        ("km", 1e3, 1),
+    ],
+)
+@pytest.mark.parametrize("text", [False, True], ids=["attributes", "with WKT"])
+def test_a_false_origin_is_in_the_units_of_the_axes(units, metres, stated_in, text):
+    mapping = {key: value for key, value in ALBERS.items() if key != "crs_wkt"}
+    origin = {"false_easting": 2e6, "false_northing": -5e5}
+    if text:
+        mapping["crs_wkt"] = pyproj.CRS.from_cf(mapping | origin).to_wkt()
+    ds = mapped(mapping | {k: v / stated_in for k, v in origin.items()}, 1e5 / metres, units=units)
+    moved = zip("xy", origin.values(), strict=True)
+    ds = ds.assign_coords({d: (d, ds[d].values + by / metres, ds[d].attrs) for d, by in moved})
+    layout = read_cube(ds).layout
+    np.testing.assert_allclose([layout.lat[5], layout.lon[5]], (23, -96), atol=1e-4)
+
+
 def test_a_rotated_grid_is_not_taken_at_its_units():
     ds = mapped(ROTATED, 1.0)
     ds.x.attrs["units"], ds.y.attrs["units"] = "degrees_east", "degrees_north"

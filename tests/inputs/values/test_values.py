@@ -1,17 +1,20 @@
 """Values that cannot be data, and true ones that look like them. All are synthetic unless real."""
 
+import re
 import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
 
-from tests.inputs.datasets import YEARS, dates, maxima, read
+from tests.fits import quick
+from tests.inputs.datasets import TINY, YEARS, dates, maxima, read
 from xr_mstp import FitWarning
 from xr_mstp.inputs.covariate import read_covariate
 from xr_mstp.inputs.cube import read_cube
 from xr_mstp.inputs.files.combining import open_indexes
 from xr_mstp.inputs.screening import check_values
+from xr_mstp.inputs.values.fill_values import find_fill
 
 pytestmark = pytest.mark.filterwarnings("error::xr_mstp.FitWarning")
 
@@ -22,6 +25,13 @@ def with_gaps(ds, where):
     return values
 
 
+def remedied(ds, attribute, message):
+    """A copy on which the message's remedy has been carried out."""
+    names = {"ds": ds.copy()}
+    exec(re.search(rf"ds\S+'{attribute}'\] = .+?(?=\.( |$))", str(message))[0], names)
+    return names["ds"]
+
+
 @pytest.mark.parametrize("fill", [999.9, 65535, -9999 / 25.4, -9999 - 273.15, 4321.5, -1])
 @pytest.mark.parametrize("where", [(slice(3, 8), 0, 0), (slice(None), 1, 1), 7])
 def test_any_repeated_fill_is_refused_and_the_remedy_works(fill, where):
@@ -29,8 +39,87 @@ def test_any_repeated_fill_is_refused_and_the_remedy_works(fill, where):
     ds.rain[where] = fill
     with pytest.raises(ValueError, match=r"'rain' holds .* fill value") as error:
         ds.mstp.sen()
-    exec(str(error.value).split("Declare it: ")[1].rstrip("."))
-    np.testing.assert_array_equal(read(ds), with_gaps(maxima(), where))
+    np.testing.assert_array_equal(read(remedied(ds, "true_values", error.value)), ds.rain)
+    declared = remedied(ds, "missing_value", error.value)
+    np.testing.assert_array_equal(read(declared), with_gaps(maxima(), where))
+
+
+@pytest.mark.parametrize("fill", [-99.9, np.float32(-99.9), -999, -9999, 1e20, 9.96921e36])
+@pytest.mark.parametrize("where", [(3, 2, 0), (slice(None), 2, 0), ...])
+def test_customary_fills_are_refused(fill, where):
+    ds = maxima()
+    ds.rain[where] = fill
+    with pytest.raises(ValueError, match=r"'rain' holds .*fill value.*missing_value"):
+        read(ds)
+
+
+def test_a_fill_value_is_told_from_ordinary_values_around_it():
+    balance = np.random.default_rng(0).normal(0, 100, (20_000, 1)).round(1)
+    assert (balance == -99.9).any() and find_fill(balance) is None
+    balance[:1000] = -99.9
+    assert find_fill(balance) == -99.9
+
+
+def test_a_true_value_is_fitted_and_hides_no_other_fill():
+    ds = maxima(true_values=999.9)
+    ds.rain[3, 0, 0] = 999.9
+    for form in (ds, ds.astype("f4").chunk()):
+        assert quick(form, **TINY).series(32, -100).observed.max() == pytest.approx(999.9)
+    ds.rain[5, 1, 1] = -9999
+    with pytest.raises(ValueError, match=r"holds -9999.*\[999\.9, -9999\.0\]"):
+        ds.mstp.fit(**TINY)
+
+
+def forms_of_file(ds, encoding, folder):
+    ds.to_netcdf(path := folder / "a.nc", encoding={"rain": encoding})
+    undecoded = xr.load_dataset(path, mask_and_scale=False)
+    return undecoded, xr.load_dataset(path), xr.load_dataset(path).chunk(), open_indexes(path)
+
+
+@pytest.mark.parametrize(
+    ("mean", "encoding"),
+    [
+        (2, {"_FillValue": 0.0}),
+        (2, {"dtype": "i2", "scale_factor": 0.5, "_FillValue": 0}),
+        (99, {"missing_value": 99.0}),
+        (235, {"dtype": "u1", "_FillValue": 255}),
+    ],
+)
+def test_a_declared_fill_that_the_index_can_take_draws_a_warning(mean, encoding, tmp_path):
+    ds, fill = maxima(), encoding.get("_FillValue", 99)
+    ds.rain[:] = np.random.default_rng(0).poisson(mean, ds.rain.shape).clip(0, 255)
+    undecoded, *others = forms_of_file(ds, encoding, tmp_path)
+    for form in (undecoded, *others):
+        with pytest.warns(FitWarning, match=f"'rain' declares {fill:g} as a fill value"):
+            np.testing.assert_array_equal(read(form), ds.rain.where(ds.rain != fill))
+        assert np.isnan(read(xr.decode_cf(form).drop_encoding())).any()
+    for key in ("_FillValue", "missing_value"):
+        undecoded.rain.attrs.pop(key, None)
+    np.testing.assert_array_equal(read(undecoded), ds.rain)
+
+
+@pytest.mark.parametrize(
+    "encoding",
+    [
+        {"_FillValue": 0.0},
+        {"_FillValue": -1.0},
+        {"dtype": "u1", "_FillValue": 255},
+        {"dtype": "u1", "_FillValue": 0, "add_offset": 49.0},
+    ],
+)
+def test_a_declared_fill_beyond_the_index_passes_quietly(encoding, tmp_path):
+    ds = maxima().round().clip(min=50)
+    ds.rain[:3, 0, 0] = np.nan
+    for form in forms_of_file(ds, encoding, tmp_path):
+        np.testing.assert_array_equal(read(form), ds.rain)
+
+
+def test_opened_files_can_be_written_again(tmp_path):
+    opened = forms_of_file(maxima(), {"_FillValue": -99.9}, tmp_path)[-1]
+    opened.to_netcdf(tmp_path / "b.nc")
+    opened.to_zarr(tmp_path / "b.zarr", consolidated=False)
+    for name in ("b.nc", "b.zarr"):
+        xr.testing.assert_identical(open_indexes(tmp_path / name).rain, opened.rain)
 
 
 @pytest.mark.parametrize("scale", [1, 1e-3, 1 / 86_400])
@@ -62,6 +151,7 @@ def test_a_single_value_that_may_be_either_is_kept_with_a_warning():
     with pytest.warns(FitWarning, match=r"'rain' holds 612\.5 among") as caught:
         np.testing.assert_array_equal(read(ds), ds.rain)
     assert caught[0].filename.endswith("datasets.py")
+    np.testing.assert_array_equal(read(remedied(ds, "true_values", caught[0].message)), ds.rain)
 
 
 def test_a_covariates_fill_is_refused_and_the_remedy_works():
@@ -69,6 +159,7 @@ def test_a_covariates_fill_is_refused_and_the_remedy_works():
     with pytest.raises(ValueError, match="missing_value"):
         read_covariate(warming)
     assert read_covariate(warming.assign_attrs(missing_value=-999)).years == tuple(YEARS[:-1])
+    assert read_covariate(warming.assign_attrs(true_values=-999)).values[-1] == -999
 
 
 def events(rng, shape, rate, least):
@@ -126,7 +217,8 @@ def test_years_that_a_sum_made_zero_are_gaps(missing, chunked):
         found = read(years.sum().chunk(time=5) if chunked else years.sum())
     np.testing.assert_array_equal(found, years.sum(min_count=1).rain)
     np.testing.assert_array_equal(read(years.sum(skipna=False)), years.sum(skipna=False).rain)
-    np.testing.assert_allclose(read(years.sum().clip(min=1e-30)), years.sum().rain, atol=1e-29)
+    kept = years.sum().rain.assign_attrs(true_values=0)
+    np.testing.assert_array_equal(read(kept.to_dataset()), kept)
 
 
 @pytest.mark.parametrize(

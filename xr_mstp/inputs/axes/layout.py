@@ -23,7 +23,7 @@ class Layout:
 
     Attributes
     ----------
-    indexes, units, long_names, standard_names : tuple of str
+    indexes, units, long_names, standard_names, units_metadata : tuple of str
         One entry for each index; "" where unknown.
     years : ndarray of int, shape (year,)
         In the input's order.
@@ -43,6 +43,7 @@ class Layout:
     units: tuple[str, ...]
     long_names: tuple[str, ...]
     standard_names: tuple[str, ...]
+    units_metadata: tuple[str, ...]
     years: np.ndarray
     grid: Grid
     time_dim: str
@@ -185,6 +186,7 @@ class Layout:
             "units": self.units,
             "long_names": self.long_names,
             "standard_names": self.standard_names,
+            "units_metadata": self.units_metadata,
             "years": self.years.tolist(),
             "grid": [self.grid.lat_name, self.grid.lon_name, self.grid_dims],
             "occupied": self.grid.occupied,
@@ -200,13 +202,14 @@ class Layout:
         """Undo `to_dataset`."""
         record = json.loads(ds.attrs["layout"])
         coords = restore_coordinates(ds, record["coordinates"])
-        lat, lon, dims = record["grid"]
+        (lat, lon, dims), unknown = record["grid"], [""] * len(record["indexes"])
         occupied = tuple(record["occupied"]) if record.get("occupied") else None
         return cls(
             indexes=tuple(record["indexes"]),
             units=tuple(record["units"]),
             long_names=tuple(record["long_names"]),
-            standard_names=tuple(record.get("standard_names", [""] * len(record["indexes"]))),
+            standard_names=tuple(record.get("standard_names", unknown)),
+            units_metadata=tuple(record.get("units_metadata", unknown)),
             years=np.array(record["years"], dtype=np.int64),
             grid=replace(find_grid(coords, lat, lon), dims=tuple(dims), occupied=occupied),
             time_dim=record["time_dim"],
@@ -224,8 +227,8 @@ class Layout:
     def _in_label_order(self, field: xr.DataArray) -> xr.DataArray:
         """Sort along the dimensions whose labels, such as station names, are the input's."""
         for dim in self.grid_dims:
-            if dim in field.indexes and dim in self.coords.indexes:
-                have, want = field.indexes[dim], self.coords.indexes[dim]
+            if dim in field.xindexes and dim in self.coords.xindexes:
+                have, want = field[dim].to_index(), self.coords[dim].to_index()
                 if have.is_unique and len(have) == len(want) and want.isin(have).all():
                     field = field.isel({dim: have.get_indexer(want)})
         return field

@@ -16,6 +16,7 @@ _METRES = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
     **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1000.0),
 }
+_FURTHEST_ORIGIN = 7e7  # metres; Gauss-Krüger's zone 64 has its origin at 64,500 km
 _STEPS = 200  # along a polygon's extent, so that edges keep their course when they bend
 
 
@@ -54,7 +55,7 @@ def place_axes(ds: xr.Dataset, x: str, y: str, mapping: str) -> tuple[xr.Variabl
 
     attrs, axes = ds.variables[mapping].attrs, (ds.variables[y], ds.variables[x])
     try:
-        crs = pyproj.CRS.from_cf(attrs)
+        crs = pyproj.CRS.from_cf(attrs | _false_origin(attrs, ds[x], ds[y]))
         transformer = None if _is_plain(crs) else _to_degrees(crs)
     except (pyproj.exceptions.ProjError, KeyError, ValueError) as error:
         raise ValueError(
@@ -110,14 +111,28 @@ def _to_degrees(crs: Any) -> Any:
     return pyproj.Transformer.from_crs(crs, 4326, always_xy=True)
 
 
+def _false_origin(attrs: dict, x: xr.DataArray, y: xr.DataArray) -> dict[str, float]:
+    """Give the false easting and northing in metres, as pyproj wants; CF has the axes' units."""
+    metres = {
+        key: float(np.ravel(attrs[key])[0]) * (_metres(axis) or 1)
+        for key, axis in (("false_easting", x), ("false_northing", y))
+        if key in attrs
+    }
+    # An origin beyond that of any projection was in metres already, and only the axes converted.
+    return metres if all(abs(each) < _FURTHEST_ORIGIN for each in metres.values()) else {}
+
+
+def _metres(axis: xr.DataArray) -> float | None:
+    """Give the length of an axis's unit, if it states one. GDAL gives feet as "0.3048 m"."""
+    found = re.fullmatch(r"(?:(\d[\d.]*) )?(\w+)", str(axis.attrs.get("units")).strip().lower())
+    return float(found[1] or 1) * _METRES[found[2]] if found and found[2] in _METRES else None
+
+
 def _length(axis: xr.DataArray, unit: float) -> float:
     """Give the length of an axis's unit in that of the projection, which is `unit` metres."""
+    if metres := _metres(axis):
+        return metres / unit
     units = str(axis.attrs.get("units", "")).strip().lower()
-    if units in _METRES:
-        return _METRES[units] / unit
-    # GDAL states feet as a multiple of the metre.
-    if (multiple := re.fullmatch(r"(\d[\d.]*) (\w+)", units)) and multiple[2] in _METRES:
-        return float(multiple[1]) * _METRES[multiple[2]] / unit
     if not units or (unit != 1 and re.search("f(oo|ee)?t", units)):
         return 1.0
     raise ValueError(

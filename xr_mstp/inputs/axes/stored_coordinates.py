@@ -17,8 +17,8 @@ def store_coordinates(coords: xr.Dataset) -> tuple[dict[str, xr.Variable], dict[
     """Split a Dataset of coordinates into plain numeric variables and a JSON-ready record."""
     levels = {
         dim: list(index.names)
-        for dim, index in coords.indexes.items()
-        if dim in coords.dims and index.nlevels > 1
+        for dim in coords.dims
+        if dim in coords.xindexes and (index := coords[dim].to_index()).nlevels > 1
     }
     arrays, entries = {}, []
     for number, (name, variable) in enumerate(coords.reset_index(list(levels)).variables.items()):

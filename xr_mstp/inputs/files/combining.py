@@ -23,7 +23,14 @@ from xr_mstp.inputs.indexes import catalogue
 from xr_mstp.inputs.indexes.units import same_units
 from xr_mstp.inputs.indexes.variables import REFERENCE_ATTRS, find_indexes
 from xr_mstp.inputs.values.cleaning import Declared, find_invalid
-from xr_mstp.inputs.values.packing import PACKING_ATTRS, RANGE_ATTRS, Packing, unpack
+from xr_mstp.inputs.values.packing import (
+    MASKED,
+    PACKING_ATTRS,
+    RANGE_ATTRS,
+    Packing,
+    declared_fills,
+    unpack,
+)
 
 EAGER_BYTES = 256 * 2**20  # a larger set of files stays on disk, behind dask
 
@@ -138,7 +145,8 @@ def _combine(files: list[_File], lazy: bool) -> xr.Dataset:
     years = np.unique(np.concatenate([file.years for file in files]))
     coords = own_coordinates(first.ds, first.grid, first.time, ())
     coords = coords.drop_dims(first.ds[first.time].dims)
-    arrays = [_joined(index, parts, first, years, lazy) for index, parts in _group(files).items()]
+    indexes = _group(files)
+    arrays = [_joined(index, parts, first, years, lazy) for index, parts in indexes.items()]
     try:
         ds = xr.merge(arrays, join="exact", compat="no_conflicts", combine_attrs="override")
     except ValueError as error:
@@ -148,6 +156,9 @@ def _combine(files: list[_File], lazy: bool) -> xr.Dataset:
     ds = ds.assign_coords(time=("time", stamps, {"standard_name": "time", "axis": "T"}))
     _mend_axis_attrs(ds, first.grid)
     ds.attrs = _shared_attrs(files)
+    for index, parts in indexes.items():  # for the fit to judge, zone by zone
+        if fills := {f for file, name in parts for f in declared_fills(file.ds.variables[name])}:
+            ds.variables[index].encoding[MASKED] = sorted(fills)
     return ds
 
 

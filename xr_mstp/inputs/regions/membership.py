@@ -10,6 +10,7 @@ import xarray as xr
 
 from xr_mstp.inputs.axes.footprint import Footprints, footprints
 from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.axes.spelling import flag_words
 from xr_mstp.inputs.regions.polygons import Region, finest_labels, overlap_error
 from xr_mstp.inputs.values.packing import Packing, unpack
 
@@ -126,6 +127,8 @@ def _numbered(numbers: np.ndarray, attrs: dict) -> tuple[Region, ...]:
             "text with '' outside; turn fractions into a mask with, say, fraction > 0.5."
         )
     flags, words = np.ravel(attrs.get("flag_values", [])), str(attrs.get("flag_meanings", ""))
+    if flag_words((exact := str(attrs.get("flag_labels", ""))).split()) == words.split():
+        words = exact
     meanings = {}
     if len(flags) == len(words.split()) == len(set(words.split())):
         meanings = dict(zip(flags.tolist(), words.split(), strict=True))

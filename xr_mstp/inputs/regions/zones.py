@@ -12,6 +12,7 @@ import xarray as xr
 
 from xr_mstp.arguments import pick
 from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.axes.spelling import flag_words
 from xr_mstp.inputs.regions.membership import NOWHERE, by_labels, by_layers, by_polygons, layer_dim
 from xr_mstp.inputs.regions.polygons import Region, read_regions, rings
 
@@ -44,12 +45,17 @@ class Zoning:
         numbers = np.full(self.source.size, np.nan)
         for label, number in zip(self.labels, self.numbers, strict=True):
             numbers[self.cells[label]] = number
+        words = [re.sub(r"\s", "_", label) for label in self.labels]
+        if len(set(words)) < len(words):
+            words = flag_words(self.labels)
         attrs = {
             "standard_name": "region",
             "long_name": "zone",
             "flag_values": np.array(self.numbers, dtype=numbers.dtype),
-            "flag_meanings": " ".join(re.sub(r"\s", "_", label) for label in self.labels),
+            "flag_meanings": " ".join(flag_words(words)),
         }
+        if flag_words(words) != words:  # so that the mask gives the same labels as regions=
+            attrs["flag_labels"] = " ".join(words)
         return layout.label(numbers[self.source], ("point",), name="zone", attrs=attrs)
 
     def to_dataset(self) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Mend the values that would be misread as they stand, and say so where that takes a judgement."""
+"""Mend or refuse the values that would be misread, and say so where that takes a judgement."""
 
 import re
 from dataclasses import dataclass
@@ -6,8 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xr_mstp.inputs.values.fill_values import find_doubtful, find_fill
-from xr_mstp.inputs.values.packing import UNLIMITED, valid_range
+from xr_mstp.inputs.values.fill_values import count_within_reach, find_doubtful, find_fill
+from xr_mstp.inputs.values.packing import (
+    UNLIMITED,
+    declared_fills,
+    is_among,
+    true_values,
+    valid_range,
+)
 from xr_mstp.notices import notify
 
 _DAY_OF_YEAR = re.compile(r"(.*[_ ])?(doy|day[_ ]?of[_ ]?(the[_ ])?year)([_ ].*)?", re.IGNORECASE)
@@ -17,11 +23,13 @@ _FEWEST = 10  # years that say what a series is like
 
 @dataclass(frozen=True)
 class Declared:
-    """An index's name, its valid range, and the days in a year if it is a day of the year."""
+    """What an index's attributes say of its values."""
 
     name: str
-    limits: tuple[float, float] = UNLIMITED
-    year_length: int = 0
+    limits: tuple[float, float] = UNLIMITED  # the valid range
+    year_length: int = 0  # in days, if the index is a day of the year
+    fills: tuple[float, ...] = ()  # these are gaps by now
+    true: tuple[float, ...] = ()  # these are data, whatever they look like
 
     @classmethod
     def of(cls, name: str, variable: xr.Variable, calendar: str) -> "Declared":
@@ -32,7 +40,8 @@ class Declared:
         if "is_dayofyear" in attrs:
             dated = str(attrs["is_dayofyear"]).lower() in ("1", "1.0", "true")
         length = 360 if attrs.get("calendar", calendar) == "360_day" else 365
-        return cls(name, valid_range(variable), length if dated else 0)
+        numbers = declared_fills(variable), true_values(variable)
+        return cls(name, valid_range(variable), length if dated else 0, *numbers)
 
 
 def clean(values: np.ndarray, years: np.ndarray, indexes: tuple[Declared, ...]) -> np.ndarray:
@@ -42,7 +51,20 @@ def clean(values: np.ndarray, years: np.ndarray, indexes: tuple[Declared, ...]) 
         by_year = np.moveaxis(values[..., position], 1, 0)[order]
         series = _mended(by_year.reshape(years.size, -1), years[order], index)
         np.moveaxis(cleaned[..., position], 1, 0)[order] = series.reshape(by_year.shape)
+        for member in cleaned[..., position]:
+            refuse_fills(member, index)
     return cleaned
+
+
+def refuse_fills(series: np.ndarray, index: Declared) -> None:
+    """Raise ValueError if (year, series) hold a fill value that is not declared."""
+    if (fill := find_fill(_unvouched(series, index))) is not None:
+        attrs = f"ds[{index.name!r}].attrs"
+        raise ValueError(
+            f"{index.name!r} holds {fill:g}, which looks like a fill value that is not declared. "
+            f"Declare it: {attrs}['missing_value'] = {fill!r}. If it is a true value, "
+            f"{_vouch(index, fill)}"
+        )
 
 
 def find_invalid(values: np.ndarray, index: Declared) -> tuple[np.ndarray, str]:
@@ -53,6 +75,7 @@ def find_invalid(values: np.ndarray, index: Declared) -> tuple[np.ndarray, str]:
     """
     low, high = index.limits
     outside = (values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))
+    outside &= ~is_among(values, index.true)
     if not outside.any():
         return outside, ""
     beyond, inside = np.unique(values[outside]), values[~outside & ~np.isnan(values)]
@@ -74,9 +97,31 @@ def find_invalid(values: np.ndarray, index: Declared) -> tuple[np.ndarray, str]:
     return outside, ""
 
 
+def _unvouched(series: np.ndarray, index: Declared) -> np.ndarray:
+    """Hide the values that are not in question. Infinities are for screening to refuse."""
+    return np.where(np.isinf(series) | is_among(series, index.true), np.nan, series)
+
+
+def _vouch(index: Declared, value: float) -> str:
+    return f"set ds[{index.name!r}].attrs['true_values'] = {[*index.true, float(value)]!r}."
+
+
+def _warn_of_masked_values(series: np.ndarray, index: Declared) -> None:
+    for fill in index.fills:
+        if count := count_within_reach(series, fill):
+            notify(
+                f"{index.name!r} declares {fill:g} as a fill value, and {count} series with gaps "
+                f"come close to {fill:g}, so true values may have been read as gaps. If so, open "
+                "the file with xr.open_dataset(path, mask_and_scale=False), and delete the "
+                "attributes _FillValue and missing_value. If the gaps are real, "
+                "xr.decode_cf(ds).drop_encoding() keeps them without this warning."
+            )
+
+
 def _mended(series: np.ndarray, years: np.ndarray, index: Declared) -> np.ndarray:
     """Mend one index's (year, series), in ascending years."""
     name = index.name
+    _warn_of_masked_values(series, index)
     invalid, message = find_invalid(series, index)
     series = np.where(invalid, np.nan, series)
     if message:
@@ -85,26 +130,28 @@ def _mended(series: np.ndarray, years: np.ndarray, index: Declared) -> np.ndarra
         return series
     if index.year_length:
         return _across_new_year(series, index.year_length)
-    if (zeros := _false_zeros(series)).any():
+    if 0 not in index.true and (zeros := _false_zeros(series)).any():
         listed = years[zeros.any(axis=1)]
         notify(
             f"{name!r} is exactly 0 in {', '.join(map(str, listed[:5]))}"
             f"{' and later' if listed.size > 5 else ''}, in {zeros.any(axis=0).sum()} series "
             "that otherwise stay far from 0. These are read as gaps, since a sum over missing "
             "days gives 0. Compute the sums with skipna=False, also for indexes where 0 does not "
-            "stand out. If the zeros are true, keep them with .clip(min=1e-30)."
+            f"stand out. If the zeros are true, {_vouch(index, 0)}"
         )
         series = np.where(zeros, np.nan, series)
+    judged = _unvouched(series, index)
     if _looks_wrapped(series):
         notify(
             f"{name!r} jumps between the start and the end of 1 to 366, as a day of the year does "
             f"at New Year. If it is one, set ds[{name!r}].attrs['is_dayofyear'] = 1."
         )
-    elif (doubt := find_doubtful(series)) is not None and find_fill(series) is None:
+    elif (doubt := find_doubtful(judged)) is not None and find_fill(judged) is None:
         value, low, high = doubt
         notify(
             f"{name!r} holds {value:g} among values from {low:g} to {high:g}. It is read as data. "
-            f"If it is a fill value, set ds[{name!r}].attrs['missing_value'] = {value!r}."
+            f"If it is a fill value, set ds[{name!r}].attrs['missing_value'] = {value!r}. "
+            f"If it is true, {_vouch(index, value)}"
         )
     return series
 

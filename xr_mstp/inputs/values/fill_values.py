@@ -97,6 +97,15 @@ def find_doubtful(series: np.ndarray) -> tuple[float, float, float] | None:
     return None
 
 
+def count_within_reach(series: np.ndarray, fill: float) -> int:
+    """Count those of (year, series) whose gaps may well be true values of the declared `fill`."""
+    gappy = series[:, np.isnan(series).any(axis=0)]
+    low, high = np.fmin.reduce(gappy), np.fmax.reduce(gappy)
+    reach = (high - low) / 2
+    near = (low - reach <= fill) & (fill <= high + reach) & ((fill >= 0) | (low < 0))
+    return int(near.sum())
+
+
 def _is_a_bound(value: float) -> bool:
     """Whether it is none or all of a year's days, where true counts pile up."""
     return 0 <= value < 1e-20 or 360 <= value <= _YEAR

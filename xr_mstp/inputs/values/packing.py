@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 PACKING_ATTRS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype")
 RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 UNLIMITED = (-np.inf, np.inf)
+MASKED = "mstp_masked"  # in the encoding: the fill values that `open_indexes` has made gaps
 
 
 class Packing(NamedTuple):
@@ -37,9 +39,7 @@ def unpack(stored: np.ndarray, packing: Packing, dtype: Any = np.float64) -> np.
     if stored.dtype.kind == "f":
         # R writes its NA as a signalling NaN, at which any arithmetic would warn.
         stored = np.where(np.isnan(stored), np.nan, stored)
-        # In float32, because a fill is often declared in another precision than the data.
-        with np.errstate(over="ignore"):
-            gaps = np.isin(stored.astype(np.float32), np.array(packing.fills).astype(np.float32))
+        gaps = is_among(stored, packing.fills)
     else:
         gaps = np.isin(stored, [*packing.fills, float(np.iinfo(np.int64).min)])  # that is NaT
         if packing.unsigned:
@@ -49,6 +49,28 @@ def unpack(stored: np.ndarray, packing: Packing, dtype: Any = np.float64) -> np.
         values = values * packing.scale + packing.offset
     values[gaps] = np.nan
     return values
+
+
+def declared_fills(variable: xr.Variable) -> tuple[float, ...]:
+    """Give the unpacked values that are read as gaps, or that xarray has masked already.
+
+    Packing with an offset spreads the data over the stored type, and spares a number for gaps.
+    """
+    scale, offset, _ = _scaling(variable.encoding | variable.attrs)
+    fills = () if offset else _fills(variable.attrs) + _fills(variable.encoding)
+    earlier = _numbers(variable.encoding.get(MASKED))
+    return tuple(sorted({*(fill * scale for fill in fills), *earlier}))
+
+
+def true_values(variable: xr.Variable) -> tuple[float, ...]:
+    """Give the numbers that the user has vouched for, with the attribute `true_values`."""
+    return tuple(_numbers(variable.attrs.get("true_values")))
+
+
+def is_among(values: np.ndarray, numbers: Sequence[float]) -> np.ndarray:
+    """Compare in float32, because a number is often declared in another precision than the data."""
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), np.array(numbers).astype(np.float32))
 
 
 def valid_range(variable: xr.Variable) -> tuple[float, float]:

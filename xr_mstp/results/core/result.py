@@ -85,6 +85,7 @@ def assemble(
     arrays = {}
     for name, output in outputs.items():
         sizes = {**output.sizes, **join.last}
+        of = next(iter(outputs)) if name in ("lower", "upper") else name  # what they bound
         rows = [
             graph.apply(_array, [member, alert], join.array, name, output, name=name)
             for member in members
@@ -93,7 +94,8 @@ def assemble(
             graph.stack(rows, tuple(sizes.values()), output.dtype),
             ("member", *sizes),
             name=name,
-            attrs={**output.attrs, **labelling.origin_attrs(layout)},
+            attrs={**output.attrs, **labelling.origin_attrs(layout)}
+            | labelling.temperature_attrs(of, output.attrs, layout.units_metadata),
         )
         arrays[name] = array.assign_coords(join.coords) if join.coords else array
     return arrays

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xr_mstp.arguments import pick
 from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.values.quantities import in_units
 from xr_mstp.results.core.contents import Contents
 
 
@@ -22,7 +23,7 @@ def read_field(layout: Layout, field: Any) -> np.ndarray:
     if not isinstance(field, xr.DataArray) or not set(field.dims) & set(layout.extra_dims):
         return layout.flatten(field).astype(float)[None]
     dims = [dim for dim in layout.extra_dims if dim in field.dims]
-    field = field.sel({dim: layout.coords[dim] for dim in dims if dim in layout.coords.indexes})
+    field = field.sel({dim: layout.coords[dim] for dim in dims if dim in layout.coords.xindexes})
     rows = []
     for places in np.ndindex(*layout.extra_sizes.values()):
         at = dict(zip(layout.extra_dims, places, strict=True))
@@ -43,7 +44,8 @@ def read_levels(layout: Layout, levels: Any) -> tuple[np.ndarray, np.ndarray]:
             f"DataArray with an 'index' coordinate; not as {type(levels).__name__}."
         )
     pick(list(levels), layout.indexes, "index")
-    fields = [read_field(layout, levels.get(name, np.nan)) for name in layout.indexes]
+    given = map(in_units, (levels.get(name, np.nan) for name in layout.indexes), layout.units)
+    fields = [read_field(layout, each) for each in given]
     named = np.array([name in levels for name in layout.indexes])
     return np.stack(np.broadcast_arrays(*fields), axis=1), named
 

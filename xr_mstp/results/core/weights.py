@@ -98,12 +98,10 @@ def _holds_labels(weights: xr.DataArray) -> bool:
 def _padded(layout: Layout, weights: xr.DataArray) -> xr.DataArray:
     """Give weights on a cut-out of the grid a weight of zero everywhere else."""
     for dim in layout.grid_dims:
-        have, want = weights.indexes.get(dim), layout.coords.indexes.get(dim)
-        if (
-            have is not None
-            and want is not None
-            and len(have) < len(want)
-            and have.isin(want).all()
-        ):
-            weights = weights.reset_coords(drop=True).reindex({dim: want}, fill_value=0)
+        if dim not in weights.xindexes or dim not in layout.coords.xindexes:
+            continue
+        have, want = weights[dim].to_index(), layout.coords[dim].to_index()
+        if len(have) < len(want) and have.isin(want).all():
+            axes = {d: weights[d].variable.to_index() for d in weights.dims if d in weights.coords}
+            weights = xr.DataArray(weights.variable, axes).reindex({dim: want}, fill_value=0)
     return weights

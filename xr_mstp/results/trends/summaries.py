@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_mstp import labelling
+from xr_mstp.inputs.axes.spelling import variable_stems
 from xr_mstp.inputs.screening import Status
 from xr_mstp.model.spans import spans
 from xr_mstp.results.core import joins
@@ -21,6 +22,7 @@ from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome
 
 _PLACE = "mstp_place"
+_OF_UNITS = ("comment", "units_metadata")
 _CONVERGED = {
     "long_name": "whether the chains of the cell's zone have converged",
     "units": "1",
@@ -94,12 +96,14 @@ def _status(n_indexes: int, outcome: Outcome) -> joins.Found[Arrays]:
 def _one_variable_per_index(variables: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
     flat = {}
     for name, array in variables.items():
-        for index, units in zip(array["index"].values, array["units"].values, strict=True):
-            attrs = {key: value for key, value in array.attrs.items() if key != "comment"}
+        indexes = array["index"].values.tolist()
+        stems = variable_stems(indexes)
+        for index, stem, units in zip(indexes, stems, array["units"].values, strict=True):
+            attrs = {key: value for key, value in array.attrs.items() if key not in _OF_UNITS}
             attrs |= {"long_name": f"{index}: {attrs['long_name']}"}
             attrs |= labelling.units_attrs([units if name.startswith("trend") else "1"])
-            flat[f"{index}_{name}"] = array.sel(index=index, drop=True).drop_attrs(deep=False)
-            flat[f"{index}_{name}"].attrs = attrs
+            flat[f"{stem}_{name}"] = array.sel(index=index, drop=True).drop_attrs(deep=False)
+            flat[f"{stem}_{name}"].attrs = attrs | labelling.temperature_attrs(name, attrs)
     return flat
 
 
