@@ -10,6 +10,7 @@ nav:
       - upgrading.md
   - Topics:
       - inputs.md
+      - checks.md
       - reporting.md
       - extremes.md
       - figures.md

@@ -123,7 +123,8 @@ class MSTPAccessor:
         ConvergenceWarning
             Naming each zone that has not converged.
         FitWarning
-            If series or cells with data were left out, or a zone failed.
+            If series or cells with data were left out, a zone failed, or the checks of the data
+            found something that would change the results; see `Fit.check`.
         """
         options = {name: value for name, value in locals().items() if name != "self"}
         from xr_mstp.results.core.contents import Contents

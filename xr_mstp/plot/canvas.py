@@ -144,6 +144,20 @@ def label(ax: Any, x: str = "", y: str = "") -> None:
     ax.set_ylabel(y, fontsize="small", **PLAIN)
 
 
+def write_above(ax: Any, texts: Iterable[tuple[str, str]], gid: str) -> None:
+    """Print each text in its colour, in room made above the data."""
+    inches, lines = inches_across(ax) - 0.1, 0
+    for text, colour in texts:
+        text = wrap(text, inches)
+        style = {"color": colour, "fontsize": "x-small", "va": "top", "gid": gid}
+        where = {"xycoords": "axes fraction", "textcoords": "offset fontsize"}
+        note = ax.annotate(text, (0, 1), (0.6, -0.6 - 1.3 * lines), **where, **style, **PLAIN)
+        lines += text.count("\n") + 1
+    share = min(0.5, (0.5 + 1.3 * lines) * note.get_size() / 72 * ax.figure.dpi / ax.bbox.height)
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share), auto=None)
+
+
 def colorbar(artist: Any, axes: Any, text: str, **options: Any) -> Any:
     """Put the scale of `artist` beside one or several axes, at their height."""
     axes = list(np.ravel(axes))

@@ -130,20 +130,13 @@ def _with_trend(found: xr.Dataset, trends: xr.Dataset) -> xr.Dataset:
 
 def _write_trends(ax: Any, cells: Mapping[str, xr.Dataset], words: Mapping[str, Wording]) -> None:
     """Print each fit's trend in its colour, in room made above the data."""
-    inches, lines = canvas.inches_across(ax) - 0.1, 0
+    texts = []
     for place, (name, cell) in enumerate(cells.items()):
         mean, lower, upper = (cell[each].item() for each in _TREND)
         text = f"{name if len(cells) > 1 else 'Trend'}: {with_interval(mean, lower, upper)} "
         text += words[name].rate(cell["trend_units"].item(), cell["index"].item())
-        text = canvas.wrap("No estimate" if math.isnan(mean) else text, inches)
-        style = {"color": canvas.color(place), "fontsize": "x-small", "va": "top", "gid": "trend"}
-        where = {"xycoords": "axes fraction", "textcoords": "offset fontsize"}
-        offset = 0.6, -0.6 - 1.3 * lines
-        note = ax.annotate(text, (0, 1), offset, **where, **style, **canvas.PLAIN)
-        lines += text.count("\n") + 1
-    share = min(0.5, (0.5 + 1.3 * lines) * note.get_size() / 72 * ax.figure.dpi / ax.bbox.height)
-    bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share), auto=None)
+        texts.append(("No estimate" if math.isnan(mean) else text, canvas.color(place)))
+    canvas.write_above(ax, texts, "trend")
 
 
 def _shared_indexes(each: list[tuple[str, ...]], wanted: Any) -> list[str]:

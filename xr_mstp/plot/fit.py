@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
 from xr_mstp.arguments import pick
-from xr_mstp.plot import canvas, chains, curves, dependence, geometry, levels, maps, scales
+from xr_mstp.plot import canvas, chains, checks, curves, dependence, geometry, levels, maps, scales
 from xr_mstp.plot.drawable import Drawable
 from xr_mstp.plot.wording import Wording
 from xr_mstp.typing import Axes, Bounds, Choice, Colormap, Names, Polygons
@@ -223,6 +223,47 @@ class FitPlots:
         cell = cell.assign({name: facts[name].variable for name in ("converged", "last_year")})
         cell = cell.sel(index=names).squeeze(self._layout.extra_dims)
         return levels.return_level(cell, self._wording, interval, ax)
+
+    def check(
+        self,
+        lat: float | None = None,
+        lon: float | None = None,
+        indexes: Names = None,
+        *,
+        zone: str | None = None,
+        reach: float | None = None,
+        ax: Axes = None,
+    ) -> "Figure":
+        """Draw series beside their neighbours, or zones beside their curves, with any findings.
+
+        Without a place or a zone, it draws up to six of the gravest findings of `Fit.check`.
+
+        Parameters
+        ----------
+        lat, lon : float, optional
+            Degrees; the nearest fitted cell is shown, a panel for each index.
+        indexes : str or sequence of str, optional
+            By default all.
+        zone : str, optional
+            The label of a zone to show, a panel for each index.
+        reach : float, optional
+            As for `Fit.at`.
+        ax : Axes or sequence of Axes, optional
+            One for each panel.
+
+        Examples
+        --------
+        >>> figure = fit.plot.check()
+        """
+        names = self._check(indexes)
+        if (lat is None) != (lon is None) or (lat is not None and zone is not None):
+            raise ValueError("Give both lat and lon, or a zone, or none of them.")
+        if zone is not None:
+            (zone,) = pick([zone], self._fit.zones, "fitted zone")
+        panels = self._computed._check_panels(
+            names, None if lat is None else (lat, lon, reach), zone
+        )
+        return checks.draw(panels, labelling.origin_attrs(self._layout), ax)
 
     def traces(self, zone: str, index: str | None = None, *, ax: Axes = None) -> "Figure":
         """Draw the kept draws of a zone's chains.

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xr_mstp.model.settings import Settings
 from xr_mstp.plot.fit import FitPlots
+from xr_mstp.results.checks.methods import CheckMethods
 from xr_mstp.results.core import selection
 from xr_mstp.results.dependence.methods import DependenceMethods
 from xr_mstp.results.extremes.methods import ExtremeMethods
@@ -16,7 +17,7 @@ from xr_mstp.results.trends.methods import TrendMethods
 from xr_mstp.running import graph
 
 
-class Fit(TrendMethods, ExtremeMethods, DependenceMethods):
+class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
     """The posterior of every zone, from `Dataset.mstp.fit` or `load`.
 
     In the shapes below, ``*grid`` stands for the input's own horizontal dimensions, and cells that
@@ -141,8 +142,8 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods):
     def describe(self) -> str:
         """A methods paragraph that is true of this fit, and its references.
 
-        It says where the fit departs from the paper, and names any zone that failed or has not
-        converged. A lazy fit is computed for it.
+        It says where the fit departs from the paper, what the checks of the data found, and which
+        zones failed or have not converged. A lazy fit is computed for it.
         """
         return paragraph.describe(self.compute()._contents)
 

@@ -95,6 +95,16 @@ class Layout:
             for dim, i in zip(self.extra_dims, positions, strict=True)
         )
 
+    def point_label(self, point: int) -> str:
+        """Describe a place, as in "station=Oslo (lat 59.94, lon 10.72)"; on a grid, by degrees."""
+        degrees = f"lat {self.lat[point]:.5g}, lon {self.lon[point]:.5g}"
+        if len(self.grid_dims) > 1:
+            return degrees
+        (dim,) = self.grid_dims
+        return (
+            f"{dim}={self.coords[dim].values[point] if dim in self.coords else point} ({degrees})"
+        )
+
     def label(
         self,
         array: Any,

@@ -1,4 +1,4 @@
-"""What a fit has to tell its user: data left out, zones that failed or have not converged."""
+"""What a fit has to tell its user: data left out, failed zones, slow chains, suspect data."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -10,8 +10,11 @@ from xr_mstp.inputs.axes.years import MIN_YEARS
 from xr_mstp.inputs.screening import Status
 from xr_mstp.model.settings import Settings
 from xr_mstp.notices import notify
+from xr_mstp.results.core.concerns import Concern
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS
+
+_SHOWN = 3  # kinds of concern in one warning
 
 
 class Note(NamedTuple):
@@ -91,6 +94,17 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
             "fit.plot.traces(zone).",
             ConvergenceWarning,
         )
+
+
+def warn_of_data(concerns: list[Concern], after: None) -> None:
+    """Give one warning for what the checks found. As a task, it comes `after` that of `warn`."""
+    if concerns:
+        lines = [f"- {each}: {each.remedy}." for each in concerns[:_SHOWN]]
+        lines += ["- More is listed by fit.describe()."] * (len(concerns) > _SHOWN)
+        head = (
+            "Check the data, which were fitted as they are. See fit.check() and fit.plot.check()."
+        )
+        tell("\n".join([head, *lines]))
 
 
 def tell(message: str, category: type[Warning] = FitWarning) -> None:

@@ -14,7 +14,7 @@ from xr_mstp.inputs.covariate import Covariate, clock
 from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
-from xr_mstp.results.core import alerts
+from xr_mstp.results.core import alerts, concerns
 from xr_mstp.results.core.intervals import USUAL
 from xr_mstp.running import graph
 from xr_mstp.running.planning import Plan
@@ -136,7 +136,16 @@ class Contents:
             graph.apply(alerts.note, [outcome], self.where(*key))
             for key, outcome in zip(self.keys, self.outcomes, strict=True)
         ]
-        return graph.apply(alerts.warn, notes, self.settings, 1)
+        told = graph.apply(alerts.warn, notes, self.settings, 1)
+        found = graph.apply(concerns.concerns, self.examined(), self.layout)
+        return graph.apply(alerts.warn_of_data, [found, told])
+
+    def examined(self) -> list[Any]:
+        """What the checks of the data find in each outcome, or a task for that."""
+        return [
+            graph.apply(concerns.examined, [outcome], member, label, self.zoning.cells[label])
+            for (member, label), outcome in zip(self.keys, self.outcomes, strict=True)
+        ]
 
     def dataset(
         self, variables: Mapping[str, xr.DataArray], title: str, units: Sequence[str] | None = None

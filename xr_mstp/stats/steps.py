@@ -1,0 +1,177 @@
+"""The likeliest step in each of many series, which are rows (m, T) with NaN for gaps.
+
+The statistic is that of the standard normal homogeneity test. It is taken on ranks, so that the
+rate of false alarms does not depend on the distribution of the noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr
+
+from xr_mstp.stats.rows import (
+    TINY,
+    count_of,
+    lag_correlation,
+    log_unexplained,
+    mean_of,
+    median_of,
+    polynomials,
+    ranks,
+    shared_variance,
+)
+
+SHORTEST = 3  # values on each side of a step
+# Ranks say no more of a huge step than of a large one, so beyond this many standard errors of the
+# shorter side's mean the values themselves are tested. Only such a step may also end again.
+_GROSS = 13.0
+_BEND_COST = 6.0  # in twice the log likelihood, for each power beyond the line
+_FEWEST_PEERS = 5
+# The median t-value in noise, and the relative standard error of the median of one.
+_USUAL_STEP, _USUAL_LINE = (2.2, 0.37), (0.675, 1.17)
+_OVERSHOOT = 0.583  # the mean by which a Gaussian random walk passes a far boundary
+
+
+class Steps(NamedTuple):
+    """Each row's likeliest step, and the line that it competes with. All are (m,)."""
+
+    place: np.ndarray  # the column of the first value after the step
+    end: np.ndarray  # that of the first value after it steps back; T if it does not
+    size: np.ndarray  # the mean between the two, less that of the rest
+    chance: np.ndarray  # of so clear a step in noise
+    lead: np.ndarray  # twice the log likelihood ratio of the step to a line or smooth curve
+    line_chance: np.ndarray  # of so clear a line in noise
+
+
+def find_steps(
+    rows: np.ndarray, years: np.ndarray, group: np.ndarray, rival: np.ndarray | None = None
+) -> Steps:
+    """Test each row for a step. The rows of a `group` (m,), in order, are alike in their noise.
+
+    A step competes with polynomials up to the cubic, and with any multiple of a `rival` (m, T),
+    which is favoured.
+    """
+    count, ranked, last = count_of(rows), ranks(rows), np.full(len(rows), years.size)
+    (place, share), (raw_place, raw_share) = _best_split(ranked), _best_split(rows)
+    worth = _worth(_about(ranked, place, last)[1], group)
+    freedom = np.maximum(count - 2, 1) * worth
+    place = np.where(raw_share > share, raw_place, place)
+    size, gross = _size(rows, place, last)
+
+    start, end, spell_share = _best_spell(rows)
+    spell_size, returns = _size(rows, start, end)
+    returns &= log_unexplained(spell_share, count) + _BEND_COST < log_unexplained(raw_share, count)
+    place, end = np.where(returns, [start, end], [place, last])
+    size, raw_share = np.where(returns, [spell_size, spell_share], [size, raw_share])
+
+    t = _t_value(np.where(gross | returns, np.maximum(raw_share, share), share), freedom)
+    chance = step_chance(t / _inflation(t, group, *_USUAL_STEP), count)
+    chance = np.minimum(chance * np.where(returns, count, 1), 1)
+
+    shares = polynomials(ranked, years, 3).shares[1:]
+    smooth = np.maximum(shares, polynomials(rows, years, 3).shares[1:])
+    best = np.min(log_unexplained(smooth, count) + _BEND_COST * np.arange(3)[:, None], axis=0)
+    if rival is not None:
+        best = np.minimum(best, log_unexplained(shared_variance(rows, rival), count) - _BEND_COST)
+    lead = best - log_unexplained(np.maximum(share, raw_share), count)
+    t = _t_value(shares[0], freedom)
+    line_chance = t_chance(t / _inflation(t, group, *_USUAL_LINE), count)
+    return Steps(place, end, size, chance, lead * worth, line_chance)
+
+
+def _inflation(t: np.ndarray, group: np.ndarray, usual: float, error: float) -> np.ndarray:
+    """By what factor (m,) the group's median `t` clearly exceeds the `usual` one.
+
+    Where most rows drift, as the cells of a scenario run do, a row must stand out from that.
+    """
+    sizes = np.bincount(group)
+    table = np.full((sizes.size, sizes.max()), np.nan)
+    table[group, np.arange(group.size) - np.searchsorted(group, group)] = t
+    factor = median_of(table) / usual / (1 + 2 * error / np.sqrt(np.maximum(sizes, 1)))
+    return np.where(sizes >= _FEWEST_PEERS, np.maximum(factor, 1), 1)[group]
+
+
+def _worth(residuals: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """What a value is worth (m,) beside an independent one, given the lag-1 autocorrelation.
+
+    That is the group's, or the row's own where this is clearly higher.
+    """
+    count = np.maximum(count_of(residuals), 10)
+    own = lag_correlation(residuals) + 3 / count  # what two means and their border took out
+    pooled = np.bincount(group, own * count) / np.maximum(np.bincount(group, count), 1)
+    lag = np.maximum(pooled[group], own - 1.5 / np.sqrt(count)).clip(0, 0.9)
+    return (1 - lag) / (1 + lag)
+
+
+def _best_split(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The place (m,) of the step that explains most of each row's variance, and that share."""
+    known = ~np.isnan(rows)
+    centred = np.where(known, rows - mean_of(rows), 0)
+    count = known.sum(axis=1, keepdims=True)
+    before, sums = known.cumsum(axis=1) - known, centred.cumsum(axis=1) - centred
+    allowed = known & (before >= SHORTEST) & (count - before >= SHORTEST)
+    explained = allowed * count * sums**2 / np.maximum(before * (count - before), 1)
+    total = np.maximum(np.sum(centred**2, axis=1), TINY)
+    return explained.argmax(axis=1), explained.max(axis=1) / total
+
+
+def _best_spell(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The start, end and share (m,) of the run of years that departs most from the rest.
+
+    It lies between the two extremes of the cumulative sum.
+    """
+    known = ~np.isnan(rows)
+    centred = np.where(known, rows - mean_of(rows), 0)
+    sums = np.where(known, centred.cumsum(axis=1) - centred, 0)
+    start, end = np.sort([sums.argmin(axis=1), sums.argmax(axis=1)], axis=0)
+    count, inside = known.sum(axis=1), np.sum(known & _between(rows, start, end), axis=1)
+    explained = np.ptp(sums, axis=1) ** 2 * count / np.maximum(inside * (count - inside), 1)
+    return start, end, explained / np.maximum(np.vecdot(centred, centred), TINY)
+
+
+def _between(rows: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    columns = np.arange(rows.shape[1])
+    return (columns >= start[:, None]) & (columns < end[:, None])
+
+
+def sides(rows: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Each row's means (2, m) outside and inside the columns from `start` up to `end`."""
+    inside = _between(rows, start, end)
+    return np.array([mean_of(np.where(each, np.nan, rows))[:, 0] for each in (inside, ~inside)])
+
+
+def _about(rows: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The difference (m,) between the two `sides`, and the residuals (m, T) about them."""
+    outside, inside = sides(rows, start, end)
+    fitted = np.where(_between(rows, start, end), inside[:, None], outside[:, None])
+    return inside - outside, rows - fitted
+
+
+def _size(rows: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """That difference, and whether it is gross."""
+    (size, residuals), known = _about(rows, start, end), ~np.isnan(rows)
+    inside = np.sum(known & _between(rows, start, end), axis=1)
+    shorter = np.minimum(inside, known.sum(axis=1) - inside)
+    clear = shorter * size**2 > _GROSS**2 * mean_of(residuals**2)[:, 0]
+    return size, clear & (shorter >= SHORTEST)
+
+
+def t_chance(t: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The two-sided p-value of a regressor's t-value among `count` values."""
+    return 2 * stdtr(np.maximum(count - 2, 1), -abs(t))
+
+
+def step_chance(t: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The p-value of the largest t-value among all steps, by the rate of its upcrossings."""
+    height = -ndtri(np.maximum(t_chance(t, count), TINY) / 2)
+    height = np.maximum(height, 1.0)[:, None]  # the rate holds only in the tail
+    before = np.arange(SHORTEST, count.max(initial=0))
+    after = count[:, None] - before
+    strides = (after > SHORTEST) * count[:, None] / (before * np.maximum(after, 1))
+    crossings = strides * np.exp(-_OVERSHOOT * height * np.sqrt(strides))
+    density = height * np.exp(-(height**2) / 2) / np.sqrt(2 * np.pi)
+    return np.minimum(2 * ndtr(-height[:, 0]) + np.sum(density * crossings, axis=1), 1.0)
+
+
+def _t_value(share: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    return np.sqrt(freedom * share / np.maximum(1 - share, 1e-12))
