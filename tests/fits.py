@@ -46,6 +46,7 @@ def every_result(fit, ds):
         "chi_cross": fit.chi_cross(draws=10),
         "chi_cross by zone": fit.chi_cross("zone", draws=10),
         "chi_spatial": fit.chi_spatial([0, 300], draws=10),
+        "chi at periods": fit.chi_spatial(300, "zone", period=[5, 50], quantile=0.9, draws=10),
         "chi_map": fit.chi_map(**place, draws=10),
         "return_level": fit.return_level([10, 50]),
         "level_change": fit.level_change(10, percent=True, tail="lower"),

@@ -269,35 +269,46 @@ class MSTPAccessor:
         _check_options(names, _COORDINATES)
         return sen(read_cube(self._ds, indexes, **names), correction)
 
-    def empirical_chi_cross(self, by: str = "cell", **where: Unpack[Zoned]) -> xr.DataArray:
-        """Estimate chi between the indexes from the F-madogram, which assumes max-stability.
+    def empirical_chi_cross(
+        self, by: str = "cell", *, period: ArrayLike | None = None, **where: Unpack[Zoned]
+    ) -> xr.DataArray:
+        """Estimate chi between the indexes from the data's ranks, with no model.
 
         Parameters
         ----------
         by : {"cell", "zone"}
             Each cell's own estimate, or their mean in each zone.
+        period : array_like, optional
+            One or more return periods, in years: chi is the share of such events that come
+            together. By default it is the F-madogram's estimate, which assumes max-stability.
         **where
             `indexes`, `regions`, `zones`, `min_overlap`, `lat`, `lon` and `time`, as for `fit`.
 
         Returns
         -------
         DataArray
-            Over (index, other_index, *grid) or (index, other_index, zone).
+            Over ([period,] index, other_index, *grid or zone).
+
+        Examples
+        --------
+        >>> ds.mstp.empirical_chi_cross("zone", period=10).dims
+        ('period', 'index', 'other_index', 'zone')
         """
         from xr_mstp.explore.madogram import empirical_chi_cross
 
-        return empirical_chi_cross(*self._divide(**where), by)
+        return empirical_chi_cross(*self._divide(**where), by, period)
 
     def empirical_chi_spatial(
         self,
         distance: ArrayLike | None = None,
         by: str = "cell",
         *,
+        period: ArrayLike | None = None,
         metric: str = "km",
         tolerance: float | None = None,
         **where: Unpack[Zoned],
     ) -> xr.DataArray:
-        """Estimate chi between the cells of a zone from the F-madogram.
+        """Estimate chi between the cells of a zone from the data's ranks, with no model.
 
         Parameters
         ----------
@@ -309,17 +320,19 @@ class MSTPAccessor:
             How distance is measured.
         tolerance : float, optional
             A pair further than this from every distance is left out; by default half the spacing.
-        **where
+        period, **where
             As for `empirical_chi_cross`.
 
         Returns
         -------
         DataArray
-            Over (index, distance, *grid) or (index, distance, zone); NaN where there is no pair.
+            Over ([period,] index, distance, *grid or zone); NaN where there is no pair.
         """
         from xr_mstp.explore.madogram import empirical_chi_spatial
 
-        return empirical_chi_spatial(*self._divide(**where), distance, by, metric, tolerance)
+        return empirical_chi_spatial(
+            *self._divide(**where), distance, by, metric, tolerance, period
+        )
 
     def marginal_fits(self, n_splines: int | None = None, **where: Unpack[Zoned]) -> xr.Dataset:
         """Fit the normal, t, skew-t and GEV to each series, with a spline as location.

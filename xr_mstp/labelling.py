@@ -15,6 +15,7 @@ from xr_mstp.inputs.indexes.units import for_machines
 from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.inputs.values.quantities import DIFFERENCE
 from xr_mstp.model.distance import coordinates, default_distances
+from xr_mstp.notices import notify
 from xr_mstp.version import __version__
 
 # The names of results that are a difference between values of an index, or a rate.
@@ -122,3 +123,27 @@ def distance_coordinate(
             f"distance must be one or more distinct, finite numbers of 0 or more, not {distance!r}."
         )
     return xr.Variable("distance", distances, {"long_name": "distance", "units": metric})
+
+
+def period_coordinate(period: ArrayLike) -> xr.Variable:
+    """Check the return periods that the user asked for."""
+    periods = np.atleast_1d(period)
+    valid = periods.ndim == 1 and periods.size and periods.dtype.kind in "iuf"
+    if not (valid and np.all((periods > 1) & np.isfinite(periods))):
+        raise ValueError(f"period must be one or more numbers of years above 1, not {period!r}.")
+    # Not "years": CF readers would take that for a time span and decode it.
+    return xr.Variable("period", periods, {"long_name": "return period in years", "units": "1"})
+
+
+def counted_periods(period: ArrayLike | None, layout: Layout) -> dict[str, xr.Variable]:
+    """The coordinate `period`, if any, of events that are to be counted in the data."""
+    if period is None:
+        return {}
+    periods = period_coordinate(period)
+    if (longest := periods.values.max()) > layout.years.size + 1:
+        notify(
+            f"{layout.years.size} years of data hold no {longest:g}-year event to count, so chi is "
+            "NaN there. Ask for a shorter period, or use fit.chi_cross and fit.chi_spatial, which "
+            "extrapolate."
+        )
+    return {"period": periods}

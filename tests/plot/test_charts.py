@@ -134,3 +134,30 @@ def test_qq_takes_the_marginal_fits(west):
     assert titles == ["(a) Normal", "(b) Student's t", "(c) Skew-t", "(d) GEV"]
     assert legend(figure) == ["SDII"]
     assert "Data: synthetic" in words(figure)
+
+
+def test_each_period_has_its_own_matrix_or_panel(west_fit):
+    chi = west_fit.chi_cross("zone", period=[10, 50]).mean("zone")
+    figure = west_fit.plot.chi_cross(period=[10, 50])
+    for ax, expected in zip(figure.axes, chi, strict=False):
+        np.testing.assert_allclose(ax.images[0].get_array(), expected)
+        assert f"{expected.period.item()} years" in ax.get_title("left")
+    spatial = west_fit.chi_spatial(by="zone", period=[10, 50])
+    assert len(plot.chi_spatial(spatial).axes) == 2
+    assert plot.chi_spatial(spatial.sel(period=50)).axes[0].get_ylabel() == "χ at 50 years"
+
+
+def test_a_zones_chi_has_a_band_and_takes_the_period_of_the_estimates(west, west_fit):
+    empirical = west.mstp.empirical_chi_spatial([250, 500], by="zone", period=10)
+    (ax,) = west_fit.plot.chi_spatial("SDII", empirical=empirical, zone="W").axes
+    mean, ends = (
+        west_fit.chi_spatial([250, 500], "zone", period=10, quantile=q).sel(index="SDII", zone="W")
+        for q in (None, [0.025, 0.975])
+    )
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), mean[0])
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose(np.unique(heights), np.unique(ends))
+    with pytest.raises(ValueError, match=r"empirical_chi_spatial\(period=\[20\]\)"):
+        west_fit.plot.chi_spatial(period=20, empirical=empirical)
+    with pytest.raises(ValueError, match="one quantile"):
+        plot.chi_cross(west_fit.chi_cross(quantile=[0.1, 0.9]))

@@ -56,3 +56,11 @@ def test_spatial_bins_pairs(values):
 def test_constant_empty_and_barely_overlapping_series(values):
     values[:, :, 0, 0], values[:, :, 1, 0], values[:, 9:, 2, 0] = 1, np.nan, np.nan
     assert np.isnan(madogram.chi_cross(values)[0, 0, 1]).tolist() == [True, True, True, False]
+
+
+def test_at_a_period_chi_is_the_share_of_events_that_come_together():
+    first = np.arange(39.0)  # its four highest years are 10-year events
+    second, tied = np.roll(first, -1), np.where(first == 38, 1.0, 0)
+    values = np.stack([first, second, tied, np.where(first < 30, np.nan, first)], axis=-1)[:, None]
+    assert_allclose(madogram.chi_cross(values, 10)[0, :, 0], [1, 3 / 4, 2 / 5, np.nan])
+    assert np.isnan(madogram.chi_cross(values, 41)).all()

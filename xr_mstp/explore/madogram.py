@@ -1,6 +1,7 @@
 """Empirical chi between indexes and between cells, labelled like the model's."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -16,10 +17,13 @@ from xr_mstp.stats import madogram
 from xr_mstp.stats.lines import known_mean
 
 _CAVEAT = "The F-madogram assumes max-stability, and lies above the limit of a skew-t process."
+_COUNTED = "Events are counted in the data as they are, so a trend that a pair shares adds to chi."
 
 
-def empirical_chi_cross(cube: Cube, zoning: Zoning, by: str = "cell") -> xr.DataArray:
-    """Estimate chi between the indexes from the F-madogram.
+def empirical_chi_cross(
+    cube: Cube, zoning: Zoning, by: str = "cell", period: ArrayLike | None = None
+) -> xr.DataArray:
+    """Estimate chi between the indexes from the data's ranks.
 
     Parameters
     ----------
@@ -27,17 +31,23 @@ def empirical_chi_cross(cube: Cube, zoning: Zoning, by: str = "cell") -> xr.Data
         The input and its zones.
     by : {"cell", "zone"}
         Each cell's own estimate, or their mean in each zone.
+    period : array_like, optional
+        Count the events of these return periods, in the place of the F-madogram.
 
     Returns
     -------
     DataArray
-        Over (index, other_index, *grid) or (index, other_index, zone).
+        Over ([period,] index, other_index, *grid or zone).
     """
     check_choice("value of by", by, ("cell", "zone"))
-    parts = [madogram.chi_cross(zone_values(cube, zoning, z)) for z in zoning.labels]
+    coords = labelling.counted_periods(period, cube.layout)
+    parts = [
+        _each_period(partial(madogram.chi_cross, zone_values(cube, zoning, z)), coords)
+        for z in zoning.labels
+    ]
     if by == "zone":
         parts = [known_mean(part, -1) for part in parts]
-    return _label(parts, cube, zoning, by, "other_index", "chi_cross", "indexes", {})
+    return _label(parts, cube, zoning, by, "other_index", "chi_cross", "indexes", coords)
 
 
 def empirical_chi_spatial(
@@ -47,8 +57,9 @@ def empirical_chi_spatial(
     by: str = "cell",
     metric: str = "km",
     tolerance: float | None = None,
+    period: ArrayLike | None = None,
 ) -> xr.DataArray:
-    """Estimate chi between the cells of a zone from the F-madogram.
+    """Estimate chi between the cells of a zone from the data's ranks.
 
     Parameters
     ----------
@@ -63,11 +74,13 @@ def empirical_chi_spatial(
         How distance is measured.
     tolerance : float, optional
         A pair further than this from every distance is left out. By default half the grid spacing.
+    period : array_like, optional
+        As for `empirical_chi_cross`.
 
     Returns
     -------
     DataArray
-        Over (index, distance, *grid) or (index, distance, zone); NaN where there is no pair.
+        Over ([period,] index, distance, *grid or zone); NaN where there is no pair.
     """
     check_choice("value of by", by, ("cell", "zone"))
     lat, lon = cube.layout.lat, cube.layout.lon
@@ -76,14 +89,22 @@ def empirical_chi_spatial(
     tolerance = default_distances(list(points.values()))[0] / 2 if tolerance is None else tolerance
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be 0 or more {metric}, not {tolerance!r}.")
+    coords = labelling.counted_periods(period, cube.layout) | {"distance": distances}
+    estimate = partial(
+        madogram.chi_spatial, distances=distances.values, tolerance=tolerance, per_cell=by == "cell"
+    )
     parts = [
-        madogram.chi_spatial(
-            zone_values(cube, zoning, z), points[z], distances.values, tolerance, by == "cell"
-        )
+        _each_period(partial(estimate, zone_values(cube, zoning, z), points[z]), coords)
         for z in zoning.labels
     ]
-    coords = {"distance": distances}
     return _label(parts, cube, zoning, by, "distance", "chi_spatial", "cells", coords)
+
+
+def _each_period(estimate: Callable[..., np.ndarray], coords: dict[str, xr.Variable]) -> np.ndarray:
+    """The `estimate` (member, ...), with any periods after the members."""
+    if "period" not in coords:
+        return estimate()
+    return np.stack([estimate(period=each) for each in coords["period"].values], axis=1)
 
 
 def _label(
@@ -94,14 +115,15 @@ def _label(
     dim: str,
     name: str,
     between: str,
-    coords: dict[str, Any],
+    coords: dict[str, xr.Variable],
 ) -> xr.DataArray:
     if by == "zone":
         array, place = np.stack(parts, axis=-1), "zone"
-        coords = coords | {"zone": np.array(zoning.labels, dtype=object)}
+        coords = coords | {"zone": xr.Variable("zone", np.array(zoning.labels, dtype=object))}
     else:
         array, place = labelling.onto_points(parts, zoning), "point"
-    attrs = {"long_name": f"empirical chi between {between}", "units": "1", "comment": _CAVEAT}
+    periods, comment = (["period"], _COUNTED) if "period" in coords else ([], _CAVEAT)
+    attrs = {"long_name": f"empirical chi between {between}", "units": "1", "comment": comment}
     attrs |= labelling.origin_attrs(cube.layout)
-    dims = ("member", "index", dim, place)
+    dims = ("member", *periods, "index", dim, place)
     return cube.layout.label(array, dims, name=f"empirical_{name}", attrs=attrs, coords=coords)

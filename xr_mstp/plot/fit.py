@@ -1,6 +1,6 @@
 """`Fit.plot`: the figures of one fit."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -95,40 +95,50 @@ class FitPlots:
         period = {"start": start, "end": end, "between": between, "definition": definition}
         return self._map("t_value", indexes, period, stipple, fdr, limit, cmap, ax)
 
-    def chi_cross(self, *, zone: str | None = None, ax: Axes = None) -> "Figure":
-        """Draw the model's chi between the indexes as a matrix, for a `zone` or their mean."""
+    def chi_cross(
+        self, *, period: ArrayLike | None = None, zone: str | None = None, ax: Axes = None
+    ) -> "Figure":
+        """Draw `Fit.chi_cross` as a matrix for each `period`, for a `zone` or their mean."""
         self._check()
-        return dependence.chi_cross(self._computed.chi_cross(by="zone"), zone=zone, ax=ax)
+        chi = self._computed.chi_cross(by="zone", period=period)
+        return dependence.chi_cross(chi, zone=zone, ax=ax)
 
     def chi_spatial(
         self,
         indexes: Names = None,
         *,
+        period: ArrayLike | None = None,
         empirical: xr.DataArray | None = None,
         zone: str | None = None,
         ax: Axes = None,
     ) -> "Figure":
-        """Draw the model's chi against distance, in a panel for each index.
+        """Draw `Fit.chi_spatial` against distance, in a panel for each index.
 
         Parameters
         ----------
         indexes : str or sequence of str, optional
             By default all.
+        period : array_like, optional
+            Return periods, each a line. By default those of `empirical`, or else the limit.
         empirical : DataArray, optional
             Estimates to set beside it, from ``ds.mstp.empirical_chi_spatial(by="zone")``, with the
             preset's `metric`. The model is then drawn at their distances.
         zone : str, optional
-            By default the mean over the fitted zones.
+            By default the mean over the fitted zones. One zone's lines have 95% bands.
         ax : Axes or sequence of Axes, optional
             One for each index.
         """
         names, distance = self._check(indexes), None
         if empirical is not None:
-            empirical = self._comparable(empirical, names)
+            empirical = dependence.with_periods(self._comparable(empirical, names))
+            empirical = dependence.at_periods(empirical, period)
+            period = empirical["period"].values if "period" in empirical.dims else None
             estimates, _ = dependence.average(empirical, "distance", zone)
             distance = estimates.dropna("distance", how="all")["distance"].values
-        model = self._computed.chi_spatial(distance, by="zone").sel(index=names)
-        return dependence.beside_model(model, empirical, zone, ax)
+        chi = partial(self._computed.chi_spatial, distance, by="zone", period=period)
+        return dependence.beside_model(
+            lambda **more: chi(**more).sel(index=names), empirical, zone, ax
+        )
 
     def series(
         self,

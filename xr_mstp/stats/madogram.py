@@ -1,8 +1,11 @@
-"""Empirical chi from the F-madogram of Cooley, Naveau and Poncet (2006).
+"""Empirical chi: counted at a return period, or from the F-madogram (Cooley, Naveau, Poncet 2006).
 
-With F each series' empirical distribution function and v = mean |F_1 − F_2| / 2, the estimate is
-2 − (1 + 2v) / (1 − 2v). That equals chi only for max-stable pairs. It is not clipped, so it can be
-negative. Each series is ranked among its own years, and a pair is compared in the years it shares.
+F is each series' empirical distribution function. An event is a year with F of at least
+1 − 1 / period, and chi is the share of a pair's events that come together. Without a period, and
+with v = mean |F_1 − F_2| / 2, the estimate is 2 − (1 + 2v) / (1 − 2v). That equals chi only for
+max-stable pairs. It is not clipped, so it can be negative.
+
+Each series is ranked among its own years, and a pair is compared in the years it shares.
 """
 
 import numpy as np
@@ -11,24 +14,27 @@ from scipy.stats import rankdata
 MIN_SHARED_YEARS = 10
 
 
-def _uniform(values: np.ndarray) -> np.ndarray:
-    """Mid-ranks over (years + 1), from (..., T, n, P) to (..., P, n, T); NaN if constant."""
+def _scores(values: np.ndarray, period: float | None) -> np.ndarray:
+    """F, or whether a year is an event, from (..., T, n, P) to (..., P, n, T); NaN if constant."""
     series = np.ascontiguousarray(np.swapaxes(values, -3, -1), dtype=float)
     count = np.sum(~np.isnan(series), axis=-1, keepdims=True)
     varies = np.fmax.reduce(series, axis=-1) > np.fmin.reduce(series, axis=-1)
     ranks = rankdata(series, axis=-1, nan_policy="omit")
-    return np.where(varies[..., None], ranks / (count + 1), np.nan)
+    uniform = np.where(varies[..., None], ranks / (count + 1), np.nan)
+    return uniform if period is None else np.heaviside(uniform - 1 + 1 / period + 1e-12, 1)
 
 
-def _chi(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The estimate for pairs of uniform series, with years along the last axis."""
+def _chi(first: np.ndarray, second: np.ndarray, period: float | None) -> np.ndarray:
+    """The estimate for pairs of `_scores`, with years along the last axis."""
     apart = np.abs(first - second)
     total, shared = apart.sum(axis=-1), np.full(apart.shape[:-1], apart.shape[-1])
     gappy = np.isnan(total)
     total[gappy] = np.nansum(apart[gappy], axis=-1)
     shared[gappy] -= np.isnan(apart[gappy]).sum(axis=-1)
     mean = total / np.where(shared >= MIN_SHARED_YEARS, shared, np.nan)
-    return 2 - (1 + mean) / (1 - mean)
+    if period is None:
+        return 2 - (1 + mean) / (1 - mean)
+    return 1 - average(mean * shared, np.nansum(first + second, axis=-1))
 
 
 def average(total: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -36,21 +42,23 @@ def average(total: np.ndarray, count: np.ndarray) -> np.ndarray:
     return total / np.where(count > 0, count, np.nan)
 
 
-def chi_cross(values: np.ndarray) -> np.ndarray:
+def chi_cross(values: np.ndarray, period: float | None = None) -> np.ndarray:
     """Empirical chi between the indexes of each cell.
 
     Parameters
     ----------
     values : ndarray, shape (..., T, n, P)
         NaN marks a gap.
+    period : float, optional
+        Count the events of this return period, in the place of the F-madogram.
 
     Returns
     -------
     ndarray, shape (..., P, P, n)
-        NaN where a series is constant or a pair shares under ten years.
+        NaN where a series is constant, or a pair shares under ten years or has no event in them.
     """
-    uniform = _uniform(values)
-    rows = [_chi(uniform[..., [index], :, :], uniform) for index in range(values.shape[-1])]
+    scores = _scores(values, period)
+    rows = [_chi(scores[..., [index], :, :], scores, period) for index in range(values.shape[-1])]
     return np.stack(rows, axis=-3)
 
 
@@ -60,6 +68,7 @@ def chi_spatial(
     distances: np.ndarray,
     tolerance: float = np.inf,
     per_cell: bool = False,
+    period: float | None = None,
 ) -> np.ndarray:
     """Empirical chi between cells, averaged over the pairs at about each distance.
 
@@ -75,19 +84,21 @@ def chi_spatial(
         A pair further than this from every distance is left out.
     per_cell : bool, optional
         Average over the pairs that each cell is part of, instead of over all pairs.
+    period : float, optional
+        As for `chi_cross`.
 
     Returns
     -------
     ndarray, shape (..., P, D), or (..., P, D, n) if `per_cell`
         NaN where there is no pair.
     """
-    uniform = _uniform(values)
-    total = np.zeros((*uniform.shape[:-2], len(distances), len(points)))
+    scores = _scores(values, period)
+    total = np.zeros((*scores.shape[:-2], len(distances), len(points)))
     count = np.zeros_like(total)
     # One cell against the later ones at a time, so that memory grows with n and not n².
     for cell in range(len(points)):
         others, bins = _partners(points, cell, distances, tolerance)
-        chi = _chi(uniform[..., [cell], :], uniform[..., others, :])
+        chi = _chi(scores[..., [cell], :], scores[..., others, :], period)
         membership = np.eye(len(distances))[bins]
         for sums, terms in ((total, np.nan_to_num(chi)), (count, ~np.isnan(chi))):
             sums[..., cell] += terms @ membership

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from xr_mstp.model.noise import student
-from xr_mstp.model.noise.chi import chi
+from xr_mstp.model.noise.chi import chi, chi_at
 
 pytestmark = pytest.mark.filterwarnings("error")
 skews, correlations, dfs = st.floats(-30, 30), st.floats(-0.99, 0.999), st.floats(0.1, 200)
@@ -91,3 +91,23 @@ def test_broadcasts_across_blocks():
     result = chi(skew, 1, r, 5)
     assert result.shape == (200, 201)
     assert_allclose(result[-3], chi(1, skew[-3], r, 5), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [(1.3, 1, 0.6, 8), (-1, 2, 0.2, 3), (0, 0, -0.3, 1), (4, 3, 0, 1e9), (-2, -2, 0.9, 5)],
+)
+@pytest.mark.parametrize("chance", [0.6, 0.1, 0.01])
+def test_chi_at_a_chance_is_the_share_of_joint_events(arguments, chance):
+    (*skews, r, df), rng, count = arguments, np.random.default_rng(0), 400_000
+    z, x, y = rng.standard_normal((3, count))
+    pair = np.outer(skews, np.abs(z)) + np.array([x, r * x + np.sqrt(1 - r**2) * y])
+    pair /= np.sqrt(rng.chisquare(df, count))
+    top = chance * count
+    both = np.sum((pair > np.quantile(pair, 1 - chance, axis=1)[:, None]).all(axis=0)) / top
+    assert abs(chi_at(chance, *arguments) - both) < 4 * np.sqrt(both * (1 - both) / top)
+
+
+def test_chi_at_a_small_chance_nears_the_limit():
+    arguments = [1.3, -1, 0, np.nan], [1, 0.5, 0, 0], [0.6, 0.3, 1, 0], [4, 2, 3, 3]
+    assert_allclose(chi_at(1e-9, *arguments), chi(*arguments), atol=0.01)

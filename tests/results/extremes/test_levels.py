@@ -71,12 +71,13 @@ def test_the_layered_models_chi_follows_from_dense_algebra(unlike):
         cross.append(chi(*skew, r.diagonal(n), draw.df.item()))
         spatial.append(chi(skew[1], skew[1], r[n, n:], draw.df.item()))
     cells = {"lat": p.lat.reset_coords(drop=True), "lon": p.lon.reset_coords(drop=True)}
-    found, expected = fit.chi_cross()[0, 1].sel(cells), np.mean(cross, axis=0)
+    own = {"dependence": "process"}
+    found, expected = fit.chi_cross(**own)[0, 1].sel(cells), np.mean(cross, axis=0)
     # The overlap of the roots is averaged over 32 draws, before chi is taken.
     assert np.ptp(expected) > 0.01
     np.testing.assert_allclose(found, expected, atol=0.002)
-    assert fit.chi_cross("zone")[1, 0, 0] == pytest.approx(float(found.mean()))
-    from_first = fit.chi_map(float(p.lat[0]), float(p.lon[0]))[1].sel(cells)
+    assert fit.chi_cross("zone", **own)[1, 0, 0] == pytest.approx(float(found.mean()))
+    from_first = fit.chi_map(float(p.lat[0]), float(p.lon[0]), **own)[1].sel(cells)
     np.testing.assert_allclose(from_first, np.mean(spatial, axis=0), atol=1e-5)
 
 

@@ -45,8 +45,9 @@ def test_every_released_format_opens_whole(version):
     fit = xr_mstp.load(FORMATS / f"synthetic_fit_{version}.nc")
     with xr.open_datatree(FORMATS / f"synthetic_results_{version}.nc") as expected:
         for name, saved in expected.children.items():
-            old = {"period": 10, "margins": "process"}
-            found = getattr(fit, name)(**old if name == "return_level" else {})
+            old = {"return_level": {"period": 10, "margins": "process"}}
+            old |= {chi: {"dependence": "process"} for chi in ("chi_cross", "chi_spatial")}
+            found = getattr(fit, name)(**old.get(name, {}))
             found = found.to_dataset() if isinstance(found, xr.DataArray) else found
             for variable in saved.data_vars:
                 np.testing.assert_allclose(found[variable], saved[variable], rtol=1e-4, atol=1e-5)

@@ -1,6 +1,6 @@
-"""The limit of tail dependence, chi, between two variables of a skew-t process.
+"""Tail dependence, chi, between two variables of a skew-t process, in the limit and short of it.
 
-Write the variables as σ X_i, with X_i = l_i |z| + e_i. As σ has a tail of index a = df,
+Write them as σ X_i, with X_i = l_i |z| + e_i. As σ has a tail of index a = df, the limit is
 
     chi = E min(X_1₊^a / E X_1₊^a, X_2₊^a / E X_2₊^a).
 
@@ -10,11 +10,16 @@ of a bivariate t with a + 1 degrees of freedom, and that splits into two wedges.
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import roots_legendre, stdtr, stdtrit
 
-from xr_mstp.model.noise import student
+from xr_mstp.model.noise import skewt, student
 
 _BLOCK = 32768
 _MAX_CORRELATION = 1 - 1e-15
+_NODES, _WEIGHTS = roots_legendre(20)
+_NODES = (_NODES + 1) / 2
+# The shift σ |z| is followed until it is exp(-_RARER) times as rare as the events.
+_RARER = 8.0
 
 
 def chi(skew_1: ArrayLike, skew_2: ArrayLike, correlation: ArrayLike, df: ArrayLike) -> np.ndarray:
@@ -42,6 +47,33 @@ def chi(skew_1: ArrayLike, skew_2: ArrayLike, correlation: ArrayLike, df: ArrayL
         block = slice(start, start + _BLOCK)
         result.flat[block] = _chi(*(each.flat[block].astype(float) for each in arguments))
     return result
+
+
+def chi_at(
+    chance: float, skew_1: ArrayLike, skew_2: ArrayLike, correlation: ArrayLike, df: ArrayLike
+) -> np.ndarray:
+    """Chi for events of that yearly `chance`, where 0 gives the limit; otherwise as for `chi`.
+
+    Given the shift σ |z|, the pair is a bivariate t with df + 1 degrees of freedom. The shift is
+    integrated out over the logarithm of the chance of a larger one.
+    """
+    if chance == 0:
+        return chi(skew_1, skew_2, correlation, df)
+    df, depth = student.finite_df(df), _RARER - np.log(chance)
+    skews = np.asarray(skew_1, dtype=float), np.asarray(skew_2, dtype=float)
+    levels = [-skewt.ppf(chance, -skew, df) for skew in skews]
+    cosine = np.clip(correlation, -_MAX_CORRELATION, _MAX_CORRELATION)
+    sine, joint, single = np.sqrt((1 - cosine) * (1 + cosine)), np.zeros(()), np.zeros(())
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        larger = np.exp(-depth * node)
+        shift = -stdtrit(df, larger / 2)
+        scale = np.sqrt((df + shift**2) / (df + 1))
+        h, k = ((skew * shift - level) / scale for skew, level in zip(skews, levels, strict=True))
+        joint = joint + weight * larger * _quadrant(h, k, cosine, sine, df + 1, 0.0)
+        # Dividing by the same sum, and not by `chance`, cancels most of its error.
+        single = single + weight * larger * (stdtr(df + 1, h) + stdtr(df + 1, k)) / 2
+    same = (skews[0] == skews[1]) & (cosine >= _MAX_CORRELATION) & ~np.isnan(df)
+    return np.where(same, 1.0, np.clip(joint / single, 0, 1))
 
 
 def _chi(
@@ -90,12 +122,25 @@ def _side(
     length = np.hypot(along, across)
     cosine, sine = along / length, across / length
     scales = np.sqrt((1 + own**2) * (1 + other**2))
-    h = _off_zero(np.sqrt(df + 1) * own)
-    k = _off_zero(np.sqrt(df + 1) * (correlation + own * other - ray * scales) / length)
+    h = np.sqrt(df + 1) * own
+    k = np.sqrt(df + 1) * (correlation + own * other - ray * scales) / length
+    return _quadrant(h, k, cosine, sine, df + 1, log_mass)
+
+
+def _quadrant(
+    h: np.ndarray,
+    k: np.ndarray,
+    cosine: np.ndarray,
+    sine: np.ndarray,
+    df: np.ndarray,
+    log_mass: np.ndarray | float,
+) -> np.ndarray:
+    """P(T_1 < h, T_2 < k) over a mass, for a bivariate t of correlation `cosine`."""
+    h, k = _off_zero(h), _off_zero(k)
 
     def wedge(edge: np.ndarray, far_edge: np.ndarray) -> np.ndarray:
         slope = (cosine * edge - far_edge) / (np.abs(edge) * sine)
-        return np.sign(edge) * np.exp(student.log_wedge(np.abs(edge), slope, df + 1) - log_mass)
+        return np.sign(edge) * np.exp(student.log_wedge(np.abs(edge), slope, df) - log_mass)
 
     # Owen's decomposition of a quadrant, arranged so that no term outweighs the mass.
     whole = np.exp(np.where((h > 0) & (k > 0), -log_mass, -np.inf))

@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from xr_mstp.results.core.base import Results
 from xr_mstp.results.core.periods import read_moments
 from xr_mstp.results.dependence import chi, replicates
-from xr_mstp.results.dependence.chi import CHI_DRAWS
+from xr_mstp.results.dependence.process import CHI_DRAWS
+from xr_mstp.results.dependence.request import read_request
 from xr_mstp.results.extremes.options import read_rules
 from xr_mstp.typing import Bounds, Choice, Levels
 
@@ -14,50 +15,114 @@ from xr_mstp.typing import Bounds, Choice, Levels
 class DependenceMethods(Results):
     """The part of `Fit` for extremes that come together."""
 
-    def chi_cross(self, by: str = "cell", *, draws: int = CHI_DRAWS) -> xr.DataArray:
-        """The limiting chance that one index is extreme given that another is, in the same cell.
+    def chi_cross(
+        self,
+        by: str = "cell",
+        *,
+        period: ArrayLike | None = None,
+        quantile: ArrayLike | None = None,
+        dependence: str | None = None,
+        draws: int = CHI_DRAWS,
+    ) -> xr.DataArray:
+        """The chance that one index is extreme given that another is, in the same cell and year.
 
         Parameters
         ----------
         by : {"cell", "zone"}
-            On the grid, or each zone's mean. It varies within a zone only under "robust".
+            On the grid, or for each zone. Pooled chi is the same in all cells of a zone.
+        period : array_like, optional
+            One or more return periods, in years. A value is extreme if it passes the level of that
+            period for its own year, so independent indexes have a chi of 1 / period. By default
+            the result is the limit for ever rarer events.
+        quantile : array_like, optional
+            Give these posterior quantiles in the place of the mean.
+        dependence : {"pooled", "process"}, optional
+            "pooled" reads chi from the residuals of the pair alone, over the whole zone. "process"
+            gives that of the fitted skew-t process, whose tails all indexes share. The default is
+            "pooled" under the preset "robust", and "process" under the others.
         draws : int
-            The posterior mean is taken over this many evenly spaced draws.
+            The process's parameters are taken from at most this many evenly spaced draws.
 
         Returns
         -------
         DataArray
-            From 0 to 1, over (index, other_index, *grid) or (index, other_index, zone).
+            From 0 to 1, over ([quantile,] [period,] index, other_index, *grid or zone). Pooled chi
+            is NaN for two indexes that share under ten years in every cell.
+
+        Examples
+        --------
+        >>> chi = fit.chi_cross("zone", period=10)
+        >>> interval = fit.chi_cross("zone", period=10, quantile=[0.025, 0.975])
+        >>> interval.dims
+        ('quantile', 'period', 'index', 'other_index', 'zone')
         """
-        return chi.chi_cross(self._contents, by, draws)
+        request = read_request(self._contents, period, quantile, dependence, draws)
+        return chi.chi_cross(self._contents, by, request)
 
     def chi_spatial(
-        self, distance: ArrayLike | None = None, by: str = "cell", *, draws: int = CHI_DRAWS
+        self,
+        distance: ArrayLike | None = None,
+        by: str = "cell",
+        *,
+        period: ArrayLike | None = None,
+        quantile: ArrayLike | None = None,
+        dependence: str | None = None,
+        draws: int = CHI_DRAWS,
     ) -> xr.DataArray:
-        """The limiting chance that an index is extreme given that it is so at some distance.
+        """The chance that an index is extreme given that it is so at some distance, in that year.
 
         Parameters
         ----------
         distance : array_like, optional
             In km, or in degrees under the preset "paper". By default, multiples of the spacing.
-        by, draws
+        by, period, quantile, dependence, draws
             As for `chi_cross`.
 
         Returns
         -------
         DataArray
-            From 0 to 1, over (index, distance, *grid) or (index, distance, zone).
+            From 0 to 1, over ([quantile,] [period,] index, distance, *grid or zone).
+
+        Examples
+        --------
+        >>> fit.chi_spatial([250, 500], "zone", period=[10, 50]).dims
+        ('period', 'index', 'distance', 'zone')
         """
-        return chi.chi_spatial(self._contents, distance, by, draws)
+        request = read_request(self._contents, period, quantile, dependence, draws)
+        return chi.chi_spatial(self._contents, distance, by, request)
 
     def chi_map(
-        self, lat: float, lon: float, *, draws: int = CHI_DRAWS, reach: float | None = None
+        self,
+        lat: float,
+        lon: float,
+        *,
+        period: ArrayLike | None = None,
+        quantile: ArrayLike | None = None,
+        dependence: str | None = None,
+        draws: int = CHI_DRAWS,
+        reach: float | None = None,
     ) -> xr.DataArray:
-        """Chi between the nearest fitted cell and the others of its zone, over (index, *grid).
+        """`chi_spatial` between the nearest fitted cell and each of the others in its zone.
 
-        The `reach` and the coordinates `cell_lat`, `cell_lon` and `distance` are as for `at`.
+        Parameters
+        ----------
+        lat, lon, reach
+            As for `at`, whose coordinates `cell_lat`, `cell_lon` and `distance` the result has too.
+        period, quantile, dependence, draws
+            As for `chi_cross`.
+
+        Returns
+        -------
+        DataArray
+            From 0 to 1, over ([quantile,] [period,] index, *grid); NaN in other zones.
+
+        Examples
+        --------
+        >>> fit.chi_map(37.5, -120, period=10).dims
+        ('period', 'index', 'lat', 'lon')
         """
-        return chi.chi_map(self._contents, lat, lon, reach, draws)
+        request = read_request(self._contents, period, quantile, dependence, draws)
+        return chi.chi_map(self._contents, lat, lon, reach, request)
 
     def predictive(
         self,
@@ -86,6 +151,11 @@ class DependenceMethods(Results):
         -------
         Dataset
             One variable for each index, in its units, over (sample, *grid).
+
+        Examples
+        --------
+        >>> fit.predictive(2000, samples=10)["R95p"].dims
+        ('sample', 'lat', 'lon')
         """
         rules = read_rules(self._contents, "upper", margins, bounds, response)
         when = read_moments(self._contents, year, at)
@@ -121,7 +191,13 @@ class DependenceMethods(Results):
         Returns
         -------
         Dataset
-            `probability` and its Monte Carlo error `mc_error`, over (zone,).
+            `probability` and its Monte Carlo error `mc_error`, over (zone,). The error counts
+            both the `samples` and the length of the chains.
+
+        Examples
+        --------
+        >>> levels = fit.return_level(10).sel(index=["R95p", "CWD"])
+        >>> chance = fit.compound_probability(levels, share=0.25, samples=1000).probability
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
         when = read_moments(self._contents, year, at)
@@ -130,17 +206,24 @@ class DependenceMethods(Results):
         )
 
     def check_dependence(
-        self, distance: ArrayLike | None = None, *, samples: int = 100, seed: int | None = None
+        self,
+        distance: ArrayLike | None = None,
+        *,
+        period: ArrayLike | None = None,
+        samples: int = 100,
+        seed: int | None = None,
     ) -> xr.Dataset:
-        """Set the F-madogram's chi of the data beside that of data replicated from the fit.
+        """Set the empirical chi of the data beside that of data replicated from the fit.
 
-        Unlike `chi_cross` against `empirical_chi_cross`, this compares like with like. Zones of
-        over 200 cells are checked on 200 that are spread through them.
+        This checks the process behind `predictive` and `compound_probability`. Zones of over 200
+        cells are checked on 200 that are spread through them.
 
         Parameters
         ----------
         distance : array_like, optional
             As for `chi_spatial`.
+        period : array_like, optional
+            Count the events of these return periods. By default chi is the F-madogram's.
         samples, seed
             As for `predictive`. Each sample is a whole record, with the data's gaps.
 
@@ -148,7 +231,12 @@ class DependenceMethods(Results):
         -------
         Dataset
             `cross_observed`, `cross_replicated` and the 95% range of the replicates, `cross_lower`
-            and `cross_upper`, over (index, other_index, zone); `spatial_…` likewise over
-            (index, distance, zone).
+            and `cross_upper`, over ([period,] index, other_index, zone); `spatial_…` likewise over
+            ([period,] index, distance, zone).
+
+        Examples
+        --------
+        >>> check = fit.check_dependence(250, period=10, samples=20)
+        >>> too_weak = check.cross_observed > check.cross_upper
         """
-        return replicates.check_dependence(self._contents, distance, samples, seed)
+        return replicates.check_dependence(self._contents, distance, period, samples, seed)

@@ -19,6 +19,7 @@ from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.periods import Moments, check_series
 from xr_mstp.results.core.result import Result
 from xr_mstp.results.core.selection import read_levels
+from xr_mstp.results.dependence import precision
 from xr_mstp.results.extremes.margins import Rule, margin_of
 from xr_mstp.results.extremes.options import Rules, read_rules, with_tails
 from xr_mstp.sampler.chain import stream
@@ -30,6 +31,7 @@ from xr_mstp.stats.lines import known_mean
 # Fields of one posterior draw share a spatial factor, which costs more than they do.
 _FIELDS_PER_DRAW = 10
 _CHECKED_CELLS = 200
+_MAX_RELATIVE_ERROR = 0.1
 _KINDS = {
     "observed": "of the data",
     "replicated": "of replicated data, on average",
@@ -40,8 +42,8 @@ _KINDS = {
 
 def _fields(
     fit: ZoneFit, clock: np.ndarray, rules: Mapping[int, Rule], samples: int, seed: int
-) -> Iterator[np.ndarray]:
-    """Fields (clock, n, rules) in the data's units, of the indexes that have `rules`."""
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Posterior draws, and for each the fields (clock, n, rules) of the indexes with `rules`."""
     fit.in_record(fit.zone.basis(clock))
     # Keyed by the data too, so that the members of an ensemble get independent weather.
     rng = stream(seed, fit.label, 0, zlib.crc32(np.nan_to_num(fit.zone.values).tobytes()))
@@ -52,7 +54,7 @@ def _fields(
         replicate(fit.family, rng, fit.posterior, fit.geometry(), clock.size, draws),
         strict=True,
     ):
-        yield np.stack([each(noise[..., i], draw) for i, each in to_values.items()], axis=-1)
+        yield draw, np.stack([each(noise[..., i], draw) for i, each in to_values.items()], axis=-1)
 
 
 def _sampling(contents: Contents, samples: int, seed: int | None) -> tuple[int, int]:
@@ -63,7 +65,7 @@ def _sampling(contents: Contents, samples: int, seed: int | None) -> tuple[int, 
 def _predictive(fit: ZoneFit, when: Moments, rules: Rules, samples: int, seed: int) -> Arrays:
     clock = when.readings(fit.zone, fit.settings.preset, list(range(len(rules))))
     fields = _fields(fit, clock, dict(enumerate(rules)), samples, seed)
-    return {"fields": np.array([field.swapaxes(1, 2).astype(np.float32) for field in fields])}
+    return {"fields": np.array([field.swapaxes(1, 2).astype(np.float32) for _, field in fields])}
 
 
 def predictive(
@@ -100,14 +102,20 @@ def _compound(
     reached = ~np.isnan(fit.zone.basis(clock)[:, 0]) & area.any(axis=(1, 2))
     draws = max(2, -(-samples // _FIELDS_PER_DRAW))
     signs = np.array([rule.sign for rule in rules.values()])
-    rates = []
-    for field in _fields(fit, np.repeat(clock, _FIELDS_PER_DRAW), rules, draws, seed):
+    places, rates = [], []
+    for draw, field in _fields(fit, np.repeat(clock, _FIELDS_PER_DRAW), rules, draws, seed):
         passed = (signs * field > signs * levels).all(axis=-1).reshape(clock.size, -1, len(levels))
         covered = np.sum(passed * area, axis=-1)
+        places.append(draw)
         rates.append(np.mean(covered >= (share - 1e-12) * area.sum(axis=-1), axis=1))
+    chance, error = np.mean(rates, axis=0), np.std(rates, axis=0, ddof=1) / np.sqrt(draws)
+    # Draws that are near in a chain are alike, and more samples cannot make up for that.
+    with_chains = precision.batch_error(np.array(rates)[np.argsort(places, kind="stable")])
+    if np.any(reached & (with_chains > np.maximum(2 * error, _MAX_RELATIVE_ERROR * chance))):
+        precision.warn_of_short_chains("this chance", f"{_MAX_RELATIVE_ERROR:.0%} of it")
     return {
-        "probability": np.where(reached, np.mean(rates, axis=0), np.nan),
-        "mc_error": np.where(reached, np.std(rates, axis=0, ddof=1) / np.sqrt(draws), np.nan),
+        "probability": np.where(reached, chance, np.nan),
+        "mc_error": np.where(reached, np.maximum(error, with_chains), np.nan),
     }
 
 
@@ -146,7 +154,13 @@ def compound_probability(
 
 
 def _check(
-    fit: ZoneFit, distances: np.ndarray, tolerance: float, rules: Rules, samples: int, seed: int
+    fit: ZoneFit,
+    distances: np.ndarray,
+    tolerance: float,
+    periods: np.ndarray | None,
+    rules: Rules,
+    samples: int,
+    seed: int,
 ) -> Arrays:
     zone = fit.zone
     points, gaps = zone.points(fit.settings.preset.metric), np.isnan(zone.values)
@@ -154,35 +168,48 @@ def _check(
     cells = np.unique(np.arange(_CHECKED_CELLS) * len(points) // _CHECKED_CELLS)
     fields = [zone.values[:, cells]] + [
         np.where(gaps, np.nan, field)[:, cells]
-        for field in _fields(fit, zone.clock, dict(enumerate(rules)), samples, seed)
+        for _, field in _fields(fit, zone.clock, dict(enumerate(rules)), samples, seed)
     ]
     batches = np.array_split(np.array(fields), 1 + len(fields) // 20)
-    cross = [known_mean(madogram.chi_cross(batch), -1) for batch in batches]
-    spatial = [
-        madogram.chi_spatial(batch, points[cells], distances, tolerance) for batch in batches
-    ]
+
+    def cross(batch: np.ndarray, period: float | None) -> np.ndarray:
+        return known_mean(madogram.chi_cross(batch, period), -1)
+
+    def spatial(batch: np.ndarray, period: float | None) -> np.ndarray:
+        return madogram.chi_spatial(batch, points[cells], distances, tolerance, period=period)
+
     result: dict[str, np.ndarray] = {}
-    for name, batched in (("cross", cross), ("spatial", spatial)):
-        observed, *rest = np.concatenate(batched)
+    for name, estimate in (("cross", cross), ("spatial", spatial)):
+        found = [
+            np.concatenate([estimate(batch, period) for batch in batches])
+            for period in ([None] if periods is None else periods)
+        ]
+        observed, *rest = found[0] if periods is None else np.stack(found, axis=1)
         values = observed, np.mean(rest, axis=0), *interval(np.array(rest))
         result |= {f"{name}_{kind}": value for kind, value in zip(_KINDS, values, strict=True)}
     return result
 
 
 def check_dependence(
-    contents: Contents, distance: ArrayLike | None, samples: int, seed: int | None
+    contents: Contents,
+    distance: ArrayLike | None,
+    period: ArrayLike | None,
+    samples: int,
+    seed: int | None,
 ) -> xr.Dataset:
-    """The F-madogram's chi of the data and of replicates, between indexes and between cells."""
+    """The empirical chi of the data and of replicates, between indexes and between cells."""
     layout, metric = contents.layout, contents.settings.preset.metric
     distances, usual = (
         labelling.distance_coordinate(each, layout, contents.zoning, metric)
         for each in (distance, None)
     )
-    count = len(layout.indexes)
+    count, periods = len(layout.indexes), labelling.counted_periods(period, layout)
+    leading = {dim: each.size for dim, each in periods.items()} | {"index": count}
+    method = "empirical" if periods else "F-madogram"
     axes = {"cross": {"other_index": count}, "spatial": {"distance": distances.size}}
     outputs = {
         f"{name}_{kind}": Output(
-            {"index": count, **sizes}, {"long_name": f"F-madogram chi {text}", "units": "1"}
+            leading | sizes, {"long_name": f"{method} chi {text}", "units": "1"}
         )
         for name, sizes in axes.items()
         for kind, text in _KINDS.items()
@@ -195,10 +222,11 @@ def check_dependence(
         _check,
         distances=distances.values,
         tolerance=usual.values[0] / 2,
+        periods=periods["period"].values if periods else None,
         rules=rules,
         samples=samples,
         seed=seed,
     )
     variables = Result(of_zone, joins.along_zones(contents), outputs).of(contents)
     title = "Posterior predictive check of extremal dependence"
-    return contents.dataset(variables, title).assign_coords(distance=distances)
+    return contents.dataset(variables, title).assign_coords(periods | {"distance": distances})
