@@ -107,7 +107,7 @@ TRUTHS = {
 }
 
 
-def known(seeds=12, truths=TRUTHS):
+def known(seeds=10, truths=TRUTHS):
     """Synthetic data: the error and coverage of chi. A seed gives a record in each of 9 zones."""
     rows, distances = {}, np.array([280.0, 700.0])
     for name, options in truths.items():

@@ -17,7 +17,7 @@ from xr_mstp.stats import madogram
 from xr_mstp.stats.lines import known_mean
 
 _CAVEAT = "The F-madogram assumes max-stability, and lies above the limit of a skew-t process."
-_COUNTED = "Events are counted in the data as they are, so a trend that a pair shares adds to chi."
+_COUNTED = "This is counted in the data as they are, so a trend that a pair shares adds to it."
 
 
 def empirical_chi_cross(

@@ -9,8 +9,12 @@ weights (Rubin's Bayesian bootstrap).
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from xr_mstp.stats.madogram import MIN_SHARED_YEARS
+
+_MOST_WIDENING = 3.0
+_EDGE = 1e-12  # keeps the logit of a perfect agreement finite
 
 
 class Agreement(NamedTuple):
@@ -37,10 +41,12 @@ class Agreement(NamedTuple):
         Only some T / k years carry weight, and the spread that so few show is itself uncertain.
         The replicates are widened for that, as a normal is to Student's t.
         """
-        found = (weights @ self.joint) / (weights @ self.single)
+        found = np.append(self.value, (weights @ self.joint) / (weights @ self.single))
+        centre, *rest = logit(found.clip(_EDGE, 1 - _EDGE))
         freedom = max(np.count_nonzero(self.single) / self.power, 3)
-        apart = (found - found.mean()) * np.sqrt(freedom / luck.chisquare(freedom, len(found)))
-        return self.value + apart - apart.mean()
+        widening = np.sqrt(freedom / luck.chisquare(freedom, len(rest))).clip(0, _MOST_WIDENING)
+        apart = (rest - np.mean(rest)) * widening
+        return expit(centre + apart - apart.mean())
 
 
 def agreement(first: np.ndarray, second: np.ndarray, power: float) -> Agreement:

@@ -22,10 +22,12 @@ _LENGTH_STEP = 1.25  # records within this factor in length share a simulation
 
 
 def chi(angles: np.ndarray, dfs: np.ndarray, chance: float) -> np.ndarray:
-    """Chi of copulas, for events of that yearly `chance`; 0 gives the limit. NaN stays NaN."""
+    """Chi of copulas, for events of that yearly `chance`; 0 gives the limit."""
     table, at = _chi_table(chance), angles.clip(0, np.pi) / _ANGLES[1]
-    left = np.nan_to_num(at).astype(int).clip(0, _ANGLES.size - 2)
-    return table[dfs, left] + (at - left) * (table[dfs, left + 1] - table[dfs, left])
+    left = at.astype(int).clip(0, _ANGLES.size - 2)
+    found = table[dfs, left] + (at - left) * (table[dfs, left + 1] - table[dfs, left])
+    # The Gaussian limit jumps from 1 to 0, which no table can follow.
+    return np.where((chance == 0) & (dfs == DFS.size - 1) & (angles > 1e-6), 0.0, found)
 
 
 def angles_for(agreements: np.ndarray, dfs: np.ndarray, power: float, years: float) -> np.ndarray:

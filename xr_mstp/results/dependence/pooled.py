@@ -24,7 +24,7 @@ _REPLICATES, _SHAPE_DRAWS, _DISTANCE_NODES = 1000, 40, 40
 # More cells or pairs than these say little more, since they share their years.
 _MOST_WHITENED, _MOST_PAIRED, _MOST_PAIRS = 100, 300, 1000
 # The first band of distance has a pair for each cell, and each further one this many times more.
-_BAND_GROWTH = 4
+_BAND_GROWTH = 3
 # Ranks are read about the period asked for. Rarer events than these are too few, and extrapolated.
 _LONGEST_READ = 10.0
 
@@ -150,9 +150,10 @@ def _bands(points: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
     some = _some(cells, _MOST_PAIRED)
     first, second = np.nonzero((some[:, None] < cells) | ~np.isin(cells, some))
     apart = cdist(points[some], points[cells])[first, second].round(6)
-    # The last band keeps at least half of all pairs, and equal distances stay together.
+    # The farthest fifth of the pairs are the last band, and equal distances stay together.
     counts = some.size * _BAND_GROWTH ** np.arange(12)
-    edges = np.unique(np.sort(apart)[counts[2 * counts < apart.size] - 1])
+    last = np.append(counts[2 * counts < apart.size] - 1, int(0.8 * apart.size))
+    edges = np.unique(np.sort(apart)[last])
     band, pairs = np.searchsorted(edges, apart), np.array([some[first], cells[second]])
     return [pairs[:, _some(np.flatnonzero(band == each), _MOST_PAIRS)] for each in np.unique(band)]
 
