@@ -151,8 +151,8 @@ def test_zones_with_one_noise_are_no_surer_together_than_alone(ds):
     twice = xr.concat([west, west.assign_coords(lon=west.lon + 30)], "lon")
     fit = quick(twice, regions=1 * (twice.lon > west.lon.max()), draws=200)
     whole, alone = fit.zone_trend(xr.ones_like(twice.lon)), fit.zone_trend()
-    # Apart from the chance correlation of two zones' 400 draws.
-    np.testing.assert_allclose(whole.trend_sd, alone.trend_sd.mean("zone"), rtol=limit(3) / 40)
+    # The two fits' residuals differ only by the Monte Carlo error of their curves.
+    np.testing.assert_allclose(whole.trend_sd, alone.trend_sd.mean("zone"), rtol=0.01)
 
 
 def test_what_has_not_converged_is_marked_wherever_its_numbers_go(fit, ds):

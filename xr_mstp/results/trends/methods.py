@@ -205,8 +205,8 @@ class TrendMethods(Results):
 
         Notes
         -----
-        Zones are fitted apart. For a region that spans several, the spread of the draws is widened
-        by the correlation between those zones' yearly residuals.
+        Zones are fitted apart. For a region that spans several, the interval is widened by the
+        correlation between those zones' yearly residuals, and by the persistence that they share.
         """
         period = self._period(start, end, between, definition)
         return regional.zone_trend(self._holding(interval), weights, period, percent)

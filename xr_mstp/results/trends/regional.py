@@ -14,13 +14,19 @@ import xarray as xr
 from xr_mstp.model import spans
 from xr_mstp.results.core import joins
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
-from xr_mstp.results.core.intervals import central
 from xr_mstp.results.core.periods import Period
 from xr_mstp.results.core.result import Result
 from xr_mstp.results.core.units import base_of_percent, ratio_scales, trend_units
 from xr_mstp.results.core.weights import Layers, read_weights, zone_coords
-from xr_mstp.results.trends.cells import trend_outputs
+from xr_mstp.results.trends.cells import trend_outputs, trend_sd
 from xr_mstp.results.trends.curves import expected_shifts
+from xr_mstp.results.trends.regional_errors import (
+    MANY_DRAWS,
+    Estimate,
+    Part,
+    controlled_sd,
+    estimate,
+)
 from xr_mstp.stats.lines import known_mean
 
 T = TypeVar("T")
@@ -45,15 +51,13 @@ class _Data(NamedTuple):
 
     usual: np.ndarray  # (P,) of the series' averages
     anomaly: np.ndarray  # (Y, P) of the data less those
-    noise: np.ndarray  # (Y, P) of the data less their curves
     present: np.ndarray  # (Y, P) the weight of the series with data
 
 
 class _Share(NamedTuple):
     """A zone's weighted sum of some quantity, in the data's units."""
 
-    mean: np.ndarray  # (..., P) exact
-    draws: np.ndarray  # (draw, ..., P)
+    part: Part
     divisor: np.ndarray  # (P,) what the sum is to be divided by
     data: _Data
     facts: dict[str, Any]
@@ -150,11 +154,16 @@ def _trend_share(
     base = np.ones(1) if ratio_scale is None else base_of_percent(zone, ratio_scale) / 100
     weights = weights * ~short
     scale, curves = weights * zone.scale, posterior.pooled("curves")
+    cells = np.einsum("dnpl,npl->dnp", curves, slopes.astype("f4"))
+    mean, draws, sd = _sum(scale, np.vecdot(posterior.curve_mean, slopes)), _sum(scale, cells), None
+    if len(draws) < MANY_DRAWS:
+        squares = _sum(scale, np.square(cells - cells.mean(axis=0)))
+        sd = controlled_sd(draws, squares, _sum(scale, trend_sd(fit, slopes) ** 2))
+    data, noise = _data(fit, weights, years)
     return _Share(
-        _sum(scale, np.vecdot(posterior.curve_mean, slopes)),
-        _sum(scale, np.einsum("dnpl,npl->dnp", curves, slopes.astype("f4"))),
+        Part(mean, draws, sd, noise, fit.family.persistent),
         _sum(weights, base),
-        _data(fit, weights, years),
+        data,
         _facts(fit, weights),
         np.count_nonzero(weights, axis=0),
     )
@@ -174,27 +183,40 @@ def _curve_share(fit: ZoneFit, years: np.ndarray, clock: np.ndarray) -> _Share |
         found = basis @ np.stack([_sum(scale, c) for c in np.moveaxis(curves, -1, 0)], -2) + level
         return np.where(weights.any(axis=0), np.where(known, found, np.nan), 0.0)
 
+    mean, curves = summed(posterior.curve_mean, levels.mean(axis=0)), posterior.pooled("curves")
+    draws, sd = summed(curves, levels[:, None]), None
+    if len(draws) < MANY_DRAWS:
+        errors = np.nan_to_num(curves - curves.mean(axis=0), copy=False)
+        errors *= np.sqrt(np.nan_to_num(scale))[..., None]
+        products = errors.transpose(0, 2, 3, 1) @ errors.swapaxes(1, 2)
+        exact = np.einsum("np,npkl->pkl", *map(np.nan_to_num, (scale, posterior.curve_covariance)))
+        outer = np.nan_to_num(basis[:, :, None] * basis[:, None])
+        in_years = (np.tensordot(m, outer, ((-2, -1), (1, 2))) for m in (products, exact))
+        sd = controlled_sd(draws, *(each.swapaxes(-1, -2) for each in in_years))
+    data, noise = _data(fit, weights, years)
     return _Share(
-        summed(posterior.curve_mean, levels.mean(axis=0)),
-        summed(posterior.pooled("curves"), levels[:, None]),
+        Part(mean, draws, sd, noise, fit.family.persistent),
         weights.sum(axis=0),
-        _data(fit, weights, years),
+        data,
         _facts(fit, weights),
         np.count_nonzero(weights, axis=0),
     )
 
 
-def _data(fit: ZoneFit, weights: np.ndarray, years: np.ndarray) -> _Data:
+def _data(fit: ZoneFit, weights: np.ndarray, years: np.ndarray) -> tuple[_Data, np.ndarray]:
+    """The sums of the data, and that of their residuals in every year from first to last."""
     zone = fit.zone
     curves = zone.scale * np.tensordot(zone.regressors, fit.posterior.curve_mean, (1, 2))
     curves += known_mean(zone.values - curves)
     # Unlike the data's own mean, this does not depend on their gaps.
     known = spans.within(zone, fit.settings.preset, zone.years).any(axis=1, keepdims=True)
     usual = known_mean(np.where(known, curves, np.nan))
-    rows = years[:, None] == zone.years
-    yearly = (zone.values - usual, zone.values - curves, ~np.isnan(zone.values))
-    sums = (rows @ np.nansum(weights * each, axis=1) for each in yearly)
-    return _Data(_sum(weights, usual), *sums)
+
+    def yearly(values: np.ndarray, wanted: np.ndarray = years) -> np.ndarray:
+        return (wanted[:, None] == zone.years) @ np.nansum(weights * values, axis=1)
+
+    data = _Data(_sum(weights, usual), yearly(zone.values - usual), yearly(~np.isnan(zone.values)))
+    return data, yearly(zone.values - curves, np.arange(years.min(), years.max() + 1))
 
 
 def _facts(fit: ZoneFit, weights: np.ndarray) -> dict[str, Any]:
@@ -207,45 +229,22 @@ def _divisor(shares: Sequence[_Share]) -> np.ndarray:
     return np.where(total == 0, np.nan, total)
 
 
-def _mean(shares: Sequence[_Share]) -> tuple[np.ndarray, np.ndarray]:
-    """The region's posterior mean (..., P), and its draws."""
-    count, divisor = min(len(s.draws) for s in shares), _divisor(shares)
-    draws = np.array([s.draws[np.arange(count) * len(s.draws) // count] for s in shares])
-    errors = draws - draws.mean(axis=1, keepdims=True)
-    widening = _widening(errors.std(axis=1), np.array([s.data.noise for s in shares]))
-    mean = np.sum([s.mean for s in shares], axis=0) / divisor
-    return mean, mean + widening * errors.sum(axis=0) / divisor
-
-
-def _widening(sd: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """How much wider a sum of zones' errors is than their independent draws make it.
-
-    Zones are fitted apart, but neighbours have their wet and warm years together. Their errors,
-    with the SDs (Z, ..., P), are taken to be correlated as their yearly `noise` (Z, Y, P) is. The
-    factor is √(s'Rs / s's), and at least 1, since a negative estimate may well be chance.
-    """
-    tiny = np.finfo(float).tiny
-    unit = noise / np.linalg.norm(noise, axis=1, keepdims=True).clip(tiny)
-    correlation = np.einsum("ayp,byp->abp", unit, unit)
-    variance = np.einsum("a...p,abp,b...p->...p", sd, correlation, sd)
-    return np.sqrt(np.fmax(variance / np.square(sd).sum(axis=0).clip(tiny), 1))
+def _mean(shares: Sequence[_Share], mass: float) -> Estimate:
+    return estimate([share.part for share in shares], _divisor(shares), mass)
 
 
 def _trend(shares: Sequence[_Share], mass: float) -> Arrays:
-    mean, draws = _mean(shares)
-    sd, increase = draws.std(axis=0, ddof=1), np.mean(draws > 0, axis=0)
-    found = mean, sd, mean / sd, *central(draws, mass), np.where(np.isnan(mean), np.nan, increase)
-    return dict(zip(_TRENDS, found, strict=True)) | {
-        "n_series": np.sum([s.series for s in shares], 0)
-    }
+    mean, sd, *rest = _mean(shares, mass)
+    found = dict(zip(_TRENDS, (mean, sd, mean / sd, *rest), strict=True))
+    return found | {"n_series": np.sum([s.series for s in shares], 0)}
 
 
 def _series(shares: Sequence[_Share], mass: float) -> Arrays:
     """A year's mean is that of the anomalies which it has, so that gaps do not move it."""
-    (mean, draws), weight = _mean(shares), _divisor(shares)
+    curve, weight = _mean(shares, mass), _divisor(shares)
     data = _Data(*(np.sum(each, axis=0) for each in zip(*(s.data for s in shares), strict=True)))
     observed = data.usual / weight + data.anomaly / np.where(data.present, data.present, np.nan)
-    found = observed, mean, *central(draws, mass)
+    found = observed, curve.mean, curve.lower, curve.upper
     return dict(zip(_SERIES, found, strict=True)) | {"coverage": data.present / weight}
 
 
