@@ -27,6 +27,8 @@ Weights: TypeAlias = Polygons | xr.DataArray | None
 Between: TypeAlias = tuple[float, float] | None
 # One choice for all indexes, or one for each of some.
 Choice: TypeAlias = str | Mapping[str, str] | None
+# A name, or the power of the mean that the spread follows.
+Response: TypeAlias = str | float | Mapping[str, str | float] | None
 Range: TypeAlias = tuple[float | None, float | None]
 Bounds: TypeAlias = Range | Mapping[str, Range] | None
 # Thresholds by index, or the result of `return_level`.

@@ -11,14 +11,14 @@ CHANCES = np.array([0.2, 0.1, 0.01, 0.001])
 def exact(distribution, count=200_000):
     """The fit to a sample without sampling error."""
     ordered = distribution.ppf((np.arange(count) + 0.5) / count)
-    return fit_tails(ordered, np.ones((1, count)))
+    return fit_tails(ordered[None], np.ones((1, 1)), binned=False)
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.0, 0.15])
 def test_the_upper_tail_of_a_gev_is_recovered(shape):
     gev = stats.genextreme(-shape)
     found = exact(gev)
-    assert found.shapes[0, 1] == pytest.approx(shape, abs=0.002)
+    assert found.shapes[1].item() == pytest.approx(shape, abs=0.002)
     np.testing.assert_allclose(found.level(CHANCES)[0], gev.isf(CHANCES), rtol=0.005)
 
 
@@ -66,3 +66,36 @@ def test_the_predictive_level_is_passed_with_its_chance_on_average():
     for chance in (0.5, 0.1, 0.01):
         level = found.predictive_level(chance)
         np.testing.assert_allclose(found.chances(level).mean(axis=0), chance, rtol=1e-3)
+
+
+def test_binning_moves_levels_by_little_of_their_uncertainty():
+    rng = np.random.default_rng(0)
+    values, weights = rng.gumbel(size=(60, 30)), rng.standard_exponential((400, 60))
+    values[rng.random(values.shape) < 0.1] = np.nan
+    chances = np.array([0.001, 0.01, 0.1, 0.5, 0.99])
+    binned, whole = (fit_tails(values, weights, each).level(chances) for each in (True, False))
+    assert (abs(binned - whole).mean(axis=0) < 0.15 * whole.std(axis=0)).all()
+
+
+def passes(truth, records, **options):
+    """How often each cell's 100-year level is passed over what it should be, (record, cell)."""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(records):
+        values = truth.rvs((60, truth.mean().size), random_state=rng)
+        mean, weights = values.mean(axis=0), rng.standard_exponential((200, 60))
+        level = mean + pool(values - mean, weights, mean, 0.0, **options).predictive_level(0.01)
+        found.append(100 * truth.sf(level))
+    return np.array(found)
+
+
+def test_the_shape_follows_the_relative_spread_from_a_wet_coast_to_a_desert():
+    truth = stats.gamma(np.geomspace(15, 0.5, 40))
+    varied, one = (passes(truth, 20, one_shape=each) for each in (False, True))
+    for end in (slice(8), slice(-8, None)):
+        assert 0.7 < varied[:, end].mean() < 1.4 and not 0.6 < one[:, end].mean() < 1.6
+
+
+def test_cells_that_are_alike_keep_nearly_one_shape():
+    truth = stats.genextreme(-0.1, np.full(40, 3.0))
+    varied, one = (np.log(passes(truth, 20, one_shape=each)) for each in (False, True))
+    assert varied.std() < 1.1 * one.std()

@@ -1,10 +1,12 @@
 """Levels against known margins, on synthetic data: `python -m tests.studies.known_margins`.
 
-A Gaussian field with a Matérn correlation is given GEV margins that scale with a synthetic warming,
-or normal ones that shift with it.
+A Gaussian field with a Matérn correlation is given GEV margins whose mean grows with a synthetic
+warming and whose spread is a power of the mean, or normal ones that shift.
 """
 
+import argparse
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,14 +22,34 @@ GRID = xr.Dataset(coords={"lat": 30.0 + np.arange(4), "lon": np.arange(5.0)})
 MARGINS = ("gev", "normal")
 
 
+class Truth(NamedTuple):
+    units: str
+    power: float
+    growth: float  # of the mean, for each degree; for a temperature, in degrees
+
+
+TRUTHS = {"gev": Truth("mm", 1, 0.1), "normal": Truth("degC", 0, 1.2)}
+TRUTHS["normal, fast"] = Truth("degC", 0, 4)
+TRUTHS |= {
+    f"{units}, power {power}, {growth:+.0%}": Truth(units, power, growth)
+    for units in ("mm", "days")
+    for growth in (0.1, 0.6)
+    for power in (0, 0.5, 1)
+    if (units, power, growth) != TRUTHS["gev"]
+}
+
+
 def distribution(name, warming):
     """The true distribution over (..., lat, lon). Cells differ in both mean and spread."""
     warming, east = np.asarray(warming)[..., None, None], GRID.lon.values
-    north = GRID.lat.values[:, None] - 30
-    if name == "gev":
-        size = (40 + 4 * east) * (1 + 0.1 * warming)
-        return stats.genextreme(-0.12, size, (0.28 + 0.01 * north) * size)
-    return stats.norm(30 - north + (1.2 + 0.1 * east) * warming, 1.2 + 0.1 * north)
+    north, (units, power, growth) = GRID.lat.values[:, None] - 30, TRUTHS[name]
+    if units == "degC":
+        return stats.norm(30 - north + (growth + 0.1 * east) * warming, 1.2 + 0.1 * north)
+    size, ratio = (40 + 4 * east) / (1 if units == "mm" else 3), 1 + growth * warming
+    scale = (0.28 + 0.01 * north) * size
+    above = scale * stats.genextreme(-0.12).mean()  # the mean over the location
+    spread = ratio**power
+    return stats.genextreme(-0.12, (size + above) * ratio - above * spread, scale * spread)
 
 
 def draw(name, seed):
@@ -39,52 +61,75 @@ def draw(name, seed):
     field = (rng.standard_normal((YEARS.size, lat.size)) @ root.T).reshape(-1, *lat.shape)
     warming = 1.2 * ((YEARS - YEARS[0]) / np.ptp(YEARS)) ** 1.5
     values = distribution(name, warming).ppf(stats.norm.cdf(field))
-    attrs = {"units": "mm" if name == "gev" else "degC"}
+    attrs = {"units": TRUTHS[name].units}
     ds = GRID.assign(x=(("year", "lat", "lon"), values, attrs)).assign_coords(year=YEARS)
     covariate = xr.DataArray(warming, {"year": YEARS}, name="warming", attrs={"units": "K"})
     return ds.assign_attrs(synthetic="true"), covariate
 
 
-def covered(name, seed, curve="line"):
-    """The share of one replicate's cells in which each interval holds the truth."""
+def fitted(name, seed, curve="line"):
     ds, warming = draw(name, seed)
-    options = {"chains": 1, "draws": 400, "warmup": 60, "seed": seed}
+    options = {"chains": 1, "draws": 200, "warmup": 60, "seed": seed, "progress": False}
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        fit = ds.mstp.fit(regions="all", covariate=warming, curve=curve, **options)
-    (before, after), row = (distribution(name, each) for each in BETWEEN), {}
+        return ds.mstp.fit(regions="all", covariate=warming, curve=curve, **options)
 
-    def share(lower, upper, truth):
+
+def scores(name, fit, response=None):
+    """The share of cells in which each interval holds the truth, and its median width."""
+    (before, after), rows = (distribution(name, each) for each in BETWEEN), {}
+
+    def score(lower, upper, truth):
         lower, upper = (each.transpose(..., "lat", "lon").values for each in (lower, upper))
-        return np.mean((lower <= truth) & (truth <= upper))
+        return np.mean((lower <= truth) & (truth <= upper)), np.median(upper - lower)
 
-    levels, lows = (fit.return_level([10, 100], at=[0.5, 1.2], tail=t) for t in ("upper", "lower"))
-    changes = fit.level_change([10, 100], between=BETWEEN)
+    how = {"response": response}
+    levels = fit.return_level([10, 100], at=[0.5, 1.2], **how)
+    lows = fit.return_level([10, 100], at=1.2, tail="lower", **how)
+    changes = fit.level_change([10, 100], between=BETWEEN, **how)
     for period in (10, 100):
         for at, when in ((0.5, "middle"), (1.2, "end")):
             found, truth = levels.sel(period=period, at=at), distribution(name, at).isf(1 / period)
-            row[f"{period}-year level, {when}"] = share(found.lower, found.upper, truth)
-        found = lows.sel(period=period, at=1.2)
-        row[f"{period}-year low, end"] = share(found.lower, found.upper, after.ppf(1 / period))
-        found, level = changes.sel(period=period), after.isf(1 / period)
-        row[f"{period}-year change"] = share(
-            found.lower, found.upper, level - before.isf(1 / period)
-        )
-        level = before.isf(1 / period)
-        found = fit.probability_change({"x": ds.x[0].copy(data=level)}, between=BETWEEN)
-        row[f"{period}-year ratio"] = share(
-            found.ratio_lower, found.ratio_upper, after.sf(level) * period
-        )
-    return row
+            rows[f"level, {when}", period] = score(found.lower, found.upper, truth)
+        found = lows.sel(period=period)
+        rows["low, end", period] = score(found.lower, found.upper, after.ppf(1 / period))
+        found, level = changes.sel(period=period), before.isf(1 / period)
+        rows["change", period] = score(found.lower, found.upper, after.isf(1 / period) - level)
+        field = xr.DataArray(level, GRID.coords, ("lat", "lon"))
+        found = np.log(fit.probability_change({"x": field}, between=BETWEEN, **how).clip(1e-9, 1e9))
+        truth = np.log(after.sf(level) * period)
+        rows["ratio", period] = score(found.ratio_lower, found.ratio_upper, truth)
+    return pd.DataFrame(rows, ["covered", "width"]).T
 
 
 def run(name, replicates, curve="line"):
-    return pd.DataFrame([covered(name, seed, curve) for seed in range(replicates)])
+    """Coverage over (replicate, interval)."""
+    rows = [scores(name, fitted(name, seed, curve)).covered for seed in range(replicates)]
+    return pd.DataFrame(rows)
+
+
+def against_the_right_power(name, fits):
+    """Coverage in percent, its standard error, and the width over that with the power given."""
+    learned, given = (
+        pd.concat([scores(name, fit, response) for fit in fits]).groupby(level=[0, 1])
+        for response in ("learned", TRUTHS[name].power)
+    )
+    return {
+        "covered": 100 * learned.covered.mean(),
+        "covered, power given": 100 * given.covered.mean(),
+        "standard error": 100 * learned.covered.sem(),
+        "width": (learned.width.median() / given.width.median()),
+    }
 
 
 if __name__ == "__main__":
-    tables = {(n, c): run(n, 100, c) for n in MARGINS for c in ("line", "spline")}
-    print("Synthetic data: coverage of 95% intervals, %")
-    print((100 * pd.DataFrame({key: table.mean() for key, table in tables.items()})).round(1))
-    print(
-        f"Standard errors: at most {100 * max(table.sem().max() for table in tables.values()):.1f}"
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--curve", choices=["line", "spline"], default="line")
+    options, found = parser.parse_args(), {}
+    for name in TRUTHS:
+        fits = [fitted(name, seed, options.curve) for seed in range(options.replicates)]
+        found[name] = against_the_right_power(name, fits)
+    for what in found["gev"]:
+        table = pd.DataFrame({name: each[what] for name, each in found.items()}).T
+        print(f"\nSynthetic data, 95% intervals: {what}")
+        print(table.round(2 if what == "width" else 0).to_string())

@@ -1,4 +1,4 @@
-"""One index's residuals in a zone: a centre and a spread for each cell, and one shape for all.
+"""One index's residuals in a zone: a centre and a spread for each cell, and a pooled shape.
 
 This is regional frequency analysis. A year's cells move together, so the uncertainty comes from
 giving whole years random weights (Rubin's Bayesian bootstrap), once for each replicate.
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mstp.stats.tails import Tails, fit_tails
+from xr_mstp.stats.tails import SHAPE_RANGE, Tails, fit_tails
 
 # More cells than this say nothing more of the shape, since they share their years.
 _MOST_POOLED = 600
@@ -16,6 +16,9 @@ _FEWEST_TO_SHRINK = 5
 # Cells' true spreads are taken to differ by at least this share of their sampling variance.
 _LEAST_VARIANCE = 0.2
 _SECANT_STEPS = 3
+# Cells are sorted by their relative spread into this many groups, to see how the shape follows it.
+_GROUPS = 3
+_FAR = 0.02  # the chance at which the two tails are compared
 
 
 class Residuals(NamedTuple):
@@ -56,7 +59,11 @@ class Residuals(NamedTuple):
 
 
 def pool(
-    residuals: np.ndarray, weights: np.ndarray, means: np.ndarray | None, persistence: float
+    residuals: np.ndarray,
+    weights: np.ndarray,
+    means: np.ndarray | None,
+    persistence: float,
+    one_shape: bool = False,
 ) -> Residuals:
     """Fit `residuals` (T, n), which have NaN gaps and a mean of zero in each cell.
 
@@ -67,9 +74,12 @@ def pool(
     weights : ndarray, shape (B, T)
         Independent exponentials.
     means : ndarray, shape (n,), optional
-        The cells' positive means, if a larger one is expected to bring a larger spread.
+        The cells' positive means, if a larger one is expected to bring a larger spread. The shape
+        then follows a cell's spread over its mean, as far as the data show it.
     persistence : float
         The lag-1 correlation, which makes a mean less sure than the weights say.
+    one_shape : bool
+        Give all cells one shape whatever their means, and fit it without binning.
     """
     known, values = ~np.isnan(residuals), np.nan_to_num(residuals)
 
@@ -87,16 +97,55 @@ def pool(
 
     standard = values / spread
     cells = np.unique(np.arange(_MOST_POOLED) * len(spread) // _MOST_POOLED)
-    years, pooled = np.nonzero(known[:, cells])[0], standard[:, cells][known[:, cells]]
-    order = np.argsort(pooled)
+    pooled = np.where(known, standard, np.nan)[:, cells]
+    tails = fit_tails(pooled, weights, binned=not one_shape)
+    if means is not None and not one_shape and cells.size >= 2 * _GROUPS:
+        # A wild year raises its cell's relative spread and its skewness alike, which proves nothing.
+        apart = np.log(size / means).var()
+        real = 1 - wobble.var(axis=0).mean() / max(apart, np.finfo(float).tiny)
+        if real > 0:
+            tails = _by_relative_spread(tails, pooled, weights, spread / means, cells, real)
     centres = reweighted(standard)
     lag = np.clip(persistence, 0, 0.9)
     centres = np.sqrt((1 + lag) / (1 - lag)) * centres - centres.mean(axis=1, keepdims=True)
     return Residuals(  # reflected, as the tails are
         -centres * spread,
         spread * np.exp(np.sqrt(kept) * (wobble.mean(axis=0) - wobble)),
-        fit_tails(pooled[order], weights[:, years[order]]),
+        tails,
     )
+
+
+def _by_relative_spread(
+    common: Tails,
+    pooled: np.ndarray,
+    weights: np.ndarray,
+    relative: np.ndarray,
+    cells: np.ndarray,
+    real: float,
+) -> Tails:
+    """Each cell's tails, on a line through those of groups that are alike in `relative` spread (n,).
+
+    `pooled` holds the standardised residuals of the `cells`. The line is shrunk toward the `common`
+    tails by its standard error, and by the share of the differences in spread that is `real`.
+    """
+    groups = np.array_split(np.argsort(relative[cells]), _GROUPS)
+    places = np.array([relative[cells[group]].mean() for group in groups])
+    fits = [fit_tails(pooled[:, group], weights) for group in groups]
+    skews = [f.level(_FAR) + f.level(1 - _FAR) - 2 * f.level(0.5) for f in (fits[0], fits[-1])]
+    contrast = skews[1] - skews[0]
+    if np.ptp(places) == 0 or contrast.var() >= contrast.mean() ** 2:
+        return common
+    kept = real * (1 - contrast.var() / contrast.mean() ** 2)
+    beyond = np.ptp(places) / 4
+    at = relative.clip(places[0] - beyond, places[-1] + beyond) - places.mean()
+    places -= places.mean()
+    shares = 1 / _GROUPS + np.outer(places, at) / (places @ places)
+    knots, scales, shapes = (
+        (1 - kept) * one + kept * (np.concatenate(each, axis=-1) @ shares)
+        for one, *each in zip(common, *fits, strict=True)
+    )
+    least = np.min([each.scales for each in fits], axis=0) / 2
+    return Tails(np.sort(knots, axis=0), np.maximum(scales, least), shapes.clip(*SHAPE_RANGE))
 
 
 def _shrink(

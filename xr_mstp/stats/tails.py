@@ -14,54 +14,56 @@ from scipy.special import exprel
 # The chance beyond each outer knot. The knots are evenly spaced in chance between them.
 SHARE, _N_KNOTS = 0.3, 5
 _STEP, _EDGE = (1 - 2 * SHARE) / (_N_KNOTS - 1), -np.log1p(-SHARE)
-_SHAPES = np.linspace(-1.0, 0.5, 151)
+SHAPE_RANGE = (-1.0, 0.5)
+_SHAPES = np.linspace(*SHAPE_RANGE, 151)
 # Of a weak prior about zero, which matters where a zone is worth only a few independent series.
 _SHAPE_SD = 0.25
 # Reweighting cannot bring a year worse than the worst, so it makes a tail look too sure.
 _CAUTION = 1.6
 _MOST_GROWTH = 2.0  # of a mean excess, which in a tail of ties can be next to nothing
+# The edges of bins, in chance. They are finest in the tails.
+_BINS = (1 - np.cos(np.linspace(0, np.pi, 65)[:-1])) / 2
 _TINY = 1e-9
 
 
 class Tails(NamedTuple):
-    """B such distributions. Pairs are (lower, upper)."""
+    """B such distributions for each of m series, where m may be 1. Pairs are (lower, upper)."""
 
-    knots: np.ndarray  # (B, knots) ascending
-    scales: np.ndarray  # (B, 2) σ
-    shapes: np.ndarray  # (B, 2) ξ
+    knots: np.ndarray  # (knots, B, m) ascending
+    scales: np.ndarray  # (2, B, m) σ
+    shapes: np.ndarray  # (2, B, m) ξ
 
     def mirrored(self) -> "Tails":
         """The distributions of minus the variable."""
-        return Tails(-self.knots[:, ::-1], self.scales[:, ::-1], self.shapes[:, ::-1])
+        return Tails(-self.knots[::-1], self.scales[::-1], self.shapes[::-1])
 
     def level(self, chance: np.ndarray | float) -> np.ndarray:
         """The values (B, m) passed with a `chance` that broadcasts to that."""
-        found = self.knots[:, :1]
-        for k in range(_N_KNOTS - 1):
-            reached = np.clip((1 - chance - SHARE) / _STEP - k, 0, 1)
-            found = found + reached * (self.knots[:, [k + 1]] - self.knots[:, [k]])
+        if np.max(chance) <= SHARE:
+            return self.knots[-1] + self.scales[1] * _excess(chance, self.shapes[1])
+        found = self.knots[0]
+        for k, width in enumerate(np.diff(self.knots, axis=0)):
+            found = found + width * np.clip((1 - chance - SHARE) / _STEP - k, 0, 1)
         below, above = (
-            self.scales[:, [side]] * _excess(np.clip(p, 1e-300, SHARE), self.shapes[:, [side]])
+            self.scales[side] * _excess(p, self.shapes[side])
             for side, p in enumerate((1 - chance, chance))
         )
         return found + above - below
 
     def chance(self, x: np.ndarray) -> np.ndarray:
         """The chance of passing x (B, m)."""
-        below, above = (
-            _beyond(apart.clip(0) / self.scales[:, [side]], self.shapes[:, [side]])
-            for side, apart in enumerate((self.knots[:, :1] - x, x - self.knots[:, -1:]))
-        )
-        widths = np.diff(self.knots).clip(_TINY)
-        body = sum(
-            np.clip((self.knots[:, [k + 1]] - x) / widths[:, [k]], 0, 1)
-            for k in range(_N_KNOTS - 1)
-        )
-        return above + _STEP * body + np.where(x < self.knots[:, :1], SHARE - below, 0.0)
+        apart = x - self.knots[-1]
+        above = _beyond(apart.clip(0) / self.scales[1], self.shapes[1])
+        if apart.min() >= 0:
+            return above
+        below = _beyond((self.knots[0] - x).clip(0) / self.scales[0], self.shapes[0])
+        widths = np.diff(self.knots, axis=0).clip(_TINY)
+        body = np.clip((self.knots[1:] - x) / widths, 0, 1).sum(axis=0)
+        return above + _STEP * body + np.where(x < self.knots[0], SHARE - below, 0.0)
 
 
-def _excess(chance: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    growth = np.log(_EDGE / -np.log1p(-chance))
+def _excess(chance: np.ndarray | float, shape: np.ndarray) -> np.ndarray:
+    growth = np.log(_EDGE / -np.log1p(-np.clip(chance, 1e-300, SHARE)))
     return growth * exprel(shape * growth)
 
 
@@ -80,30 +82,53 @@ def _moments() -> tuple[np.ndarray, np.ndarray]:
     return excess.sum(axis=1), excess @ (1 - root**4) / excess.sum(axis=1)
 
 
-def fit_tails(ordered: np.ndarray, weights: np.ndarray) -> Tails:
-    """Fit the values `ordered` (N,), ascending, under each row of `weights` (B, N).
+def fit_tails(values: np.ndarray, weights: np.ndarray, binned: bool = True) -> Tails:
+    """Fit one distribution to `values` (T, n), with NaN gaps, under each row of `weights` (B, T).
 
     Tails are fitted by probability-weighted moments. Each row of weights gives a replicate, which
     errs from the plain estimate as that errs from the truth. So each is reflected about the
-    estimate, which also undoes its bias, and the shapes are shrunk toward their prior.
+    estimate, which also undoes its bias, and the shapes are shrunk toward their prior. It is much
+    faster, and nearly the same, if values that are close are `binned`.
     """
-    weights = np.vstack([np.ones(ordered.size), weights])
-    weights /= weights.sum(axis=1, keepdims=True)
+    weights = np.vstack([np.ones(len(values)), weights])
+    knots, excesses, mean_places = _weighted_moments(*_ordered(values, weights, binned))
+    means, places = _moments()
+    found = np.interp(mean_places, places, _SHAPES)
+    found = 2 * found[:, :1] - found[:, 1:]
+    centre = found.mean(axis=1, keepdims=True)
+    errors = _CAUTION * (found - centre)
+    kept = _SHAPE_SD**2 / (_SHAPE_SD**2 + errors.var(axis=1, keepdims=True))
+    shapes = np.clip(kept * centre + np.sqrt(kept) * errors, *SHAPE_RANGE)
+    growth = (excesses[:, :1] / excesses[:, 1:]).clip(1 / _MOST_GROWTH, _MOST_GROWTH)
+    scales = excesses[:, :1] * growth**_CAUTION / np.interp(shapes, _SHAPES, means)
+    knots = np.sort(2 * knots[:, :1] - knots[:, 1:], axis=0)
+    return Tails(knots[..., None], scales[..., None], shapes[..., None])
+
+
+def _ordered(values: np.ndarray, weights: np.ndarray, binned: bool) -> tuple[np.ndarray, ...]:
+    """The known values or their bins' means (N,), ascending, and their shares (B, N) of weight."""
+    known = ~np.isnan(values)
+    order = np.argsort(values[known])
+    ordered, years = values[known][order], np.nonzero(known)[0][order]
+    weights = weights / (weights @ known.sum(axis=1))[:, None]
+    if not binned:
+        return ordered, weights[:, years]
+    starts = np.unique(np.floor(_BINS * ordered.size + 0.5).astype(int).clip(0, ordered.size - 1))
+    sizes = np.diff(starts, append=ordered.size)
+    counts = np.zeros((len(values), starts.size))
+    np.add.at(counts, (years, np.arange(starts.size).repeat(sizes)), 1)
+    return np.add.reduceat(ordered, starts) / sizes, weights @ counts
+
+
+def _weighted_moments(ordered: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The knots (knots, B), and each tail's mean excess and its mean place, each (2, B)."""
     below = weights.cumsum(axis=1) - weights / 2
-    places = SHARE + _STEP * np.arange(_N_KNOTS)
-    knots = np.array([np.interp(places, row, ordered) for row in below])
-    means, mean_places = _moments()
-    scales, shapes = np.empty((2, len(weights) - 1, 2))
-    for side, (apart, place) in enumerate(
-        ((knots[:, :1] - ordered, SHARE - below), (ordered - knots[:, -1:], below - 1 + SHARE))
-    ):
-        parts = weights * apart.clip(0) / SHARE
-        mean = parts.sum(axis=1).clip(_TINY)
-        found = np.interp(np.sum(parts * place, axis=1) / (SHARE * mean), mean_places, _SHAPES)
-        found = 2 * found[0] - found[1:]
-        errors = _CAUTION * (found - found.mean())
-        kept = _SHAPE_SD**2 / (_SHAPE_SD**2 + errors.var())
-        shapes[:, side] = np.clip(kept * found.mean() + np.sqrt(kept) * errors, *_SHAPES[[0, -1]])
-        excess = mean[0] * (mean[0] / mean[1:]).clip(1 / _MOST_GROWTH, _MOST_GROWTH) ** _CAUTION
-        scales[:, side] = excess / np.interp(shapes[:, side], _SHAPES, means)
-    return Tails(np.sort(2 * knots[0] - knots[1:], axis=1), scales, shapes)
+    places = (SHARE + _STEP * np.arange(_N_KNOTS)).clip(below[:, :1], below[:, -1:])
+    rows = np.arange(len(weights))[:, None]  # laid end to end, they need one interpolation
+    knots = np.interp(places + rows, (below + rows).ravel(), np.tile(ordered, rows.size)).T
+    lower = weights * np.maximum(knots[0, :, None] - ordered, 0)
+    upper = weights * np.maximum(ordered - knots[-1, :, None], 0)
+    totals = np.array([lower.sum(axis=1), upper.sum(axis=1)])
+    placed = np.array([np.vecdot(lower, SHARE - below), np.vecdot(upper, below - 1 + SHARE)])
+    excesses = (totals / SHARE).clip(_TINY)
+    return knots, excesses, placed / (SHARE**2 * excesses)

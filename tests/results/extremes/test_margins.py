@@ -10,7 +10,6 @@ import xr_mstp
 from tests.fits import quick
 from tests.montecarlo import limit
 from tests.studies import known_margins
-from xr_mstp.inputs.indexes.kinds import Kind, is_minimum, kind_of
 
 
 @pytest.fixture(scope="module")
@@ -38,17 +37,18 @@ def test_intervals_cover_known_levels_changes_and_ratios(name):
     assert 0.9 - limit(1, 24) * each.sem() < each.mean() < 0.995
 
 
-def test_amounts_scale_and_temperatures_shift_unless_told_otherwise(mixed):
+def test_amounts_scale_and_temperatures_shift_when_told_to(mixed):
     _, fit = mixed
     options = {"period": [5, 100], "between": (0, 2), "tail": "upper"}
-    plain, percent = (fit.level_change(**options, percent=p).change for p in (False, True))
+    told = {"response": {"Rx1day": "scale", "TNn": "shift"}}
+    plain, percent = (fit.level_change(**options, **told, percent=p).change for p in (False, True))
     np.testing.assert_allclose(*percent.sel(index="Rx1day"))
     np.testing.assert_allclose(*plain.sel(index="TNn"))
     assert percent.sel(index="TNn").isnull().all()
     assert (abs(plain.sel(index="Rx1day")).diff("period") > 0).all()
     shifted = fit.level_change(**options, response={"Rx1day": "shift"}).change
     np.testing.assert_allclose(*shifted.sel(index="Rx1day"))
-    levels = fit.return_level([5, 100], at=[0, 2], tail="upper").level
+    levels = fit.return_level([5, 100], at=[0, 2], tail="upper", **told).level
     np.testing.assert_allclose(plain, levels.diff("at").squeeze("at"), atol=1e-9)
 
 
@@ -102,6 +102,9 @@ def test_a_minimum_without_a_tail_brings_a_warning(mixed):
         ({"bounds": {"GSL": (0, 300)}}, "GSL runs from .* wider bounds"),
         ({"bounds": {"FD": (0, 1)}}, "FD"),
         ({"response": "scale"}, "TNn runs from .* 'shift'"),
+        ({"response": 0.5}, "TNn runs from .* 'shift'"),
+        ({"response": "grow"}, "learned, scale, shift"),
+        ({"response": np.nan}, "from -2 to 2"),
         ({"margins": "process", "response": "scale"}, "margins='pooled'"),
     ],
 )
@@ -121,32 +124,3 @@ def test_the_papers_preset_keeps_the_processs_margins(ds):
     xr.testing.assert_identical(fit.return_level(10), fit.return_level(10, margins="process"))
 
 
-@pytest.mark.parametrize(
-    ("name", "units", "kind"),
-    [
-        ("x", "kg m-2 s-1", Kind(0, scales=True)),
-        ("x", "mm/day", Kind(0, scales=True)),
-        ("rx1day", "", Kind(0, scales=True)),
-        ("R95pTOT", "mm", Kind(0, scales=True)),
-        ("R95pTOT", "%", Kind(0, 100)),
-        ("frost_days", "d", Kind(0, 366)),
-        ("CDD", "days", Kind(0)),
-        ("DTR", "K", Kind(0)),
-        ("TXx", "degC", Kind()),
-        ("x", "", Kind()),
-    ],
-)
-def test_kinds(name, units, kind):
-    assert kind_of(name, units) == kind
-
-
-def test_minima_are_known_by_name():
-    for name, text in (
-        ("TNn", ""),
-        ("txnETCCDI", ""),
-        ("tn_min", ""),
-        ("x", "Minimum of daily rain"),
-    ):
-        assert is_minimum(name, text)
-    assert not is_minimum("TNx", "Highest daily minimum temperature")
-    assert not is_minimum("tn_mean", "Mean of daily minimum temperature")

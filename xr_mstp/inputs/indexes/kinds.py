@@ -1,50 +1,128 @@
-"""What an index's units or well-known name say of its extremes."""
+"""The kind of quantity that an index is, which gives its bounds and says if it has a true zero."""
 
 import math
 import re
 from typing import NamedTuple
 
 from xr_mstp.inputs.indexes.catalogue import known_in, units_of_known
+from xr_mstp.inputs.indexes.units import is_percent
 
-TEMPERATURE = re.compile(
+AMOUNT, COUNT, SPELL, SHARE = "an amount", "a count of days", "the length of a spell", "a share"
+TEMPERATURE, RANGE, HEIGHT = "a temperature", "a temperature range", "a height above a datum"
+DATE, SIGNED, UNKNOWN = "a date", "a quantity of either sign", "a quantity of unknown kind"
+
+# The phrases that name each quantity. The first match counts.
+_PHRASES = (
+    (SIGNED, "anomaly, anomalies, anom, tendency, change in, eastward, northward"),
+    (DATE, "day of year, day of the year, dayofyear, doy, date"),
+    (SPELL, "spell, spells, consecutive, cdd, cwd"),
+    (AMOUNT, "integral of air temperature, degree days, speed, gust"),
+    (AMOUNT, "wave height, surface wave, significant height, swh, hs"),
+    (COUNT, "days"),
+    (RANGE, "temperature range, dtr, etr"),
+    (TEMPERATURE, "temperature, temp, tas, tasmax, tasmin, tmax, tmin, tmean, tavg, t2m, sst"),
+    (TEMPERATURE, "tx, tn, tg"),
+    (HEIGHT, "sea level, sealevel, water level, lake level, river level, water table, stage"),
+    (HEIGHT, "tide, surge, datum, surface height, altitude, elevation, zos, ssh"),
+    (AMOUNT, "precipitation, precip, prcp, pr, tp, rain, rainfall, snow, snowfall, swe, runoff"),
+    (AMOUNT, "evaporation, discharge, flow, streamflow, amount, thickness, depth"),
+    (HEIGHT, "height, level"),
+)
+# What units can measure. The first quantity of each is assumed where names say nothing. Names must
+# agree with the units, because xarray hands a temperature's attributes on to a count of hot days.
+_QUANTITIES = {
+    "time": (COUNT, SPELL, DATE),
+    "percent": (SHARE,),
+    "temperature": (TEMPERATURE, RANGE),
+    "depth": (AMOUNT, HEIGHT),
+    "length": (HEIGHT, AMOUNT),
+    "amount": (AMOUNT,),
+    "number": (UNKNOWN, COUNT, SPELL, SHARE, DATE),
+    "other": (UNKNOWN, AMOUNT, DATE),
+}
+_FIRST_WORDS = {
+    "depth": "mm cm in inch inche millimeter millimetre centimeter centimetre",
+    "length": "m km ft feet foot meter metre",
+    "amount": "kg g l litre liter ml cubic cfs cumec kt kts kn knot mph",
+}
+_IN_A_DAY = {"d": 1, "day": 1, "h": 24, "hr": 24, "hour": 24, "min": 1440, "minute": 1440}
+_IN_A_DAY |= {"s": 86400, "second": 86400}
+_DEGREES = re.compile(
     r"k|kelvin|℃|℉|(deg(ree)?s?\.?[ _]?|[°º] ?)?(c|f|k|celsius|fahrenheit)", re.IGNORECASE
 )
-# A depth or a mass of water, or their rate.
-_AMOUNT = re.compile(
-    r"(mm|cm|m|in|inch(es)?|millimet(er|re)s?|kg[ .*]*(m(\^|\*\*)?-2|/ ?m(\^|\*\*)?2))([ ./*].*)?",
-    re.IGNORECASE,
-)
-_DAYS, _PERCENT = re.compile(r"d|days?", re.IGNORECASE), re.compile(r"%|percent", re.IGNORECASE)
 _MINIMUM_NAME = re.compile(r"(^|_)t[xng](n|_min)($|_|etccdi)", re.IGNORECASE)
 _MINIMUM_LONG_NAME = re.compile(
     r"\b(lowest|coldest)\b|^((annual|yearly|seasonal) )?minimum (of|value|daily)", re.IGNORECASE
 )
-_SPELLS = re.compile(r"cdd|cwd|consecutive|spell", re.IGNORECASE)
 
 
 class Kind(NamedTuple):
-    """The values that an index can take, and how its distribution follows its mean."""
+    """What an index is taken for, the values that it can take, and what showed it."""
 
+    quantity: str = UNKNOWN
     lower: float = -math.inf
     upper: float = math.inf
-    scales: bool = False
+    source: str = ""
+
+    @property
+    def has_percent(self) -> bool:
+        """Whether a change in percent can mean something."""
+        return self.quantity not in (TEMPERATURE, RANGE, HEIGHT, DATE, SIGNED)
 
 
-def kind_of(name: str, units: str) -> Kind:
-    """Judge by the units, or where they say nothing by a well-known name."""
-    known = known_in(name)
-    for each in (units.strip(), units_of_known(known)):
-        if _AMOUNT.fullmatch(each):
-            return Kind(0.0, scales=True)
-        if _DAYS.fullmatch(each):  # a spell can run on from the year before
-            return Kind(0.0, math.inf if _SPELLS.search(name) else 366.0)
-        if _PERCENT.fullmatch(each):
-            return Kind(0.0, 100.0)
-        if TEMPERATURE.fullmatch(each):
-            return Kind(0.0) if known in ("DTR", "ETR") else Kind()
+def kind_of(name: str, units: str, standard_name: str = "", long_name: str = "") -> Kind:
+    """Judge by the standard name, then by the name and the long name, and last by the units."""
+    known, units = known_in(name), units.strip()
+    by_units = _QUANTITIES[_measure(units)]
+    usual = _QUANTITIES[_measure(units_of_known(known))][:1] if known else ()
+    for source, quantities in (
+        ("standard name", _named(standard_name)),
+        ("name", (*_named(f"{name} {known}"), *usual)),
+        ("long name", _named(long_name)),
+        ("units", by_units[:1]),
+    ):
+        for quantity in quantities:
+            if quantity != UNKNOWN and (not units or quantity in (*by_units, SIGNED)):
+                return Kind(quantity, *_bounds(quantity, units), source)
     return Kind()
 
 
 def is_minimum(name: str, long_name: str) -> bool:
     """Whether an index is known to be a yearly minimum, whose extremes are its low values."""
     return bool(_MINIMUM_NAME.search(name) or _MINIMUM_LONG_NAME.search(long_name.strip()))
+
+
+def _named(text: str) -> tuple[str, ...]:
+    words = f" {' '.join(re.findall('[a-z0-9]+', text.lower()))} "
+    return tuple(
+        quantity
+        for quantity, phrases in _PHRASES
+        if any(f" {phrase} " in words for phrase in phrases.split(", "))
+    )
+
+
+def _first_word(units: str) -> str:
+    word = re.split("[^a-z]", units.lower())[0]
+    return word.removesuffix("s") if len(word) > 3 else word
+
+
+def _measure(units: str) -> str:
+    """The key of `_QUANTITIES` for some units."""
+    if _DEGREES.fullmatch(units):
+        return "temperature"
+    if is_percent(units):
+        return "percent"
+    if (first := _first_word(units)) in _IN_A_DAY and not units.startswith(f"{first}-"):
+        return "time"
+    for measure, words in _FIRST_WORDS.items():
+        if first in words.split():  # an area, a volume or a rate has a true zero
+            return "amount" if re.search(r"^[a-z]+[\d²³^*]|/|-\d|⁻| per ", units) else measure
+    return "number" if units == "1" else "other"
+
+
+def _bounds(quantity: str, units: str) -> tuple[float, float]:
+    if quantity == COUNT:  # but a spell can run on from the year before
+        return 0.0, 366.0 * _IN_A_DAY.get(_first_word(units), 1)
+    if quantity == SHARE:
+        return 0.0, 1.0 if units == "1" else 100.0
+    return 0.0 if quantity in (AMOUNT, SPELL, RANGE) else -math.inf, math.inf

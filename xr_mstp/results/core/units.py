@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xr_mstp.inputs.indexes.kinds import TEMPERATURE
+from xr_mstp.inputs.indexes.kinds import Kind, kind_of
 from xr_mstp.inputs.indexes.units import percent_units, rate_units
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.core.contents import Contents
@@ -17,9 +17,17 @@ def trend_units(contents: Contents, percent: bool = False) -> list[str]:
     ]
 
 
+def kinds(contents: Contents) -> list[Kind]:
+    """The kind of quantity that each index is taken for."""
+    layout = contents.layout
+    return list(
+        map(kind_of, layout.indexes, layout.units, layout.standard_names, layout.long_names)
+    )
+
+
 def ratio_scales(contents: Contents) -> np.ndarray:
-    """Which indexes (P,) have a unit in which a percentage can mean something."""
-    return np.array([not TEMPERATURE.fullmatch(units.strip()) for units in contents.layout.units])
+    """For which indexes (P,) a percentage can mean something."""
+    return np.array([kind.has_percent for kind in kinds(contents)])
 
 
 def base_of_percent(zone: Zone, ratio_scale: np.ndarray) -> np.ndarray:

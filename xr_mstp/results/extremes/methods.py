@@ -10,7 +10,7 @@ from xr_mstp.results.core.nearest import find_nearest
 from xr_mstp.results.core.periods import read_moments, read_period
 from xr_mstp.results.extremes import levels
 from xr_mstp.results.extremes.options import read_rules
-from xr_mstp.typing import Between, Bounds, Choice, Levels
+from xr_mstp.typing import Between, Bounds, Choice, Levels, Response
 
 
 class ExtremeMethods(Results):
@@ -25,7 +25,7 @@ class ExtremeMethods(Results):
         tail: Choice = None,
         margins: str | None = None,
         bounds: Bounds = None,
-        response: Choice = None,
+        response: Response = None,
         interval: float = 0.95,
     ) -> xr.Dataset:
         """The level that a year's value passes with a chance of 1 / `period`.
@@ -45,9 +45,12 @@ class ExtremeMethods(Results):
             tails and no bounds. By default "process" under the preset "paper", else "pooled".
         bounds : (float, float) or mapping by index, optional
             The least and greatest possible values, with None for an open end. By default they
-            follow from the units, or else from a well-known name.
-        response : {"scale", "shift"} or mapping by index, optional
-            How values follow their mean. By default amounts of water scale, and all else shifts.
+            follow from the kind of quantity, which `describe` states.
+        response : {"learned", "scale", "shift"}, float, or mapping by index, optional
+            How the spread follows the mean. By default it is learned for each zone and index, and
+            the intervals carry its uncertainty. A number is the power of the mean that the spread
+            follows. "scale" and "shift" multiply by the curve or add it, and give all cells of a
+            zone one shape of tail.
         interval : float
             The probability between `lower` and `upper`.
 
@@ -56,6 +59,12 @@ class ExtremeMethods(Results):
         Dataset
             `level` and its interval, `lower` and `upper`, in the indexes' units, over
             (period, index, *grid).
+
+        Examples
+        --------
+        >>> levels = fit.return_level([10, 100], year=2010)
+        >>> levels["level"].dims
+        ('period', 'index', 'lat', 'lon')
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
         when = read_moments(self._contents, year, at)
@@ -72,7 +81,7 @@ class ExtremeMethods(Results):
         tail: Choice = None,
         margins: str | None = None,
         bounds: Bounds = None,
-        response: Choice = None,
+        response: Response = None,
         interval: float = 0.95,
     ) -> xr.Dataset:
         """How `return_level` differs between two years, or two values of the covariate.
@@ -86,12 +95,19 @@ class ExtremeMethods(Results):
         between : (float, float), optional
             Two values of the covariate, in the place of `start` and `end`.
         percent : bool
-            Give it in percent of the first level; NaN for temperatures and levels of 0 or less.
+            Give it in percent of the first level. It is NaN for a level of 0 or less, and for
+            temperatures, dates, anomalies and heights above a datum.
 
         Returns
         -------
         Dataset
             `change` and its interval, `lower` and `upper`, over (period, index, *grid).
+
+        Examples
+        --------
+        >>> heavier = fit.level_change(100, 1980, 2010, percent=True)
+        >>> list(heavier.data_vars)
+        ['change', 'lower', 'upper']
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
         span = read_period(self._contents, start, end, between, "ends")
@@ -107,7 +123,7 @@ class ExtremeMethods(Results):
         tail: Choice = None,
         margins: str | None = None,
         bounds: Bounds = None,
-        response: Choice = None,
+        response: Response = None,
         interval: float = 0.95,
     ) -> xr.Dataset:
         """How the yearly chance of passing a fixed level differs between two moments.
@@ -126,6 +142,11 @@ class ExtremeMethods(Results):
             Over (index, *grid): `probability_start`, `probability_end`, and their difference
             `change` and `ratio`, each with an interval `…_lower` and `…_upper`. The ratio is
             infinite where the level was out of reach at the start, and NaN if also at the end.
+
+        Examples
+        --------
+        >>> before = fit.return_level(20, year=1980)
+        >>> likelier = fit.probability_change(before, 1980, 2010)["ratio"]
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
         span = read_period(self._contents, start, end, between, "ends")

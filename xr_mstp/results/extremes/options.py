@@ -1,15 +1,18 @@
 """Reading the options that say how extremes are taken: tail, margins, bounds and response."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from xr_mstp.arguments import check_choice, pick
-from xr_mstp.inputs.indexes.kinds import is_minimum, kind_of
+from xr_mstp.inputs.indexes.kinds import Kind, is_minimum
 from xr_mstp.results.core import alerts
 from xr_mstp.results.core.contents import Contents
-from xr_mstp.results.extremes.margins import Rule
+from xr_mstp.results.core.units import kinds
+from xr_mstp.results.extremes.pooled import Rule, kind_in
 
 Rules = tuple[Rule, ...]
 
@@ -37,6 +40,17 @@ def _read_bounds(given: Any) -> dict[str, float]:
     )
 
 
+def _read_response(given: Any) -> str | float:
+    if given is None or (isinstance(given, str) and given in ("learned", "scale", "shift")):
+        return given or "learned"
+    if isinstance(given, Real) and not isinstance(given, bool) and abs(float(given)) <= 2:
+        return float(given)
+    raise ValueError(
+        f"Unknown response {given!r}. Choose one of: learned, scale, shift; or give the power of "
+        "the mean that the spread follows, from -2 to 2."
+    )
+
+
 def read_rules(
     contents: Contents, tail: Any, margins: str | None, bounds: Any, response: Any
 ) -> Rules:
@@ -51,19 +65,15 @@ def read_rules(
         )
     names, rules = contents.layout.indexes, []
     options = (_by_index(each, names) for each in (tail, bounds, response))
-    for name, units, side, ends, how in zip(names, contents.layout.units, *options, strict=True):
-        kind, sign = kind_of(name, units), 0
+    for name, kind, side, ends, how in zip(names, kinds(contents), *options, strict=True):
+        sign = 0
         if side is not None:
             check_choice("tail", side, ("upper", "lower"))
             sign = 1 if side == "upper" else -1
         if ends is not None:
             kind = kind._replace(**_read_bounds(ends))  # type: ignore[arg-type]
-        if how is not None:
-            check_choice("response", how, ("scale", "shift"))
-            kind = kind._replace(scales=how == "scale")
-        rules.append(
-            Rule(name, margins == "pooled", sign, kind, (ends is not None, how is not None))
-        )
+        pooled, stated = margins == "pooled", ends is not None
+        rules.append(Rule(name, pooled, sign, kind, _read_response(how), stated))
     return tuple(rules)
 
 
@@ -93,8 +103,38 @@ def describe(rules: Rules) -> dict[str, str]:
     }
     if not rules[0].pooled:
         return about | {"comment": "These margins know no bounds, so levels can be impossible."}
-    each = (
-        f"{name} {'scales' if scales else 'shifts'} within {lower:g} to {upper:g}"
-        for name, _, _, (lower, upper, scales), _ in rules
+    each = (f"{r.name} is {r.kind.quantity} ({r.kind.lower:g} to {r.kind.upper:g})" for r in rules)
+    return about | {
+        "response": ", ".join(f"{r.name}: {r.response}" for r in rules),
+        "comment": f"Unless a zone's data refute it, {'; '.join(each)}.",
+    }
+
+
+def assumptions(contents: Contents) -> Iterator[str]:
+    """Sentences on what the default return levels of a computed fit assume."""
+    rules = read_rules(contents, None, None, None, None)
+    if not rules[0].pooled:
+        yield "Return levels are by default quantiles of the fitted process, and have no bounds."
+        return
+    zones = [each.zone for each in contents.outcomes if each.zone is not None]
+    alike: dict[str, list[str]] = {}
+    for index, rule in enumerate(rules):
+        series = (zone.values[..., index] for zone in zones if zone.present[:, index].any())
+        found = Counter(kind_in(rule, data, "") for data in series)
+        for kind, count in found.most_common():
+            where = f" (in {count} of {found.total()} zone fits)" * (len(found) > 1)
+            alike.setdefault(_in_words(kind), []).append(rule.name + where)
+    yield (
+        "Return levels come by default from each zone's pooled residuals, whose spread follows the "
+        "fitted mean as far as the data show it: as a power of the mean where there is a true "
+        "zero, and otherwise exponentially."
     )
-    return about | {"comment": f"Unless a zone's data refute it, {'; '.join(each)}."}
+    taken = (f"{', '.join(names)} as {words}" for words, names in alike.items())
+    yield f"They treat {'; '.join(taken)}."
+
+
+def _in_words(kind: Kind) -> str:
+    bounds = "with no true zero" if kind.source else "without bounds"
+    if np.isfinite(kind.lower):
+        bounds = f"of {kind.lower:g} " + (f"to {kind.upper:g}" if kind.upper < np.inf else "or more")
+    return f"{kind.quantity} {bounds}" + f", judging by the {kind.source}" * bool(kind.source)

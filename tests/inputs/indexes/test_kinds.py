@@ -1,0 +1,64 @@
+import math
+
+import pytest
+
+from xr_mstp.inputs.indexes import kinds
+from xr_mstp.inputs.indexes.kinds import is_minimum, kind_of
+
+FREE, POSITIVE = (-math.inf, math.inf), (0, math.inf)
+EXAMPLES = {
+    (kinds.AMOUNT, *POSITIVE): [
+        *(("x", units) for units in ("kg m-2 s-1", "mm/day", "mm", "inches", "m3 s-1", "m³/s")),
+        *(("x", units) for units in ("cfs", "l s-1", "m s**-1", "km/h", "kg/m2", "m/day")),
+        ("rx1day", ""),
+        ("Rx1day", "m"),
+        ("R95pTOT", "mm"),
+        ("tp", "m"),
+        ("x", "m", "lwe_thickness_of_precipitation_amount"),
+        ("x", "m", "sea_surface_wave_significant_height"),
+        ("x", "m", "", "Greatest snow depth"),
+        ("cdd", "K days", "integral_of_air_temperature_excess_wrt_time"),
+    ],
+    (kinds.HEIGHT, *FREE): [
+        *(("x", units) for units in ("m", "ft", "m a.s.l.", "m NAVD88")),
+        ("sea_level", "mm"),
+        ("x", "cm", "", "Highest water level"),
+        ("flow", "mm", "water_surface_height_above_reference_datum"),
+    ],
+    (kinds.TEMPERATURE, *FREE): [
+        *((name, "") for name in ("TXx", "txxETCCDI", "tasmax", "tx_max")),
+        ("x", "", "air_temperature"),
+        ("x", "°F"),
+    ],
+    (kinds.RANGE, *POSITIVE): [("DTR", "K"), ("dtrETCCDI", "")],
+    (kinds.COUNT, 0, 366): [
+        ("frost_days", "d"),
+        ("FD", "1"),
+        ("tasmax", "days", "air_temperature"),
+        ("x", "1", "number_of_days_with_air_temperature_below_threshold"),
+    ],
+    (kinds.COUNT, 0, 366 * 24): [("FD", "hours")],
+    (kinds.SPELL, *POSITIVE): [("CDD", "days"), ("x", "d", "spell_length_of_days_with_frost")],
+    (kinds.SHARE, 0, 100): [("R95pTOT", "%"), ("TX90p", "")],
+    (kinds.SHARE, 0, 1): [("TX90p", "1")],
+    (kinds.DATE, *FREE): [("last_frost", "", "day_of_year"), ("doy_max", "days")],
+    (kinds.SIGNED, *FREE): [("Rx1day_anomaly", "mm"), ("u", "m s-1", "eastward_wind")],
+    (kinds.UNKNOWN, *FREE): [("x", ""), ("x", "hPa"), ("x", "s-1"), ("tas", "1")],
+}
+
+
+@pytest.mark.parametrize(("kind", "examples"), EXAMPLES.items())
+def test_kinds(kind, examples):
+    assert {each: kind_of(*each)[:3] for each in examples} == dict.fromkeys(examples, kind)
+
+
+def test_minima_are_known_by_name():
+    for name, text in (
+        ("TNn", ""),
+        ("txnETCCDI", ""),
+        ("tn_min", ""),
+        ("x", "Minimum of daily rain"),
+    ):
+        assert is_minimum(name, text)
+    assert not is_minimum("TNx", "Highest daily minimum temperature")
+    assert not is_minimum("tn_mean", "Mean of daily minimum temperature")

@@ -1,0 +1,144 @@
+"""The learned response, the kind of quantity, and the reuse of margins. All synthetic."""
+
+import gc
+import weakref
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import xr_mstp
+from tests.fits import quick
+from tests.montecarlo import limit
+from tests.results.by_hand import with_posterior, zone_fit
+from tests.studies import known_margins
+from xr_mstp.results.extremes import pooled
+from xr_mstp.stats.response import Response
+
+GROWING = "mm, power 1, +60%"
+
+
+@cache
+def growing():
+    return known_margins.fitted(GROWING, 0)
+
+
+def converted(name, units, standard_name="", factor=1.0, origin=0.0):
+    """The fit as it would be of factor × the data + origin, since it standardises each series."""
+    contents = growing()._contents
+    (outcome,) = contents.outcomes
+    values, centre = (factor * each + origin for each in (outcome.zone.values, outcome.zone.centre))
+    zone = replace(outcome.zone, values=values, centre=centre, scale=factor * outcome.zone.scale)
+    names = {"indexes": (name,), "units": (units,), "standard_names": (standard_name,)}
+    layout = replace(contents.layout, **names)
+    return xr_mstp.Fit(replace(contents, layout=layout, outcomes=(replace(outcome, zone=zone),)))
+
+
+# A name, a standard name, whether the origin is free, and the size of each of some units.
+QUANTITIES = [
+    ("Rx1day", "", False, {"mm": 1, "m": 1000, "inch": 25.4, "kg m-2 s-1": 86400, "": 1}),
+    ("x", "precipitation_amount", False, {"kg m-2": 1, "m": 1000}),
+    ("x", "", False, {"mm": 1, "m3 s-1": 0.02, "l/s": 2e-5, "cfs": 5.7e-4}),
+    ("SU", "", False, {"days": 1, "hours": 1 / 24}),
+    ("TX90p", "", False, {"%": 4, "1": 400}),
+    ("TXx", "", True, {"K": 1, "degF": 5 / 9, "": 1}),
+    ("x", "", True, {"m": 1, "ft": 0.3048}),
+    ("x", "sea_surface_height_above_geoid", True, {"mm": 1, "m": 1000}),
+]
+
+
+@pytest.mark.parametrize(("name", "standard_name", "free", "sizes"), QUANTITIES)
+@settings(max_examples=3, deadline=None, derandomize=True)
+@given(data=st.data())
+def test_units_and_origins_change_results_only_by_the_conversion(
+    name, standard_name, free, sizes, data
+):
+    first, *others = sizes
+    tail, found = data.draw(st.sampled_from(["upper", "lower"])), []
+    origins = 0, data.draw(st.floats(-300, 300).filter(bool)) if free else 0
+    for units, origin in zip((first, data.draw(st.sampled_from(others))), origins, strict=True):
+        size, how = sizes[units], {"tail": tail, "between": (0, 2)}
+        fit = converted(name, units, standard_name, 1 / size, origin)
+        results = (
+            (fit.return_level([2, 100], at=[0, 2], tail=tail) - origin) * size,
+            fit.level_change(50, **how) * size,
+            fit.level_change(50, percent=True, **how),
+            fit.probability_change({name: 70 / size + origin}, **how),
+        )
+        found.append([each.to_dataarray().values for each in results])
+        assert fit.trend(percent=True).isnull().all() == free
+    for before, after in zip(*found, strict=True):
+        np.testing.assert_allclose(after, before, rtol=1e-5, atol=1e-6)
+
+
+def test_a_standard_name_is_read_saved_and_described(tmp_path):
+    ds, _ = known_margins.draw("gev", 0)
+    ds["y"] = known_margins.draw("gev", 1)[0].x - 60
+    ds.x.attrs["standard_name"], ds.y.attrs["units"] = "sea_surface_height", "mm"
+    quick(ds, regions="all").save(tmp_path / "fit.nc")
+    text = xr_mstp.load(tmp_path / "fit.nc").describe()
+    assert "x as a height above a datum with no true zero, judging by the standard name" in text
+    assert "y as a quantity of either sign" in text
+    assert "Rx1day as an amount of 0 or more, judging by the name" in (
+        converted("Rx1day", "m").describe()
+    )
+
+
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_no_level_or_interval_leaves_its_bounds_far_from_the_record(tail):
+    for fit, most in ((converted("q", "m3 s-1"), np.inf), (converted("SU", "days"), 366)):
+        levels = fit.return_level([1.01, 2, 1e4], at=[-20, 0, 20], tail=tail).to_dataarray()
+        assert ((levels >= 0) & (levels <= most) & np.isfinite(levels)).all()
+
+
+@pytest.mark.parametrize("power", [0, 0.5, 1])
+def test_the_power_is_found_and_its_replicates_show_its_error(power):
+    rng, found = np.random.default_rng(0), []
+    change, mean = np.linspace(-8, 8, 80)[:, None] * np.ones(10), np.full(10, 20.0)
+    response = Response(mean, np.ones(10), np.zeros(10), 0.0)
+    for _ in range(60):
+        noise = rng.standard_normal((80, 1)) + rng.standard_normal((80, 10))
+        data = mean + change + (1 + change / mean) ** power * noise
+        best, replicates = response.learn(data, change, rng.exponential(size=(200, 80)), (0.5, 5))
+        found.append((best - power, replicates.std()))
+    errors, claimed = np.transpose(found)
+    assert abs(errors.mean()) < limit(3) * errors.std() / np.sqrt(60)
+    assert abs(np.log(errors.std() / claimed.mean())) < limit(3) / np.sqrt(2 * 59)
+
+
+@pytest.mark.thorough
+def test_the_mean_of_skewed_data_grows_by_more_than_their_curve():
+    before, after = (known_margins.distribution(GROWING, at).isf(0.1) for at in (0, 1.2))
+    fits = [known_margins.fitted(GROWING, seed) for seed in range(20)]
+    changes = (fit.level_change(10, between=(0, 1.2)).change for fit in fits)
+    found = np.array([(each.values / (after - before)).mean() for each in changes])
+    assert abs(found.mean() - 1) < limit(1, 19) * found.std(ddof=1) / np.sqrt(20)
+
+
+def test_levels_rest_on_the_curves_moments_and_not_on_their_few_draws():
+    fit = growing()
+    posterior = zone_fit(fit).posterior
+    astray = posterior.curve_mean + 2 * (posterior.curves - posterior.curve_mean) + [0, 1]
+    found, expected = (
+        each.level_change(20, between=(0, 1)) for each in (with_posterior(fit, curves=astray), fit)
+    )
+    xr.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_margins_are_estimated_once_and_go_with_their_fit(monkeypatch):
+    fit, calls, estimate = with_posterior(growing()), [], pooled._estimate
+    monkeypatch.setattr(pooled, "_estimate", lambda *a: calls.append(1) or estimate(*a))
+    first = fit.return_level(10)
+    fit.level_change(50, tail="lower")
+    fit.predictive(samples=2)
+    xr.testing.assert_identical(fit.return_level(10), first)
+    assert len(calls) == 1
+    assert not fit.return_level(10, response=0).equals(first)
+    posterior = weakref.ref(zone_fit(fit).posterior)
+    del fit
+    gc.collect()
+    assert posterior() is None

@@ -1,0 +1,242 @@
+"""Pooled margins: the fit's curves, with the zone's pooled residuals about them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from xr_mstp.inputs.indexes import kinds
+from xr_mstp.inputs.indexes.kinds import Kind
+from xr_mstp.model.noise import skewt
+from xr_mstp.results.core.contents import ZoneFit
+from xr_mstp.sampler.chain import stream
+from xr_mstp.sampler.posterior import Posterior
+from xr_mstp.stats.lines import known_mean
+from xr_mstp.stats.pooling import Residuals, pool
+from xr_mstp.stats.response import Response
+from xr_mstp.stats.tails import Tails
+
+_REPLICATES = 400
+_NODES = np.sinh(np.linspace(-4, 4, 65))
+# The mean and SD of the power's prior. Without a true zero it is per SD of change in the curve.
+_AMOUNT_PRIOR, _COUNT_PRIOR = (0.75, 0.5), (0.5, 0.5)
+_TEMPERATURE_PRIOR, _OTHER_PRIOR = (0.0, 0.05), (0.0, 0.15)
+
+
+class Rule(NamedTuple):
+    """How one index's extremes are read."""
+
+    name: str
+    pooled: bool
+    sign: int  # 1 for the upper tail and −1 for the lower
+    kind: Kind
+    response: str | float = "learned"  # or "scale", "shift" or a power
+    stated_bounds: bool = False
+
+    @property
+    def plain(self) -> bool:
+        """Whether values just scale or shift with the drawn curves, and have one shape a zone."""
+        return self.response in ("scale", "shift")
+
+
+class Estimate(NamedTuple):
+    """B replicates of all that the margins of n series need beside their curves."""
+
+    kind: Kind
+    response: Response
+    power: float
+    powers: np.ndarray  # (B, 1)
+    base: np.ndarray  # (n,) the value at no change in the curve and a residual of zero
+    residuals: Residuals
+
+
+# The latest estimate of each index lives as long as its posterior, and is never saved.
+_ESTIMATES: WeakKeyDictionary[Posterior, dict[int, tuple[tuple, Estimate]]] = WeakKeyDictionary()
+
+
+def pooled_margin(fit: ZoneFit, index: int, cells: slice | np.ndarray, rule: Rule) -> "Pooled":
+    """The margin of an index's own `cells`. What was estimated before is used again."""
+    curves, latest = _curves(fit, index, cells, rule), _ESTIMATES.setdefault(fit.posterior, {})
+    key = fit.zone, fit.label, fit.settings.seed, rule._replace(sign=0)
+    found = latest.get(index)
+    if found is None or found[0] != key:
+        found = latest[index] = key, _estimate(fit, index, cells, rule, curves)
+    return Pooled(fit, index, fit.zone.values[:, cells, index], rule.sign, curves, found[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """A value is its curve, plus a residual times a factor that follows the curve."""
+
+    fit: ZoneFit
+    index: int
+    data: np.ndarray  # (T, n)
+    sign: int
+    curves: np.ndarray  # (B, n, L) about each series' mean, in the data's units
+    estimate: Estimate
+
+    def _at(self, reading: float) -> tuple[np.ndarray, np.ndarray]:
+        change = self.curves @ self.fit.zone.basis(np.array([reading]))[0]
+        return self.estimate.response.follow(change, self.estimate.powers)
+
+    def _beyond(self) -> Residuals:
+        return self.estimate.residuals if self.sign > 0 else self.estimate.residuals.mirrored()
+
+    def _bounded(self, values: np.ndarray) -> np.ndarray:
+        return values.clip(self.estimate.kind.lower, self.estimate.kind.upper)
+
+    def levels(self, chance: float, readings: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each reading, the level passed with that chance (n,), and its draws (draw, n)."""
+        base, beyond = self.estimate.base, self._beyond()
+        level = base + self.sign * beyond.predictive_level(chance)
+        draws = base + self.sign * beyond.levels(chance)
+        return [
+            (
+                self._bounded(offsets.mean(axis=0) + factors.mean(axis=0) * level),
+                self._bounded(offsets + factors * draws),
+            )
+            for offsets, factors in map(self._at, readings)
+        ]
+
+    def chances(self, level: np.ndarray, reading: float) -> np.ndarray:
+        """Draws (draw, n) of the chance of passing `level` (n,)."""
+        (offsets, factors), kind = self._at(reading), self.estimate.kind
+        residual = (level - offsets) / factors - self.estimate.base
+        found = self._beyond().chances(self.sign * residual)
+        near, far = sorted((self.sign * kind.lower, self.sign * kind.upper))
+        bounded = np.where(
+            self.sign * level >= far, 0, np.where(self.sign * level < near, 1, found)
+        )
+        return np.where(np.isnan(found), np.nan, bounded)
+
+    def transform(
+        self, draws: np.ndarray, readings: np.ndarray
+    ) -> Callable[[np.ndarray, int], np.ndarray]:
+        """The noise keeps its ranks, and with them the process's dependence."""
+        draws, basis = np.unique(draws), self.fit.zone.basis(readings)
+        scale, skew, df, _ = self.fit.posterior.margins()
+        rows = draws * _REPLICATES // len(scale)
+        scale, skew, df = (each[draws, self.index, None] for each in (scale, skew, df))
+        nodes = _NODES * np.hypot(1, skew)
+        scores = ndtri(skewt.cdf(nodes, skew, df).clip(1e-15, 1 - 1e-15))
+        _, response, _, powers, base, (centres, spreads, tails) = self.estimate
+
+        def values(noise: np.ndarray, draw: int) -> np.ndarray:
+            row = rows[k := np.searchsorted(draws, draw)]
+            chance = ndtr(-np.interp(noise / scale[k], nodes[k], scores[k]))
+            standard = Tails(*(each[:, row : row + 1] for each in tails)).level(chance)
+            offsets, factors = response.follow(basis @ self.curves[row].T, powers[row])
+            residuals = centres[row] + spreads[row] * standard
+            return self._bounded(offsets + factors * (base + residuals))
+
+        return values
+
+    def moved(self, reading: float) -> np.ndarray:
+        """The data (T, n) as they would have been at one reading."""
+        zone, typical, estimate = self.fit.zone, self.curves.mean(axis=0), self.estimate
+        old, new = (
+            estimate.response.follow(zone.basis(each) @ typical.T, estimate.power)
+            for each in (zone.clock, np.array([reading]))
+        )
+        return self._bounded(new[0] + new[1] * (self.data - old[0]) / old[1])
+
+
+def _curves(fit: ZoneFit, index: int, cells: slice | np.ndarray, rule: Rule) -> np.ndarray:
+    """Draws (B, n, L) of the curves about their means, in the data's units."""
+    zone, posterior = fit.zone, fit.posterior
+    curves = posterior.of_index(index, _REPLICATES)[:, cells]
+    curves = np.resize(curves, (_REPLICATES, *curves.shape[1:])).astype(float)
+    if not rule.plain:
+        curves = _with_moments(
+            curves, posterior.curve_mean[cells, index], posterior.curve_covariance[cells, index]
+        )
+    known = ~np.isnan(zone.values[:, cells, index])
+    # Splines sum to one, so a curve is centred on its years with data through its coefficients.
+    usual = known.T @ zone.regressors / known.sum(axis=0)[:, None]
+    return (curves - np.vecdot(curves, usual)[..., None]) * zone.scale[cells, index, None]
+
+
+def _with_moments(draws: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Give `draws` (B, n, L) each series' `mean` and `covariance`, which are far more precise."""
+
+    def root(matrices: np.ndarray, power: float) -> np.ndarray:
+        values, vectors = np.linalg.eigh(matrices)
+        real = values > 1e-9 * values[:, -1:]
+        scaled = vectors * (real * np.where(real, values, 1) ** power)[:, None]
+        return scaled @ vectors.mT
+
+    apart = (draws - draws.mean(axis=0)).swapaxes(0, 1)
+    stretch = root(apart.mT @ apart / len(draws), -0.5) @ root(covariance.astype(float), 0.5)
+    return mean + (apart @ stretch).swapaxes(0, 1)
+
+
+def _estimate(
+    fit: ZoneFit, index: int, cells: slice | np.ndarray, rule: Rule, curves: np.ndarray
+) -> Estimate:
+    data = fit.zone.values[:, cells, index]
+    years = ~np.isnan(data).all(axis=1) | (not fit.settings.preset.by_series)
+    data, basis, typical = data[years], fit.zone.regressors[years], curves.mean(axis=0)
+    kind, change = kind_in(rule, data, fit.label), basis @ typical.T
+    luck = stream(fit.settings.seed, fit.label, 0, 0, 0, 0)
+    weights = luck.standard_exponential((_REPLICATES, len(basis)))
+
+    mean = known_mean(data)
+    sd = np.sqrt(known_mean(np.square(data - mean - change)))
+    location = known_mean(basis @ fit.posterior.curve_mean[cells, index].T + 0 * data)
+    lift = mean - fit.zone.centre[cells, index] - fit.zone.scale[cells, index] * location
+    if rule.response == "learned":
+        response = Response(mean, sd, lift, kind.lower, kind.upper)
+        power, powers = response.learn(data, change, weights, _prior_of(kind))
+    else:
+        zero = 0.0 if _needs_zero(rule.response) else -np.inf
+        response = Response(mean, sd, lift * (not rule.plain), zero)
+        power = float({"scale": 1, "shift": 0}.get(rule.response, rule.response))
+        powers = np.full(_REPLICATES, power)
+
+    offsets, factors = response.follow(change, power)
+    residuals = (data - offsets) / factors
+    base = known_mean(residuals)
+    residuals -= base
+    # Residuals are too small by what the mean and the curve have taken out of them.
+    errors = (curves - typical).swapaxes(0, 1) @ np.linalg.qr(basis).R.T
+    taken = np.sum(errors**2, axis=(1, 2)) / len(curves) / len(basis) / known_mean(residuals**2)
+    residuals *= np.sqrt(1 + 1 / np.sum(~np.isnan(data), axis=0) + taken.clip(0, 0.5))
+    pooled = pool(
+        residuals,
+        weights,
+        mean - response.zero if np.isfinite(response.zero) else None,
+        fit.posterior.lag_correlation()[index],
+        one_shape=rule.plain,
+    )
+    return Estimate(kind, response, power, powers[:, None], base, pooled)
+
+
+def _prior_of(kind: Kind) -> tuple[float, float]:
+    if np.isfinite(kind.lower):
+        return _AMOUNT_PRIOR if kind.quantity == kinds.AMOUNT else _COUNT_PRIOR
+    return _TEMPERATURE_PRIOR if kind.quantity == kinds.TEMPERATURE else _OTHER_PRIOR
+
+
+def _needs_zero(response: str | float) -> bool:
+    return response not in ("learned", "shift", 0)
+
+
+def kind_in(rule: Rule, data: np.ndarray, label: str) -> Kind:
+    """The rule's kind, less what a zone's `data` refute. The user's word is refused instead."""
+    least, most, kind = np.nanmin(data), np.nanmax(data), rule.kind
+    found = f"{rule.name} runs from {least:g} to {most:g} in zone {label}"
+    if rule.stated_bounds and (least < kind.lower or most > kind.upper):
+        raise ValueError(
+            f"{found}, beyond the bounds {kind.lower:g} to {kind.upper:g}. Give wider bounds."
+        )
+    if _needs_zero(rule.response) and least < 0:
+        raise ValueError(
+            f"{found}, and only an amount of 0 or more can scale. Leave out response, or let it "
+            "'shift'."
+        )
+    if least < kind.lower:  # anomalies, whose units say nothing of their bounds
+        return Kind(kinds.SIGNED, source="negative values")
+    return kind if most <= kind.upper else kind._replace(upper=np.inf)

@@ -1,0 +1,99 @@
+"""How a series' distribution follows its curve: its mean moves, and its spread with a power.
+
+The spread is multiplied by exp(power × x). With a true zero, x is the log of the curve over its
+mean, so the powers 0 and 1 shift and scale. Without one, x is the curve's change in SDs of the
+noise, which no choice of origin alters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_mstp.stats.lines import known_mean
+
+# Below this share of its mean, a curve fades toward its zero and does not cross it.
+_LEAST_LINEAR = 0.5
+# The spread shrinks again within about this many SDs of an upper bound.
+_HEADROOM = 4.0
+_MOST_LIFT = 0.5
+# The scatter of years understates the power's error, since it too misses the rare wild year.
+_CAUTION = 1.15
+_NEWTON_STEPS = 4
+
+
+class Response(NamedTuple):
+    """The n series of one index."""
+
+    mean: np.ndarray  # (n,)
+    sd: np.ndarray  # (n,) about the curves
+    lift: np.ndarray  # (n,) how far the mean lies above the curve
+    zero: float = -np.inf
+    ceiling: float = np.inf
+
+    def _moves(self, change: np.ndarray, power: np.ndarray | float) -> tuple[np.ndarray, ...]:
+        """The mean and x for a `change` (..., n) in the curves.
+
+        The curve of skewed data lies below their mean, by a distance that grows with the spread.
+        So the mean changes by more than the curve does.
+        """
+        step = 1e-4 * self.sd
+        share = power * self.lift * self._at(step)[1] / step
+        return self._at(change / (1 - np.clip(share, -_MOST_LIFT, _MOST_LIFT)))
+
+    def _at(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and x for a `change` in the mean."""
+        if np.isinf(self.zero):
+            return self.mean + change, change / self.sd
+        ratio = _faded(change / (self.mean - self.zero))
+        x = np.log(ratio)
+        if np.isfinite(self.ceiling):
+            room = self.ceiling - self.mean
+            near = room / (_HEADROOM * self.sd)
+            x += np.log(np.tanh(near * _faded(-change / room)) / np.tanh(near))
+        return self.zero + (self.mean - self.zero) * ratio, x
+
+    def follow(
+        self, change: np.ndarray, power: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What is added to a value, and the factor on it, for a `change` (..., n) in the curves."""
+        mean, x = self._moves(change, power)
+        factors = np.exp(power * x)
+        return mean - factors * self.mean, factors
+
+    def learn(
+        self, data: np.ndarray, change: np.ndarray, weights: np.ndarray, prior: tuple[float, float]
+    ) -> tuple[float, np.ndarray]:
+        """The power that leaves the sizes of the residuals without a trend, and replicates (B,).
+
+        Each series has a size of its own, so only change through time counts. The quasi-likelihood
+        is tempered by the scatter of whole years, since a year's cells move together.
+
+        Parameters
+        ----------
+        data, change : ndarray, shape (T, n)
+            The values, with NaN gaps, and the change in their curves.
+        weights : ndarray, shape (B, T)
+            Independent exponentials.
+        prior : (float, float)
+            The mean and SD of a normal.
+        """
+        known, power = ~np.isnan(data), prior[0]
+        for _ in range(_NEWTON_STEPS):
+            mean, x = self._moves(change, power)
+            sizes = np.where(known, np.abs(data - mean - known_mean(data - mean)), 0)
+            x = known * (x - np.sum(known * x, axis=0) / known.sum(axis=0))
+            relative = sizes * np.exp(-power * x)
+            relative *= known.sum(axis=0) / relative.sum(axis=0).clip(np.finfo(float).tiny)
+            scores, slope = np.sum((relative - 1) * x, axis=1), np.sum(relative * x * x)
+            scatter = np.sum(np.square(scores - scores.mean())).clip(np.finfo(float).tiny)
+            evidence = slope / scatter
+            precision = prior[1] ** -2 + evidence * slope
+            power += (evidence * scores.sum() - (power - prior[0]) / prior[1] ** 2) / precision
+        errors = (weights - 1) @ (scores - scores.mean()) / np.sqrt(scatter * precision)
+        return power, power - _CAUTION * (errors - errors.mean())  # reflected, as the tails are
+
+
+def _faded(growth: np.ndarray) -> np.ndarray:
+    ratio = 1 + growth
+    faded = _LEAST_LINEAR * np.exp(ratio.clip(-5, _LEAST_LINEAR) / _LEAST_LINEAR - 1)
+    return np.where(ratio < _LEAST_LINEAR, faded, ratio)
