@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.axes.grid_mapping import with_mapping
 from xr_mstp.inputs.axes.layout import Layout
-from xr_mstp.inputs.indexes.kinds import TEMPERATURE
+from xr_mstp.inputs.indexes.kinds import is_temperature
 from xr_mstp.inputs.indexes.units import for_machines
 from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.inputs.values.quantities import DIFFERENCE
@@ -53,7 +53,7 @@ def temperature_attrs(
     a difference is of the kind that the input has `stated` for its indexes.
     """
     words = re.findall(r"[^\s\d()*/^+-]+", str(attrs.get("units", "")))
-    if not any(map(TEMPERATURE.fullmatch, words)):
+    if not any(map(is_temperature, words)):
         return {}
     kinds = {DIFFERENCE} if _DIFFERENCES.fullmatch(name) else set(stated)
     if not any(kinds):

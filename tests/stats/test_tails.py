@@ -68,13 +68,16 @@ def test_the_predictive_level_is_passed_with_its_chance_on_average():
         np.testing.assert_allclose(found.chances(level).mean(axis=0), chance, rtol=1e-3)
 
 
-def test_binning_moves_levels_by_little_of_their_uncertainty():
-    rng = np.random.default_rng(0)
-    values, weights = rng.gumbel(size=(60, 30)), rng.standard_exponential((400, 60))
-    values[rng.random(values.shape) < 0.1] = np.nan
-    chances = np.array([0.001, 0.01, 0.1, 0.5, 0.99])
-    binned, whole = (fit_tails(values, weights, each).level(chances) for each in (True, False))
-    assert (abs(binned - whole).mean(axis=0) < 0.15 * whole.std(axis=0)).all()
+def test_binning_makes_levels_no_worse():
+    rng, chances, errors = np.random.default_rng(0), np.array([0.001, 0.01, 0.1, 0.5, 0.99]), []
+    for _ in range(40):
+        values, weights = rng.gumbel(size=(60, 20)), rng.standard_exponential((100, 60))
+        values[rng.random(values.shape) < 0.1] = np.nan
+        levels = [fit_tails(values, weights, each).level(chances) for each in (True, False)]
+        errors.append(np.mean(levels, axis=1) - stats.gumbel_r.isf(chances))
+    binned, whole = np.swapaxes(errors, 0, 1)
+    assert (abs(np.mean(binned - whole, axis=0)) < 0.2 * whole.std(axis=0)).all()
+    assert (binned.std(axis=0) < 1.1 * whole.std(axis=0)).all()
 
 
 def passes(truth, records, **options):

@@ -100,7 +100,7 @@ def pool(
     pooled = np.where(known, standard, np.nan)[:, cells]
     tails = fit_tails(pooled, weights, binned=not one_shape)
     if means is not None and not one_shape and cells.size >= 2 * _GROUPS:
-        # A wild year raises its cell's relative spread and its skewness alike, which proves nothing.
+        # A wild year raises its cell's relative spread and its skewness alike, by chance alone.
         apart = np.log(size / means).var()
         real = 1 - wobble.var(axis=0).mean() / max(apart, np.finfo(float).tiny)
         if real > 0:
@@ -123,7 +123,7 @@ def _by_relative_spread(
     cells: np.ndarray,
     real: float,
 ) -> Tails:
-    """Each cell's tails, on a line through those of groups that are alike in `relative` spread (n,).
+    """Each cell's tails, on a line through those of groups of like `relative` spread (n,).
 
     `pooled` holds the standardised residuals of the `cells`. The line is shrunk toward the `common`
     tails by its standard error, and by the share of the differences in spread that is `real`.

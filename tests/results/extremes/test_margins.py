@@ -122,5 +122,3 @@ def test_anomalies_in_the_units_of_an_amount_have_no_bound():
 def test_the_papers_preset_keeps_the_processs_margins(ds):
     fit = quick(ds, zones="W", preset="paper")
     xr.testing.assert_identical(fit.return_level(10), fit.return_level(10, margins="process"))
-
-

@@ -87,6 +87,11 @@ def kind_of(name: str, units: str, standard_name: str = "", long_name: str = "")
     return Kind()
 
 
+def is_temperature(units: str) -> bool:
+    """Whether these are units of temperature."""
+    return bool(_DEGREES.fullmatch(units))
+
+
 def is_minimum(name: str, long_name: str) -> bool:
     """Whether an index is known to be a yearly minimum, whose extremes are its low values."""
     return bool(_MINIMUM_NAME.search(name) or _MINIMUM_LONG_NAME.search(long_name.strip()))
@@ -108,7 +113,7 @@ def _first_word(units: str) -> str:
 
 def _measure(units: str) -> str:
     """The key of `_QUANTITIES` for some units."""
-    if _DEGREES.fullmatch(units):
+    if is_temperature(units):
         return "temperature"
     if is_percent(units):
         return "percent"

@@ -18,6 +18,7 @@ from xr_mstp.model.spans import spans
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.checks import report
 from xr_mstp.results.core.contents import Contents
+from xr_mstp.results.extremes.options import assumptions
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, Posterior
 
 # By the words with which the text cites them; only those cited are listed.
@@ -70,7 +71,8 @@ def describe(contents: Contents) -> str:
     if not fitted:
         raise ValueError("No zone was fitted, so there is nothing to describe. Print the fit.")
     parts = _data(contents, fitted), _model(contents, fitted), _sampling(contents, fitted)
-    text = " ".join(sentence for part in (*parts, report.sentences(contents)) for sentence in part)
+    further = report.sentences(contents), assumptions(contents)
+    text = " ".join(sentence for part in (*parts, *further) for sentence in part)
     cited = (reference for words, reference in _REFERENCES.items() if words in text)
     return f"{text}\n\nReferences\n" + "\n".join(cited)
 
