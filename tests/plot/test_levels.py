@@ -14,8 +14,9 @@ def lines(ax, gid):
 def test_the_curves_are_the_cells_levels_and_the_dots_its_data_moved(tail):
     ds, warming = known_margins.draw("normal", 0)
     fit = quick_fit(ds, regions="all", covariate=warming, curve="line")
-    figure, place = fit.plot.return_level(31, 2, at=[0, 2], tail=tail), {"lat": 31, "lon": 2}
-    levels = fit.return_level(PERIODS, at=[0, 2], tail=tail).sel(place).squeeze("index")
+    how = {"tail": tail, "response": "shift"}
+    figure, place = fit.plot.return_level(31, 2, at=[0, 2], **how), {"lat": 31, "lon": 2}
+    levels = fit.return_level(PERIODS, at=[0, 2], **how).sel(place).squeeze("index")
     slope, (ax,) = fit.trend().sel(place).item(), figure.axes
     for k, at in enumerate((0, 2)):
         np.testing.assert_allclose(lines(ax, "curve")[k].get_ydata(), levels.level.sel(at=at))

@@ -5,7 +5,8 @@ mean, so the powers 0 and 1 shift and scale. Without one, x is the curve's chang
 noise, which no choice of origin alters.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,13 +16,14 @@ from xr_mstp.stats.lines import known_mean
 _LEAST_LINEAR = 0.5
 # The spread shrinks again within about this many SDs of an upper bound.
 _HEADROOM = 4.0
-_MOST_LIFT = 0.5
+_MOST_MISSED = 0.5
 # The scatter of years understates the power's error, since it too misses the rare wild year.
 _CAUTION = 1.15
 _NEWTON_STEPS = 4
 
 
-class Response(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Response:
     """The n series of one index."""
 
     mean: np.ndarray  # (n,)
@@ -30,15 +32,18 @@ class Response(NamedTuple):
     zero: float = -np.inf
     ceiling: float = np.inf
 
-    def _moves(self, change: np.ndarray, power: np.ndarray | float) -> tuple[np.ndarray, ...]:
-        """The mean and x for a `change` (..., n) in the curves.
+    @cached_property
+    def _missed(self) -> np.ndarray:
+        """The share (n,) of a change in the mean that the curve misses, for a power of 1.
 
         The curve of skewed data lies below their mean, by a distance that grows with the spread.
-        So the mean changes by more than the curve does.
         """
         step = 1e-4 * self.sd
-        share = power * self.lift * self._at(step)[1] / step
-        return self._at(change / (1 - np.clip(share, -_MOST_LIFT, _MOST_LIFT)))
+        return self.lift * self._at(step)[1] / step
+
+    def _moves(self, change: np.ndarray, power: np.ndarray | float) -> tuple[np.ndarray, ...]:
+        """The mean and x for a `change` (..., n) in the curves."""
+        return self._at(change / (1 - (power * self._missed).clip(-_MOST_MISSED, _MOST_MISSED)))
 
     def _at(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and x for a `change` in the mean."""
@@ -95,5 +100,7 @@ class Response(NamedTuple):
 
 def _faded(growth: np.ndarray) -> np.ndarray:
     ratio = 1 + growth
+    if ratio.min() >= _LEAST_LINEAR:
+        return ratio
     faded = _LEAST_LINEAR * np.exp(ratio.clip(-5, _LEAST_LINEAR) / _LEAST_LINEAR - 1)
     return np.where(ratio < _LEAST_LINEAR, faded, ratio)

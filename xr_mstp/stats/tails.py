@@ -22,7 +22,7 @@ _SHAPE_SD = 0.25
 _CAUTION = 1.6
 _MOST_GROWTH = 2.0  # of a mean excess, which in a tail of ties can be next to nothing
 # The edges of bins, in chance. They are finest in the tails.
-_BINS = (1 - np.cos(np.linspace(0, np.pi, 65)[:-1])) / 2
+_BINS = (1 - np.cos(np.linspace(0, np.pi, 97)[:-1])) / 2
 _TINY = 1e-9
 
 
@@ -41,9 +41,8 @@ class Tails(NamedTuple):
         """The values (B, m) passed with a `chance` that broadcasts to that."""
         if np.max(chance) <= SHARE:
             return self.knots[-1] + self.scales[1] * _excess(chance, self.shapes[1])
-        found = self.knots[0]
-        for k, width in enumerate(np.diff(self.knots, axis=0)):
-            found = found + width * np.clip((1 - chance - SHARE) / _STEP - k, 0, 1)
+        reached = (1 - chance - SHARE) / _STEP - np.arange(_N_KNOTS - 1)[:, None, None]
+        found = self.knots[0] + np.sum(np.diff(self.knots, axis=0) * reached.clip(0, 1), axis=0)
         below, above = (
             self.scales[side] * _excess(p, self.shapes[side])
             for side, p in enumerate((1 - chance, chance))

@@ -193,7 +193,7 @@ def _estimate(
     else:
         zero = 0.0 if _needs_zero(rule.response) else -np.inf
         response = Response(mean, sd, lift * (not rule.plain), zero)
-        power = float({"scale": 1, "shift": 0}.get(rule.response, rule.response))
+        power = float(rule.response == "scale" if rule.plain else rule.response)
         powers = np.full(_REPLICATES, power)
 
     offsets, factors = response.follow(change, power)
