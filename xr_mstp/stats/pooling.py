@@ -18,6 +18,7 @@ _LEAST_VARIANCE = 0.2
 _SECANT_STEPS = 3
 # Cells are sorted by their relative spread into this many groups, to see how the shape follows it.
 _GROUPS = 3
+_GROUP_REPLICATES = 100  # are enough for a part of the uncertainty, and are used over again
 _FAR = 0.02  # the chance at which the two tails are compared
 
 
@@ -130,7 +131,8 @@ def _by_relative_spread(
     """
     groups = np.array_split(np.argsort(relative[cells]), _GROUPS)
     places = np.array([relative[cells[group]].mean() for group in groups])
-    fits = [fit_tails(pooled[:, group], weights) for group in groups]
+    few = weights[:_GROUP_REPLICATES]
+    fits = [fit_tails(pooled[:, group], few) for group in groups]
     skews = [f.level(_FAR) + f.level(1 - _FAR) - 2 * f.level(0.5) for f in (fits[0], fits[-1])]
     contrast = skews[1] - skews[0]
     if np.ptp(places) == 0 or contrast.var() >= contrast.mean() ** 2:
@@ -140,12 +142,15 @@ def _by_relative_spread(
     at = relative.clip(places[0] - beyond, places[-1] + beyond) - places.mean()
     places -= places.mean()
     shares = 1 / _GROUPS + np.outer(places, at) / (places @ places)
+    rows = np.arange(len(weights)) % len(few)
     knots, scales, shapes = (
-        (1 - kept) * one + kept * (np.concatenate(each, axis=-1) @ shares)
+        one + kept * (np.concatenate(each, axis=-1) @ shares - one[:, : len(few)])[:, rows]
         for one, *each in zip(common, *fits, strict=True)
     )
-    least = np.min([each.scales for each in fits], axis=0) / 2
-    return Tails(np.sort(knots, axis=0), np.maximum(scales, least), shapes.clip(*SHAPE_RANGE))
+    least = np.min([each.scales for each in fits], axis=0)[:, rows] / 2
+    for k in range(1, len(knots)):
+        knots[k] = np.maximum(knots[k], knots[k - 1])
+    return Tails(knots, np.maximum(scales, least), shapes.clip(*SHAPE_RANGE))
 
 
 def _shrink(

@@ -5,11 +5,11 @@ for y = −log(1 − p). That is exact for a GEV. A normal's level is within 0.0
 0.14 SD short at 1 in 1,000.
 """
 
+import itertools
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
 
 # The chance beyond each outer knot. The knots are evenly spaced in chance between them.
 SHARE, _N_KNOTS = 0.3, 5
@@ -51,19 +51,20 @@ class Tails(NamedTuple):
 
     def chance(self, x: np.ndarray) -> np.ndarray:
         """The chance of passing x (B, m)."""
-        apart = x - self.knots[-1]
-        above = _beyond(apart.clip(0) / self.scales[1], self.shapes[1])
-        if apart.min() >= 0:
-            return above
-        below = _beyond((self.knots[0] - x).clip(0) / self.scales[0], self.shapes[0])
-        widths = np.diff(self.knots, axis=0).clip(_TINY)
-        body = np.clip((self.knots[1:] - x) / widths, 0, 1).sum(axis=0)
-        return above + _STEP * body + np.where(x < self.knots[0], SHARE - below, 0.0)
+        found = _beyond((x - self.knots[-1]).clip(0) / self.scales[1], self.shapes[1])
+        if (x < self.knots[-1]).any():  # seldom so for the levels that are asked for
+            for low, high in itertools.pairwise(self.knots):
+                found += _STEP * np.clip((high - x) / (high - low).clip(_TINY), 0, 1)
+        if (x < self.knots[0]).any():
+            below = _beyond((self.knots[0] - x).clip(0) / self.scales[0], self.shapes[0])
+            found += np.where(x < self.knots[0], SHARE - below, 0.0)
+        return found
 
 
 def _excess(chance: np.ndarray | float, shape: np.ndarray) -> np.ndarray:
     growth = np.log(_EDGE / -np.log1p(-np.clip(chance, 1e-300, SHARE)))
-    return growth * exprel(shape * growth)
+    shape = np.where(shape == 0, _TINY, shape)
+    return np.expm1(shape * growth) / shape
 
 
 def _beyond(excess: np.ndarray, shape: np.ndarray) -> np.ndarray:
@@ -114,9 +115,9 @@ def _ordered(values: np.ndarray, weights: np.ndarray, binned: bool) -> tuple[np.
         return ordered, weights[:, years]
     starts = np.unique(np.floor(_BINS * ordered.size + 0.5).astype(int).clip(0, ordered.size - 1))
     sizes = np.diff(starts, append=ordered.size)
-    counts = np.zeros((len(values), starts.size))
-    np.add.at(counts, (years, np.arange(starts.size).repeat(sizes)), 1)
-    return np.add.reduceat(ordered, starts) / sizes, weights @ counts
+    places = years * starts.size + np.arange(starts.size).repeat(sizes)
+    counts = np.bincount(places, minlength=len(values) * starts.size).reshape(len(values), -1)
+    return np.add.reduceat(ordered, starts) / sizes, weights @ counts.astype(float)
 
 
 def _weighted_moments(ordered: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -156,7 +156,9 @@ def _curves(fit: ZoneFit, index: int, cells: slice | np.ndarray, rule: Rule) -> 
     known = ~np.isnan(zone.values[:, cells, index])
     # Splines sum to one, so a curve is centred on its years with data through its coefficients.
     usual = known.T @ zone.regressors / known.sum(axis=0)[:, None]
-    return (curves - np.vecdot(curves, usual)[..., None]) * zone.scale[cells, index, None]
+    return (curves - np.einsum("bnl,nl->bn", curves, usual)[..., None]) * zone.scale[
+        cells, index, None
+    ]
 
 
 def _with_moments(draws: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -168,7 +170,7 @@ def _with_moments(draws: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -
         scaled = vectors * (real * np.where(real, values, 1) ** power)[:, None]
         return scaled @ vectors.mT
 
-    apart = (draws - draws.mean(axis=0)).swapaxes(0, 1)
+    apart = np.ascontiguousarray((draws - draws.mean(axis=0)).swapaxes(0, 1))
     stretch = root(apart.mT @ apart / len(draws), -0.5) @ root(covariance.astype(float), 0.5)
     return mean + (apart @ stretch).swapaxes(0, 1)
 
