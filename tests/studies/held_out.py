@@ -1,7 +1,8 @@
 """Return levels against held-out years: `python -m tests.studies.held_out`.
 
 Every fifth year is held out in turn. The rivals are a GEV at each site, and the index-flood GEV of
-each zone, both by L-moments. The gauges are in the file that XR_MSTP_GAUGES names.
+each zone, both by L-moments. In "plain" margins, amounts scale, all else shifts, and a zone has one
+shape of tail. The gauges are in the file that XR_MSTP_GAUGES names.
 """
 
 import argparse
@@ -51,6 +52,8 @@ def scores(ds, zones, tails=("upper",), **options):
     years = ds[time].dt.year.values if time == "time" else ds[time].values
     data = ds.to_dataarray("index").transpose("index", time, *zones.dims)
     data = data.values.reshape(*data.shape[:2], -1)
+    plain = {k: "scale" if v.units.startswith(("mm", "inch")) else "shift" for k, v in ds.items()}
+    ways = {"pooled": {}, "plain": {"response": plain}, "process": {"margins": "process"}}
     for fold in range(FOLDS):
         held = np.arange(years.size) % FOLDS == fold
         with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -60,8 +63,8 @@ def scores(ds, zones, tails=("upper",), **options):
         asked = years[held].clip(years[~held].min(), years[~held].max())
         for tail in tails:
             sign, ours = 1 if tail == "upper" else -1, {}
-            for margins in ("pooled", "process"):
-                level = fit.return_level(PERIODS, asked, tail=tail, margins=margins).level
+            for margins, how in ways.items():
+                level = fit.return_level(PERIODS, asked, tail=tail, **how).level
                 level = level.transpose("index", "period", "year", *zones.dims)
                 ours[margins] = level.values.reshape(*level.shape[:3], -1)
             for number in np.unique(zones.values[zones.notnull().values]):
@@ -110,5 +113,5 @@ if __name__ == "__main__":
             continue
         table = relative(scores(*world(name), tails=("upper", "lower")))
         print(f"\n{name}. {CREDIT}\n{table.groupby(['tail', 'method']).mean().round(2)}")
-        by_index = table.query("method in ('pooled', 'flood')").unstack("method")
+        by_index = table.query("method in ('pooled', 'plain')").unstack("method")
         print(by_index.round(2).to_string(), flush=True)
