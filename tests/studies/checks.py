@@ -1,25 +1,30 @@
-"""The checks of the data on real noise: `python -m tests.studies.checks [steps quiet faults real]`.
+"""The checks of the data on real noise: `python -m tests.studies.checks [part ...]`.
 
 Each world is fitted once. A round shuffles whole years, so that no series has a step or a trend,
-plants a fault, and checks the result against flat curves. "steps" needs the extra `benchmark`.
+plants a fault, and checks the result against flat curves. The parts are steps, which needs the extra
+`benchmark`, quiet, faults, real and cost.
 """
 
 import os
 import sys
+import time
 import warnings
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import xr_mstp
+from tests.benchmarks.timing import seconds, warm_up
 from tests.studies.worlds import CREDIT, RAIN, all_indexes
 from xr_mstp.results.core.concerns import concerns
 from xr_mstp.results.core.findings import FLAG, Series, examine
 from xr_mstp.stats.lines import fit_lines, residual_sd
 
+SHORT = {"chains": 2, "warmup": 40, "draws": 80, "seed": 1}
 WORLDS = {
     "546 gauges": lambda: (gauges(), {"regions": "all"}),
     "12 gauges": lambda: (gauges().isel(station=slice(0, 540, 45)), {"regions": "all"}),
@@ -81,7 +86,7 @@ def peers(zone, cells):
     return {name: np.array(each) for name, each in found.items()}
 
 
-def steps(rounds=400, null_rounds=12):
+def steps(rounds=400, null_rounds=8):
     """A step of 1.5 SD, up or down, in one gauge, at least ten years from either end."""
     contents, rng = fitted("546 gauges")._contents, np.random.default_rng(0)
     null, alarms = [], []
@@ -168,6 +173,21 @@ def faults(rounds=20):
     print(pd.DataFrame(table).to_string())
 
 
+def cost():
+    """The processor time of the checks, as a share of that of a fit of only 240 sweeps."""
+    grid = xr_mstp.simulate(0, resolution=0.24, indexes=1, zones="S").dropna("lat", how="all")
+    holes = np.random.default_rng(0).random(grid.to_dataarray().shape[1:]) < 0.1
+    fine = {"regions": "all"}
+    inputs = {"fine grid (synthetic)": (grid, fine), "with 10% gaps": (grid.where(~holes), fine)}
+    warm_up()
+    for name, (ds, where) in ({k: WORLDS[k]() for k in ("US rain", "546 gauges")} | inputs).items():
+        with dask.config.set(scheduler="sync"), warnings.catch_warnings(action="ignore"):
+            whole, fit = seconds(partial(ds.mstp.fit, **SHORT, **where), 1, time.process_time)
+        part, _ = seconds(partial(told, fit._contents), 3, time.process_time)
+        series = fit.trend().count().item()
+        print(f"{name}, {series:,} series: {part:.2f} s of {whole:.1f} s, {part / whole:.1%}")
+
+
 def real():
     """What is found in the data as they are."""
     for world in WORLDS:
@@ -177,5 +197,5 @@ def real():
 
 if __name__ == "__main__":
     print(CREDIT)
-    for name in sys.argv[1:] or ("steps", "quiet", "faults", "real"):
-        {"steps": steps, "quiet": quiet, "faults": faults, "real": real}[name]()
+    for name in sys.argv[1:] or ("steps", "quiet", "faults", "real", "cost"):
+        globals()[name]()

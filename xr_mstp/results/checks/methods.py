@@ -13,8 +13,8 @@ class CheckMethods(Results):
     def check(self) -> xr.Dataset:
         """Look for series and zones that do not suit the model. No data are changed.
 
-        A finding is given where its p-value is under 0.005, and is NaN elsewhere, so about one
-        sound series in 200 is flagged by each test. A fit warns only of findings that are also
+        A finding is given where its p-value is under 0.01, and is NaN elsewhere, so about one
+        sound series in 100 is flagged by each test. A fit warns only of findings that are also
         large, and clear among all of its series.
 
         Returns

@@ -89,8 +89,7 @@ def sentences(contents: Contents) -> Iterator[str]:
     yield (
         f"We tested each series against up to {NEIGHBORS} neighbours for a step in level, a step "
         f"in spread and a trend of its own; at p < {FLAG:g} these tests flagged {steps:,}, "
-        f"{spreads:,} and {trends:,} of {total:,} series, where chance would give each about "
-        f"{FLAG * total:,.1f}."
+        f"{spreads:,} and {trends:,} of {total:,} series, some of them by chance."
     )
     yield (
         "We tested each zone for an odd year, a step, smoothing in time or space, and a curve "

@@ -29,7 +29,7 @@ class Kind(NamedTuple):
     remedy: str
 
 
-# By the name of the finding. The gravest come first. The risks sum to 0.07.
+# By the name of the finding. The gravest come first. The risks sum to about 0.06.
 KINDS = {
     "smooth_in_time": Kind(
         *("smooth_in_time", 0, "smooth_in_time_p_value", 0.01),
@@ -53,7 +53,7 @@ KINDS = {
         "correct or mask the years that are off, unless the step is real",
     ),
     "spread_year": Kind(
-        *("spread_doublings", 1, "spread_p_value", 0.005),
+        *("spread_doublings", 1, "spread_p_value", 0.002),
         "the spread of {index} at {place} changes by a factor of {spread_ratio:.2g} against its "
         "neighbours in {spread_year:.0f}",
         "look for a change of units or of instrument",
@@ -70,7 +70,7 @@ KINDS = {
         "try more splines under preset='robust', a covariate, or a shorter period",
     ),
     "own_trend": Kind(
-        *("own_trend_missed", 1, "own_trend_p_value", 0.01),
+        *("own_trend_missed", 1, "own_trend_p_value", 0.005),
         "{index} at {place} has a trend of its own, {own_trend:+.2g}{units} a decade against its "
         "neighbours, which the fit does not follow",
         "take its trend from ds.mstp.sen()",

@@ -13,10 +13,12 @@ from xr_mstp.sampler.posterior import Posterior
 from xr_mstp.stats import neighbors, steps, zone_means
 from xr_mstp.stats.rows import TINY, count_of, mean_of, median_of, noise_sd, polynomials
 
-FLAG = 0.005  # the p-value under which a finding is reported
+FLAG = 0.01  # the p-value under which a finding is reported
 NEIGHBORS = 8
-_UNDECIDED = 4.0  # within this lead of a step over a line, or the reverse, both are reported
-_CLEAR = 10.0  # the lead that a step in a zone's mean needs, where trends are the rule
+# A step's lead over a trend. Between the first two both are reported, since a step is free to
+# choose its year and so often wins by a little. A warning needs the third.
+_STEP_POSSIBLE, _TREND_POSSIBLE, _STEP_LIKELY = 0.0, 6.0, 4.0
+_ZONE_STEP = 10.0  # in a zone's median, trends are the rule
 _QUORUM = 1 / 3  # of an index's series, for a year to speak for the zone
 _SMOOTH_IN_TIME = -0.15  # the changes of noise with a lag-1 autocorrelation of 0.7
 _PREDICTORS, _PREDICTED, _FEWEST_CELLS = 12, 11, 5
@@ -119,11 +121,11 @@ def _of_series(series: Series, residuals: np.ndarray, sparse: np.ndarray) -> Tab
     curves = polynomials(series.values - apart, years, max(3, years.size // 30)).curves()
     curves *= mean_of(np.where(np.isnan(apart), np.nan, curves**2)) > 1
     level = steps.find_steps(apart, years, series.group, curves)
-    stepped = (level.chance < FLAG) & (level.lead > -_UNDECIDED)
+    stepped = (level.chance < FLAG) & (level.lead > _STEP_POSSIBLE)
 
     chance = np.where(alone, np.nan, level.line_chance)
     slope, decades = _slopes(apart, years), count_of(apart) / 10
-    own = (chance < FLAG) & (level.lead < _UNDECIDED)
+    own = (chance < FLAG) & (level.lead < _TREND_POSSIBLE)
     missed = (_slopes(residuals, years) * np.sign(slope) * decades).clip(0)
     spread = _of_spread(series, alone)
     return {
@@ -134,7 +136,7 @@ def _of_series(series: Series, residuals: np.ndarray, sparse: np.ndarray) -> Tab
         "own_trend_p_value": chance,
         **spread,
         # What decides whether these would change an answer.
-        **_if(stepped & (level.lead > 0) & ~alone, step_in_sd=level.size),
+        **_if(stepped & (level.lead > _STEP_LIKELY) & ~alone, step_in_sd=level.size),
         **_if(own, own_trend_missed=missed),
         **_if(~sparse, spread_doublings=np.log2(spread["spread_ratio"])),
     }
@@ -166,7 +168,7 @@ def _of_means(series: Series, residuals: np.ndarray, sparse: np.ndarray) -> Tabl
     worst = each, chances.argmin(axis=1)
     known = count_of(series.by_index(series.values)) > 0
     step = steps.find_steps(means, years, each)
-    stepped = (step.chance < FLAG) & (step.lead > _CLEAR)
+    stepped = (step.chance < FLAG) & (step.lead > _ZONE_STEP)
     miss = zone_means.slow_part(series.typical(residuals), years)
     return {
         "first_year": years[known.argmax(axis=1)],
