@@ -1,8 +1,8 @@
 """The checks of the data on real noise: `python -m tests.studies.checks [part ...]`.
 
 Each world is fitted once. A round shuffles whole years, so that no series has a step or a trend,
-plants a fault, and checks the result against flat curves. The parts are steps, which needs the extra
-`benchmark`, quiet, faults, real and cost.
+plants a fault, and checks the result against flat curves. The parts are steps, which needs the
+extra `benchmark`, quiet, faults, real and cost.
 """
 
 import os

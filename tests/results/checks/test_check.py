@@ -117,12 +117,12 @@ def test_an_odd_year(rows):
     values[rows] -= 12
     fit, told = fitted(stations(values))
     year = fit.check()["odd_year"].item()
-    assert year in YEARS[rows] and f"all over zone all in {year:.0f}" in told
+    assert year in YEARS[rows] and f"throughout zone all in {year:.0f}" in told
 
 
 def test_a_step_that_all_series_share():
     fit, told = fitted(stations(noise() + 10 * (SINCE >= 20)))
-    assert fit.check()["zone_step_year"] == 1981 and "all over zone all in 1981" in told
+    assert fit.check()["zone_step_year"] == 1981 and "throughout zone all in 1981" in told
 
 
 @pytest.mark.parametrize("window", [3, 11])

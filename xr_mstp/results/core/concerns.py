@@ -38,12 +38,12 @@ KINDS = {
     ),
     "zone_step_year": Kind(
         *("zone_step_size", 3, "zone_step_p_value", 0.005),
-        "{index} steps by {zone_step_size:+.1f} SD all over {place} in {zone_step_year:.0f}",
+        "{index} steps by {zone_step_size:+.1f} SD throughout {place} in {zone_step_year:.0f}",
         "look for a change of units or of source",
     ),
     "odd_year": Kind(
         *("odd_size", 1, "odd_p_value", 0.015),
-        "{index} is {odd_size:+.1f} SD off all over {place} in {odd_year:.0f}",
+        "{index} is {odd_size:+.1f} SD off throughout {place} in {odd_year:.0f}",
         "drop the year if it is incomplete",
     ),
     "step_year": Kind(
