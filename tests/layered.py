@@ -11,10 +11,11 @@ from scipy import stats
 from tests.joint import POINTS, design_of, over_limit, vecchia_factor
 from xr_mstp.model.noise import matern
 from xr_mstp.model.settings import MODELS, ROBUST
+from xr_mstp.model.slope_patterns import slope_patterns
 from xr_mstp.sampler.layered import kriging_order, layers, priors, proposals, start, warmup
 from xr_mstp.sampler.layered.blocks import find_gaps
 from xr_mstp.sampler.layered.gaps import empty_factors
-from xr_mstp.sampler.layered.roots import empty_roots, split_all
+from xr_mstp.sampler.layered.roots import contrast_columns, empty_roots, split_all
 from xr_mstp.sampler.layered.state import MAX_PERSISTENCE
 from xr_mstp.sampler.layered.sweep import empty_trace, run_sweeps
 
@@ -41,6 +42,9 @@ PROPER = replace(
     persistence_sd=0.5,
     zone_persistence_mean=0.2,
     zone_persistence_sd=0.3,
+    slope_field_sd=0.7,
+    own_slope_sd=1.0,
+    own_slope_share=0.25,
 )
 
 
@@ -89,6 +93,10 @@ class Problem:
     @cached_property
     def follows(self):
         return (np.diff(self.years, prepend=0) == 1) & self.seen & np.roll(self.seen, 1, axis=1)
+
+    @cached_property
+    def patterns(self):
+        return slope_patterns(POINTS[: self.n_cells])
 
     def layout(self):
         return kriging_order.build(
@@ -173,9 +181,9 @@ def draw_parameters(rng, problem, layout):
     preset, parts, size = problem.preset, MODELS[problem.model], problem.n_indexes
     designs = [design_of(problem.years, True, each) for each in problem.seen]
     with mock.patch.object(layers, "_FIRST_BAND", problem.first_band):
-        point = start.empty_point(preset, parts, designs, layout)
+        point = start.empty_point(preset, parts, designs, layout, problem.patterns)
     point = point.overshooting() if problem.gaps else point
-    state, zone, local, _ = point
+    state, zone, local, slopes, _ = point
     state.matern[:] = _draw_matern(rng, preset, size)
     zone.persistence[:], local.persistence[:] = _draw_persistence(
         rng, preset, problem.n_cells, size
@@ -195,7 +203,12 @@ def draw_parameters(rng, problem, layout):
         )
     zone.root[:] = _inverse_root(rng, wide_df, zone.scale, size)
     skewness_sd = parts.skewed * preset.skewness_sd / np.sqrt(size)
-    sds = np.array([preset.mean_sd, 0, preset.bend_sd, preset.bend_sd, skewness_sd])[:, None, None]
+    bends = np.array([1, 5 / 3 if preset.learn_bends else 1])
+    sds = np.array([preset.mean_sd, 0, *preset.bend_sd * bends, skewness_sd])[:, None, None]
+    for layer in (zone, local) if preset.learn_bends else ():
+        layer.multipliers[2:4] = np.tan(rng.uniform(np.arctan(0.75), np.pi / 2, size))
+    sds = sds * zone.multipliers[..., None]
+    state.anchors[..., 1:-1] = rng.standard_normal(state.anchors[..., 1:-1].shape)  # any will do
     zone.coefficients[:] = sds * np.linalg.solve(zone.root, rng.standard_normal((5, size, 1)))
     zone.coefficients[1] = preset.slope_sd * rng.standard_normal((size, 1))
     if problem.n_cells == 1:
@@ -210,7 +223,7 @@ def draw_parameters(rng, problem, layout):
         local.own_roots[1, band] = _inverse_root(
             rng, size + preset.tilt_df, preset.tilt_scale * units, size
         )
-        local.variances[2:, band] = rng.exponential(preset.cell_bend_sd**2, 2)
+        local.variances[2:, band] = rng.exponential((preset.cell_bend_sd * bends) ** 2)
         own[0], own[1] = (
             preset.mean_sd * white[0],
             np.linalg.solve(local.own_roots[1, band], white[1]),
@@ -218,8 +231,26 @@ def draw_parameters(rng, problem, layout):
         own[2:] = (
             np.linalg.solve(local.root, white[2:]) * local.variances[2:, band, None, None] ** 0.5
         )
+    local.coefficients[:] *= local.multipliers[..., None]
+    state.anchors[..., -1] = _draw_slopes(rng, problem, layout, slopes)
+    local.coefficients[1] += (roots_of(layout, point) @ state.anchors[..., -1:])[:, 1:, 0]
     local.coefficients[:] *= layout.contrast_mask()
     return point
+
+
+def _draw_slopes(rng, problem, layout, slopes):
+    """The smooth field and the own slopes (P, n), in each index's own order."""
+    preset, size = problem.preset, problem.n_indexes
+    field = np.zeros((size, problem.n_cells))
+    if preset.slope_field_sd:
+        slopes.root[:] = _inverse_root(rng, size + 1, 2 * preset.slope_field_sd**2, size)
+        slopes.weights[:] = np.linalg.solve(slopes.root, rng.standard_normal(slopes.weights.shape))
+        field = slopes.weights @ problem.patterns.T
+    slopes.share[:] = rng.beta(1, 1 / preset.own_slope_share - 1)
+    chosen = (rng.random(field.shape) < slopes.share) & (problem.present.sum(axis=0) > 1)[:, None]
+    own = layout.own_order(chosen * preset.own_slope_sd * rng.standard_t(4, field.shape))
+    slopes.basis[..., -1] = own
+    return layout.own_order(field) + own
 
 
 def _innovation_means(problem, layer):
@@ -260,11 +291,15 @@ def _white_errors(problem, layer, series, weights, mask):
 def _layer_statistics(problem, layer, series, weights, mask):
     errors = _white_errors(problem, layer, series, weights, mask)
     level, slope, bend = layer.coefficients[:3]
+    sizes, bend = layer.multipliers[2], bend / layer.multipliers[2, :, None]
     return errors, {
         "level": level[0, 0],
         "level²": np.tanh(np.mean(level**2) / 4),
         "slope²": np.tanh(np.mean(slope**2)),
         "white bend²": np.tanh(np.mean((layer.root @ bend) ** 2) / layer.variances[2, 0] / 4),
+        "1 / τ": np.mean(1 / sizes),
+        "τ apart": np.tanh(np.ptp(np.log(sizes))),
+        "bend²": np.tanh(np.mean(layer.coefficients[3] ** 2) / 16),
         "log |Σ|": np.log(layer.root.diagonal()).sum(),
         "last of Σ": np.log(layer.root[-1, -1]),
         "Σ corner": np.tanh(layer.root[-1, 0] / 2),
@@ -283,7 +318,7 @@ def _layer_statistics(problem, layer, series, weights, mask):
 
 def statistics(problem, point, roots, missing):
     """Light-tailed functions of the joint draw that touch every block and tie some together."""
-    (state, zone, local, _), parts = point, MODELS[problem.model]
+    (state, zone, local, slopes, _), parts = point, MODELS[problem.model]
     series, scales = roots @ state.values, np.sqrt(state.weights)
     mask = roots.any(axis=2)
     wide, found = _layer_statistics(problem, zone, series[:, :1], state.weights, mask[:, :1])
@@ -295,7 +330,18 @@ def statistics(problem, point, roots, missing):
         found |= more | {"both φ": zone.persistence @ local.persistence}
         found["errors of two layers"] = np.mean(wide[:, 0] * near[:, 0])
         found["log |Σ_Γ|"] = np.log(local.own_roots[1, -1].diagonal()).sum()
-        white = local.own_roots[1, -1] @ local.coefficients[1, :, -1]
+        centres = (roots @ state.anchors[..., -1:])[:, 1:, 0]
+        white = local.own_roots[1, -1] @ (local.coefficients[1] - centres)[:, -1]
+        own, weights = slopes.basis[..., -1], slopes.root @ slopes.weights
+        found |= {"π": slopes.share[0], "own slopes": np.mean(own != 0)}
+        found |= {"own slope²": np.tanh(own**2).mean(), "centre²": np.tanh(centres**2).mean()}
+        found["slope × centre"] = np.tanh(local.coefficients[1] * centres).mean()
+        if weights.size:
+            found |= {
+                "log |S|": np.log(slopes.root.diagonal()).sum(),
+                "white field²": np.mean(weights**2),
+            }
+            found["field²"] = np.tanh(slopes.weights**2).mean()
         found["white slope²"] = np.tanh(white @ white / 8)
         found |= {"v": local.variances[2, 0], "last v": local.variances[3, -1]}
         if missing.any():
@@ -326,7 +372,7 @@ def geweke(problem, chains=100, length=50, seed=0):
     missing[1, :, 0] = problem.gaps > 0  # a block of all an index's cells
     missing &= problem.present & problem.seen.T[:, None]
     gaps, trial = find_gaps(missing, layout, most=3), empty_roots(layout)
-    factors = empty_factors(gaps)
+    factors, columns = empty_factors(gaps), contrast_columns(layout)
 
     def renew(point):
         roots = roots_of(layout, point)
@@ -343,11 +389,11 @@ def geweke(problem, chains=100, length=50, seed=0):
     information = warmup.shape_at(centre, example, layout, prior).information
     moves, trace = (
         proposals.make_moves(centre[None], information, prior, 1, problem.frozen),
-        empty_trace(*example[:3:2], 3),
+        empty_trace(example.state, 3, 3),
     )
 
     def sweep(point):
-        run_sweeps(rng, layout, gaps, factors, prior, moves, *point, trial, trace, 1, 0.0)
+        run_sweeps(rng, layout, columns, gaps, factors, prior, moves, *point, trial, trace, 1, 0.0)
 
     def freeze():
         """Take the factors from another draw, so that some chains' steps are far too long."""

@@ -45,9 +45,9 @@ class MSTPAccessor:
         preset: "str | Preset" = "robust",
         model: str = "mstp",
         n_splines: int | None = None,
-        chains: int = 4,
+        chains: int | None = None,
         draws: int | None = None,
-        warmup: int = 200,
+        warmup: int | None = None,
         seed: int | None = None,
         compute: bool = True,
         progress: bool | None = None,
@@ -62,6 +62,7 @@ class MSTPAccessor:
         lat: str | None = None,
         lon: str | None = None,
         time: str | None = None,
+        converge: str | None = None,
     ) -> "Fit":
         """Sample the posterior of each zone, on whichever dask scheduler is active.
 
@@ -82,10 +83,10 @@ class MSTPAccessor:
             Under "robust" it is Gaussian in zones where many of the indexes are mostly near zero.
         n_splines : int, optional
             By default one for each decade of a zone's record, and at least four.
-        chains, draws, warmup : int
+        chains, draws, warmup : int, optional
             The chains of each zone, and the sweeps of each that count and that come before them.
-            Unless `draws` is given, a zone starts with 600 and doubles them until it has
-            converged, up to 9,600.
+            By default they follow `converge`, and a zone doubles its draws until it has converged.
+            If `draws` is given, it makes just so many, by default in 4 chains after 200 sweeps.
         seed : int, optional
             By default a fresh one, which the fit records. A zone's draws depend on the seed, its
             label and its data, not on the scheduler or on other zones.
@@ -113,6 +114,10 @@ class MSTPAccessor:
             Refuse a fit that is estimated to need more gigabytes than this.
         lat, lon, time : str, optional
             The names of the coordinates, if they are not found unaided.
+        converge : {"trends", "all"}, optional
+            Sample until the trends are precise, or until every parameter has converged, which
+            takes ten times as long. Choose "all" to study the parameters' own draws. By default
+            "trends" under "robust", and "all" under the other presets.
 
         Returns
         -------
@@ -156,7 +161,7 @@ class MSTPAccessor:
         folds : int, optional
             Also refit this many times, each without every `folds`-th year, to score those years.
         progress, **fit_options
-            As for `fit`.
+            As for `fit`, but `converge` is "all" by default, since the scores use every parameter.
 
         Returns
         -------
@@ -171,6 +176,7 @@ class MSTPAccessor:
         from xr_mstp.studies.comparison import compare
 
         _check_options(fit_options, set(signature(self.fit).parameters) - {"model"})
+        fit_options["converge"] = fit_options.get("converge") or "all"
         return compare(plan(self._ds, **fit_options), models, n_splines, folds, progress)
 
     def validate(
@@ -191,10 +197,13 @@ class MSTPAccessor:
         Parameters
         ----------
         rounds : int
-            Up to 10,000. Each takes about a quarter of the time of a fit.
-        case : {"pattern", "rough", "none", "knee"}
+            Up to 10,000. Each takes about half the time of a fit.
+        case : {"pattern", "rough", "none", "knee", "gradient", "lone", "scenario"}
             The true trend in SDs a decade, for a smooth unit field f and independent unit e:
             0.1 + 0.07 f; 0.1 + 0.05 f + 0.05 e; 0; or 0 for 45% of the record and then 0.3.
+            A gradient is 0.15 for each SD of the zone's longitudes. In "lone", one series of each
+            zone and index has a trend of five standard errors. A scenario rises by 10 + 2 f SDs
+            between 15% and 70% of the record, and then stays level.
         size : float
             A factor on that trend.
         persistence : float, optional
@@ -208,16 +217,21 @@ class MSTPAccessor:
             Over (method, index, zone), where the methods are "model", "sen" and "least_squares":
             the `coverage` and `width` of 95% intervals, `rmse` and `bias`, in SDs of the noise a
             decade; and the model's `curve_coverage`. The same for the zone's area mean start with
-            ``zone_``. For a knee, ``early_`` and ``late_`` score the two periods. Over (method,
+            ``zone_``. For a knee or a scenario, ``early_`` and ``late_`` score the two periods.
+            For a gradient, ``thirds_`` scores the means of the western and the eastern third and
+            ``east_west_`` their difference; ``lone_`` scores that series. `truth` is the mean true
+            trend, so 1 + bias / truth is the share that is kept. Over (method,
             index): `false_discovery_rate` and `power` of maps at ``fdr=0.05``. `n_series`, over
             (index, zone), and `n_cells` weigh the zones. Pick a method with
             ``.sel({"method": "sen"})``: as a keyword it is xarray's.
         """
+        from xr_mstp.model.settings import rule_for
         from xr_mstp.running.planning import plan
         from xr_mstp.studies.validation import SAMPLING, validate
 
         _check_options(fit_options, set(signature(self.fit).parameters) - {"covariate", "compute"})
-        options: dict = SAMPLING | fit_options
+        converge = rule_for(fit_options.get("preset", "robust"), fit_options.get("converge"))
+        options: dict = SAMPLING[converge] | fit_options
         planned = plan(self._ds, **options)
         return validate(planned, rounds, case, size, persistence, progress)
 

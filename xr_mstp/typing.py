@@ -59,9 +59,10 @@ class FitOptions(Zoned, total=False):
     """The options of `fit` that `compare` and `validate` both pass on."""
 
     preset: "str | Preset"
-    chains: int
+    converge: str | None
+    chains: int | None
     draws: int | None
-    warmup: int
+    warmup: int | None
     seed: int | None
     curve: str
     min_coverage: float

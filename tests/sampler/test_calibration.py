@@ -63,7 +63,7 @@ def test_true_values_rank_uniformly_among_the_draws(problem):
 
 def layered_ranks(problem, rng, layout):
     """The same for the layered model, whose draws are those of a year on its own."""
-    truth = state, wide, near, _ = layered.draw_parameters(rng, problem, layout)
+    truth = state, wide, near, field, _ = layered.draw_parameters(rng, problem, layout)
     roots = layered.roots_of(layout, truth)
     values = layout.zone_order(layered.draw_data(rng, problem, truth, roots)).transpose(2, 0, 1)
     values = np.where(problem.seen.T[:, None], values, np.nan)
@@ -89,6 +89,12 @@ def layered_ranks(problem, rng, layout):
             draws["zone_covariance"][:, 1, 0],
             (gains * np.linalg.inv(wide.root.T @ wide.root))[1, 0],
         ),
+        "τ": (draws["zone_bend_size"][:, 0], wide.multipliers[2, 0]),
+        "S": (draws["slope_field_sd"][:, 1], np.linalg.norm(np.linalg.inv(field.root)[1])),
+        "π": (draws["own_slope_share"][:, 0], field.share[0]),
+        # The sums of a conditional mean and its departures are draws in their own right.
+        "trend beside the chain": (chain.pairs[:, 1, 1, 0], trend[1, 0]),
+        "and its mirror image": (chain.pairs[:, -1, 3, 0], trend[3, 0]),
         "persistence": (draws["persistence"][:, 0], near.persistence[0]),
         "zone persistence": (draws["zone_persistence"][:, 1], wide.persistence[1]),
         "range": (np.log(draws["index_range"][:, 0]), state.matern[0, 0]),

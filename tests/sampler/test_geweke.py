@@ -23,6 +23,7 @@ PROBLEMS = {
     "vecchia with gaps": Problem(n_cells=6, neighbors=2, gaps=0.25),
 }
 STEADY = (("persistence_sd", 0), ("zone_persistence_sd", 0))
+PLAIN = (("learn_bends", False), ("slope_field_sd", 0), ("own_slope_sd", 0))
 RAGGED = {
     "n_cells": 6,
     "lacks": ((5,), (2,), (0, 3, 4)),
@@ -40,6 +41,7 @@ RARE = {
     **{model: layered.Problem(model) for model in ("tp", "gp")},
     "indexes with no contrast in common": DISJOINT,
     "an index of one cell": layered.Problem(lacks=((), (0, 1, 3)), gaps=0.1),
+    "no learned sizes, field or own slopes": layered.Problem(changes=PLAIN),
     "no persistence": layered.Problem(changes=STEADY),
 }
 # File, right text, wrong text.
@@ -81,6 +83,26 @@ FAULTS = {
         "layered/terms.py",
         "math.sqrt(1 - overshoot * overshoot)",
         "1.0",
+    ),
+    "layered: bends keep their prior's volume as τ grows": (
+        "layered/variances.py",
+        "target[0] -= terms * (starts[segment + 1] - starts[segment])",
+        "target[0] -= 0.0",
+    ),
+    "layered: the field's covariance ignores its patterns' number": (
+        "layered/slope_field.py",
+        "slopes.df + patterns",
+        "slopes.df",
+    ),
+    "layered: an own slope costs no prior volume": (
+        "layered/slope_field.py",
+        "math.sqrt(total / prior) * ",
+        "",
+    ),
+    "layered: anchors move the coefficients for free": (
+        "layered/matern.py",
+        "log_ratio += _log_prior_ratio(layer, first, stop)",
+        "pass",
     ),
     "ragged: a frozen factor is taken for exact": (
         "layered/gaps.py",

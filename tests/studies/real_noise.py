@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import xr_mstp
-from tests.studies.worlds import CREDIT, SAMPLING, WORLDS, world
+from tests.studies.worlds import ALL_WORLDS, CREDIT, SAMPLING, world
 
 CASES = {
     "pattern": {"case": "pattern"},
@@ -14,6 +14,7 @@ CASES = {
     "none": {"case": "none"},
     "knee 0.3": {"case": "knee"},
     "knee 0.6": {"case": "knee", "size": 2},
+    "scenario": {"case": "scenario"},
     "lag 0.3": {"persistence": 0.3},
     "lag 0.5": {"persistence": 0.5},
 }
@@ -59,7 +60,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=40)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=list(WORLDS))
+    parser.add_argument("--worlds", nargs="+", choices=ALL_WORLDS, default=list(ALL_WORLDS))
     parser.add_argument("--preset", choices=xr_mstp.PRESETS, default="robust")
     given = parser.parse_args()
     print(f"{CREDIT}, shuffled; synthetic trends")

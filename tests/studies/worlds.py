@@ -1,11 +1,13 @@
 """The real data that the studies run on: complete series of 1951-2017, in zones.
 
 Data: GHCNDEX (Donat et al. 2013), from the folders that XR_MSTP_GHCNDEX and XR_MSTP_GHCNDEX_MORE
-name.
+name. The fine grids are in the folder XR_MSTP_ATTRIBUTION, and XR_MSTP_MODEL_RUNS and
+XR_MSTP_GAUGES name a file each.
 """
 
 import os
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -39,10 +41,22 @@ WORLDS = {
     "Europe heat": (HEAT, EUROPE),
     "US mixed": (("R95p", "R99p", "PRCPTOT", "CDD", "FD", "SU", "TR"), None),
 }
+MODEL_BOXES = {
+    "Tropical Pacific": (-170, -20, -80, 25),
+    "Eurasia": (30, 30, 120, 75),
+    "Africa": (-20, -27, 70, 18),
+    "Southern Ocean": (-170, -72, -80, -27),
+}
+FINE_GRIDS = {
+    "Arabia, ERA5": "era5_rx1day_arabia.nc",
+    "Philippines, MSWX": "mswx_heat_philippines.nc",
+}
+ALL_WORLDS = (*WORLDS, *FINE_GRIDS, "Model run")
 FEWEST_CELLS = 5
 CREDIT = "Data: GHCNDEX (Donat et al. 2013, from the Climdex website)"
-# Monte Carlo error then adds about 0.3% to an RMSE.
-SAMPLING = {"chains": 1, "draws": 300, "warmup": 80}
+MODEL_CREDIT = "Data: CMIP6's IPSL-CM6A-LR, historical and SSP5-8.5, as regridded for MESMER"
+# Monte Carlo error then adds about 0.1% to an RMSE.
+SAMPLING = {"chains": 1, "draws": 120, "warmup": 40}
 
 
 @cache
@@ -53,8 +67,26 @@ def all_indexes():
 
 def world(name):
     """A world's Dataset, and its zones."""
+    if name in FINE_GRIDS:
+        ds = xr.load_dataset(Path(os.environ["XR_MSTP_ATTRIBUTION"], FINE_GRIDS[name]))
+        return ds.sel(year=slice(1950, 2022)) if "ERA5" in name else ds, "all"  # whole years only
+    if name == "Gauges":
+        return xr.load_dataset(os.environ["XR_MSTP_GAUGES"]), "all"
+    if name == "Model run":  # the runs' difference has no forced change
+        runs, zones = model_runs()
+        runs = runs.sel(year=slice(1951, 2017))
+        return runs.mean(["realization", "year"]) + runs.diff("realization").squeeze(
+            drop=True
+        ), zones
     indexes, boxes = WORLDS[name]
     return usable(all_indexes()[list(indexes)], boxes)
+
+
+def model_runs():
+    """TXx and mean temperature of two runs from 1850 to 2100, and four zones of 25 cells."""
+    runs = xr.load_dataset(os.environ["XR_MSTP_MODEL_RUNS"])
+    zones = _boxes(runs, MODEL_BOXES)
+    return runs.where(zones.notnull()), zones
 
 
 def usable(ds, boxes=None):

@@ -72,6 +72,19 @@ class Preset:
     near_zero_share : float
         The noise is Gaussian where more than this share of the series that are fitted together
         belong to indexes that are mostly near zero, such as WSDI. At 1 it never is.
+    near_zero_mean_trend : bool
+        Where the noise stays heavy-tailed, give those indexes the zone-wide trend of their mean.
+    learn_bends : bool
+        Multiply each index's bends in each layer by a size that the data decide, under a heavy
+        tail. Otherwise bends far beyond `bend_sd` and `cell_bend_sd` are shrunk away.
+    slope_field_sd : float
+        The typical SD, per decade, of a smooth field that the cells' slopes are drawn toward. The
+        data decide its size, under a heavy tail. Zero leaves it out.
+    own_slope_sd, own_slope_share : float
+        About that share of the series have a further slope of their own, of that scale per decade
+        and heavy-tailed. A scale of zero allows none. These and the field need a `tilt_scale`.
+    scale_about_curve : bool
+        Standardise each series by its SD about a least-squares curve, and not about a line.
     """
 
     name: str
@@ -112,6 +125,12 @@ class Preset:
     fraction_spread: float = 0.2
     index_scale_mean: float = 10.0
     near_zero_share: float = 1.0
+    near_zero_mean_trend: bool = False
+    learn_bends: bool = False
+    slope_field_sd: float = 0.0
+    own_slope_sd: float = 0.0
+    own_slope_share: float = 0.02
+    scale_about_curve: bool = False
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
@@ -128,9 +147,13 @@ class Preset:
                 raise ValueError(f"A preset's {name} must be positive, not {getattr(self, name)}.")
         sds = (self.slope_sd, self.skewness_sd, self.tilt_scale, self.bend_sd, self.cell_bend_sd)
         layered = (self.persistence_sd, self.zone_persistence_sd, self.index_scale_mean)
-        if self.skew_share > 1 or min(*sds, *layered) < 0:
+        if self.skew_share > 1 or min(*sds, *layered, self.slope_field_sd, self.own_slope_sd) < 0:
             raise ValueError(
                 "A preset's skew_share must be at most 1, and no SD or scale negative."
+            )
+        if not 0 < self.own_slope_share < 1:
+            raise ValueError(
+                f"A preset's own_slope_share must lie between 0 and 1, not {self.own_slope_share}."
             )
         if not 0 <= self.near_zero_share <= 1:
             raise ValueError(
@@ -195,6 +218,11 @@ ROBUST = dataclasses.replace(
     persistence_sd=0.3,
     zone_persistence_sd=0.15,
     near_zero_share=1 / 3,
+    near_zero_mean_trend=True,
+    learn_bends=True,
+    slope_field_sd=0.05,
+    own_slope_sd=0.3,
+    scale_about_curve=True,
 )
 PRESETS = {preset.name: preset for preset in (ROBUST, CALIBRATED, BLENDED, PAPER)}
 
@@ -218,8 +246,11 @@ MODELS = {
 SPATIAL_FACTORS = ("auto", "dense", "vecchia")
 # Zones with more cells than this are faster with the Vecchia factor (docs/performance.md).
 VECCHIA_ABOVE = 120
-# Unless `draws` is given, chains double this often at most.
-DOUBLINGS = 4
+# For each choice of `converge`: the chains that a zone starts with, and how often they may double.
+RUNS: dict[str, dict[str, Any]] = {
+    "trends": {"chains": 2, "warmup": 40, "draws": 100, "doublings": 6},
+    "all": {"chains": 4, "warmup": 200, "draws": 600, "doublings": 4},
+}
 
 
 def find_preset(preset: str | Preset) -> Preset:
@@ -228,6 +259,14 @@ def find_preset(preset: str | Preset) -> Preset:
         return preset
     check_choice("preset", preset, PRESETS)
     return PRESETS[preset]
+
+
+def rule_for(preset: str | Preset, converge: str | None) -> str:
+    """Check the option `converge`, or give the preset's default."""
+    if converge is None:
+        return "trends" if find_preset(preset).layered else "all"
+    check_choice("converge", converge, RUNS)
+    return converge
 
 
 @dataclass(frozen=True)
@@ -247,10 +286,12 @@ class Settings:
     draw_budget: float = 200.0
     curve: str = "spline"
     doublings: int = 0  # how often the chains of a zone that has not converged may double
+    converge: str = "all"
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, MODELS)
         check_choice("spatial_factor", self.spatial_factor, SPATIAL_FACTORS)
+        check_choice("converge", self.converge, RUNS)
         check_choice("curve", self.curve, CURVES)
         if self.curve == "line" and self.n_splines is not None:
             raise ValueError("curve='line' has no splines to count. Leave out n_splines or curve.")
@@ -267,6 +308,16 @@ class Settings:
             if not isinstance(value, Real) or not 0 < float(value) <= most:
                 raise ValueError(f"{name} must be {meaning}, not {value!r}.")
             object.__setattr__(self, name, float(value))
+
+    @classmethod
+    def of_options(cls, preset: Preset, converge: str | None = None, **given: Any) -> "Settings":
+        """The settings for the options of `Dataset.mstp.fit`, where None asks for the default."""
+        converge = rule_for(preset, converge)
+        given = {name: value for name, value in given.items() if value is not None}
+        # Given draws, and the older sweep at any time, rely on the longer warm-up.
+        run = RUNS[converge if preset.layered and "draws" not in given else "all"]
+        run = run | {"doublings": 0} if "draws" in given else run
+        return cls(preset=preset, converge=converge, **run | given)
 
     @property
     def parts(self) -> Model:

@@ -1,9 +1,11 @@
-"""Each series' mean and its SD about a line, as nearly as possible those of its whole record.
+"""Each series' mean and its SD about a line or curve, as nearly as may be for its whole record.
 
 Taken from the years that a series happens to have, both err independently of its neighbours'. The
 model would read that as a rougher field, worth more independent cells, and grow surer of its trends
 as data are lost. So gaps are first filled by regression, for this purpose only.
 """
+
+from collections import defaultdict
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,14 +14,20 @@ from xr_mstp.stats.lines import fit_lines, residual_sd
 
 _NEIGHBORS = 6
 _SPARE_YEARS = 10  # beyond one for each coefficient
+_LEAST_SHARE = 1e-6  # of the SD about a line; less is rounding error
 
 
 def centre_and_scale(
-    values: np.ndarray, clock: np.ndarray, points: np.ndarray, own_years: bool = False
+    values: np.ndarray,
+    clock: np.ndarray,
+    points: np.ndarray,
+    own_years: bool = False,
+    basis: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and residual SD (n, P) of `values` (T, n, P), for cells at `points` (n, 2 or 3).
 
-    With `own_years`, an index's record is the years in which it has a value in some cell.
+    With `own_years`, an index's record is the years in which it has a value in some cell. With
+    a `basis` (T, L), the SD is that about a curve, since a bent series' SD about a line is signal.
     """
     mean, _, _, residuals = fit_lines(values, clock)
     unexplained = np.zeros(mean.shape)
@@ -30,7 +38,29 @@ def centre_and_scale(
         anomalies = residuals / residual_sd(residuals)
         values, unexplained = _fill(values, gaps, anomalies, clock, points)
         mean, _, _, residuals = fit_lines(values, clock)
-    return mean, residual_sd(residuals, unexplained)
+    about_line = residual_sd(residuals, unexplained)
+    if basis is None:
+        return mean, about_line
+    squares, freedom = _about_curves(residuals, basis)
+    about_curve = np.sqrt((squares + unexplained) / freedom.clip(1))
+    usable = (freedom >= _SPARE_YEARS) & (about_curve > _LEAST_SHARE * about_line)
+    return mean, np.where(usable, about_curve, about_line)
+
+
+def _about_curves(values: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of squares (n, P) about least-squares curves, and its degrees of freedom."""
+    known, series = ~np.isnan(values).reshape(len(values), -1).T, np.nan_to_num(values)
+    series, (squares, freedom) = series.reshape(len(values), -1), np.empty((2, len(known)))
+    alike = defaultdict(list)
+    for place, years in enumerate(known):
+        alike[years.tobytes()].append(place)
+    for places in alike.values():
+        years = known[places[0]]
+        own = series[years][:, places]
+        coefficients, _, rank, _ = np.linalg.lstsq(basis[years], own, rcond=1e-6)
+        squares[places] = np.square(own - basis[years] @ coefficients).sum(axis=0)
+        freedom[places] = years.sum() - rank
+    return squares.reshape(values.shape[1:]), freedom.reshape(values.shape[1:])
 
 
 def _fill(

@@ -137,9 +137,14 @@ def pack(
     values = np.ascontiguousarray(values)
     values[np.isin(years, held_out)] = np.nan
     centre, scale = np.zeros(values.shape[1:]), np.ones(values.shape[1:])
-    if settings.preset.standardize:
+    preset, n_splines = settings.preset, settings.splines_for(int(years[-1] - years[0]) + 1)
+    if preset.standardize:
+        basis = (
+            splines.basis(clock, clock.min(), clock.max(), n_splines)
+            if preset.scale_about_curve
+            else None
+        )
         points = coordinates(lat, lon, "km")
-        centre, scale = centre_and_scale(values, clock, points, settings.preset.by_series)
+        centre, scale = centre_and_scale(values, clock, points, preset.by_series, basis)
     centre, scale = np.where(np.isnan(values).all(axis=0), np.nan, [centre, scale])
-    n_splines = settings.splines_for(int(years[-1] - years[0]) + 1)
     return Zone(years, clock, values, lat, lon, centre, scale, n_splines)

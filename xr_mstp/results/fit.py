@@ -90,7 +90,11 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
         Returns
         -------
         Dataset
-            Over (zone,): `rhat_max`, `ess_min`, `converged`, `n_cells`, `n_series`, `n_splines`,
+            Over (zone,): `converged`, which speaks of what `converge` asked for. `mc_error` is the
+            trends' Monte Carlo error in posterior SDs, as a root mean square over the series, and
+            `mc_error_max` that of the worst. `mc_error_sd` is the relative error of their SDs, and
+            `mc_error_thirds` that of trends over the first or last third of the record.
+            Also `rhat_max` and `ess_min` over all parameters, `n_cells`, `n_series`, `n_splines`,
             `first_year`, `last_year`, `draws` (of each chain), `kept_draws` and `vecchia` (which
             spatial factor ran). Over (parameter, zone): `rhat`, `ess` and `parameter_converged`;
             NaN for what the model fixes. Over (update, zone): `refused`, the proposals refused for
@@ -117,9 +121,15 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
             `spline_covariance`, `df`, `range`, `smoothness` and `spatial_fraction`. If indexes were
             fitted apart, all are over `index`. Under "robust" the last three are the zone's
             typical values, and there are also `index_range`, `index_smoothness`,
-            `index_spatial_fraction`, `local_share`, `zone_covariance`, `persistence` and
-            `zone_persistence`; `df` is infinite where the noise is Gaussian. `constant_data` holds
+            `index_spatial_fraction`, `local_share`, `zone_covariance`, `persistence`,
+            `zone_persistence`, `zone_bend_size`, `slope_field_sd` and `own_slope_share`;
+            `df` is infinite where the noise is Gaussian. `constant_data` holds
             the `centre` and `scale` between the two units, and `observed_data` the data.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the chains ran only until the trends were precise, and some parameter is not.
         """
         return chains.draws(self._contents, zone, log_likelihood)
 

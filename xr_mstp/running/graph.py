@@ -35,8 +35,22 @@ def fit_zone(values: Any, job: Job) -> tuple[Delayed, dict[str, float]]:
             delayed(tasks.sample)(prepared, wrapped, chain, token, dask_key_name=name)
             for chain, name in enumerate(names)
         ]
+    # A graph cannot grow, so it has tasks for every doubling that may be needed. Zones that have
+    # begun come first, which frees their chains.
+    with dask.annotate(priority=10**6 + size):
+        outcome = prepared[0]
+        for turn in range(job.settings.doublings):
+            name = f"{token}-{turn}"
+            outcome = delayed(tasks.finish)(
+                outcome, wrapped, *chains, dask_key_name=f"mstp-merge-{name}"
+            )
+            step = delayed(tasks.next_step)(outcome, wrapped, dask_key_name=f"mstp-step-{name}")
+            chains = [
+                delayed(tasks.go_on)(each, step, c, token, dask_key_name=f"mstp-double-{name}-{c}")
+                for c, each in enumerate(chains)
+            ]
         outcome = delayed(tasks.finish)(
-            prepared, wrapped, token, *chains, dask_key_name=f"mstp-zone-{token}"
+            outcome, wrapped, *chains, dask_key_name=f"mstp-zone-{token}"
         )
     return outcome, dict.fromkeys(names, float(size))
 

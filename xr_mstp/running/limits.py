@@ -1,11 +1,12 @@
 """The sizes past which a fit is refused, before anything is allocated for it."""
 
+import math
 from collections.abc import Mapping
 from numbers import Real
 
 from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
-from xr_mstp.sampler.recording import kept_draws, trend_draws
+from xr_mstp.sampler.recording import count_kept, count_trends
 
 MAX_CELLS = 25_000
 MAX_DENSE_CELLS = 2_000
@@ -22,9 +23,9 @@ def zone_bytes(
     groups = 1 if settings.parts.joint else n_indexes
     parameters = 8 * settings.chains * (n_indexes * (n_indexes + 3) + groups * (size**2 + 4))
     moments = 8 * series * (size**2 + size)
-    kept = len(kept_draws(settings, series * size))
+    kept = count_kept(settings, series * size)
     draws = kept * (4 * settings.chains * series * size + parameters)
-    trends = 4 * settings.chains * series * len(trend_draws(settings, series))
+    trends = 4 * settings.chains * series * math.prod(count_trends(settings, series))
     neighbors = settings.neighbors_for(n_cells)
     pairs = min(n_cells, MAX_DENSE_CELLS) ** 2 if neighbors is None else n_cells * neighbors**2
     chains = settings.chains * (8 * series * 6 * (n_years + size) + 3 * moments)
@@ -75,7 +76,7 @@ def check_zone(zone: Zone, settings: Settings, where: str) -> None:
             f"{MAX_DENSE_CELLS:,}. Use spatial_factor='vecchia' or 'auto'."
         )
     numbers = n_cells * n_indexes * zone.n_splines
-    if len(kept_draws(settings, numbers)) < _FEWEST_KEPT:
+    if count_kept(settings, numbers) < _FEWEST_KEPT:
         least = 4e-6 * numbers * settings.chains * _FEWEST_KEPT
         raise ValueError(
             f"draw_budget={settings.draw_budget:g} MB holds fewer than {_FEWEST_KEPT} draws a "

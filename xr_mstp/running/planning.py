@@ -13,7 +13,7 @@ from xr_mstp.inputs.cube import Cube
 from xr_mstp.inputs.regions.outside_us import warn_if_abroad
 from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.inputs.steps import divide
-from xr_mstp.model.settings import DOUBLINGS, Preset, Settings, find_preset
+from xr_mstp.model.settings import Preset, Settings, find_preset
 from xr_mstp.running import graph, limits
 from xr_mstp.running.tasks import Job, prepare
 from xr_mstp.typing import Names, Regions
@@ -101,7 +101,6 @@ def plan(
     covariate: xr.DataArray | None = None,
     preset: str | Preset = "robust",
     seed: int | None = None,
-    draws: int | None = None,
     compute: bool = True,
     memory_limit: float = limits.MEMORY_LIMIT,
     lat: str | None = None,
@@ -111,8 +110,7 @@ def plan(
 ) -> Plan:
     """Check the options of `Dataset.mstp.fit`, and find the input's layout and zones."""
     seed = secrets.randbits(63) if seed is None else seed
-    options |= {"doublings": DOUBLINGS} if draws is None else {"draws": draws}
-    settings = Settings(seed=seed, preset=find_preset(preset), **options)
+    settings = Settings.of_options(find_preset(preset), seed=seed, **options)
     cube, zoning = divide(ds, indexes, regions, zones, min_overlap, lat=lat, lon=lon, time=time)
     if regions is None and zones is None:
         warn_if_abroad(cube, zoning, read=compute)

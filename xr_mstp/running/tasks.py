@@ -1,9 +1,9 @@
-"""What runs in the tasks of one zone: prepare, one task per chain, and finish."""
+"""What runs in the tasks of one zone: prepare, each chain and its doublings, and finish."""
 
 import copy
 import traceback
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -18,8 +18,7 @@ from xr_mstp.sampler.chain import Sampler, run_chain, stream
 from xr_mstp.sampler.families import SpatialLayout, family_of
 from xr_mstp.sampler.posterior import Posterior, merge
 
-# Above this R-hat a chain has lain in a lesser mode, and no doubling would outweigh those draws.
-_ASTRAY = 1.2
+Step = Literal["stop", "double", "restart"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,7 @@ def prepare(values: np.ndarray, job: Job) -> tuple[Outcome, SpatialLayout | None
 
 
 def chain_name(token: str, chain: int) -> str:
-    """The name of a chain's task."""
+    """The name of a chain's first task, under which its later ones report too."""
     return f"mstp-chain-{token}-{chain}"
 
 
@@ -94,41 +93,44 @@ def sample(
             return _describe(error)
 
 
-def finish(
-    prepared: tuple[Outcome, SpatialLayout | None], job: Job, token: str, *chains: Sampler | str
-) -> Outcome:
-    """Merge and diagnose a zone's chains."""
-    outcome = prepared[0]
-    if outcome.zone is None:
-        return outcome
-    if failures := [chain for chain in chains if isinstance(chain, str)]:
-        return outcome.failed(failures[0])
+def finish(last: Outcome, job: Job, *chains: Sampler | str) -> Outcome:
+    """Merge and diagnose a zone's chains. If they did not run, the `last` outcome stands."""
+    if failures := [chain for chain in chains if isinstance(chain, str) and chain]:
+        return last.failed(failures[0])
+    if last.zone is None or not (
+        ran := [each.chain for each in chains if isinstance(each, Sampler)]
+    ):
+        return last
     try:
         with one_blas_thread():
-            samplers = [chain for chain in chains if isinstance(chain, Sampler)]
-            return replace(outcome, posterior=_converge(samplers, outcome.zone, job, token))
+            kind = family_of(job.settings.preset).posterior
+            return replace(last, posterior=merge(kind, ran, last.zone, job.settings))
     except Exception as error:
-        return outcome.failed(_describe(error))
+        return last.failed(_describe(error))
 
 
-def _converge(samplers: Sequence[Sampler], zone: Zone, job: Job, token: str) -> Posterior:
-    """Double the chains until they have converged, or as often as the settings allow.
+def next_step(outcome: Outcome, job: Job) -> Step:
+    """What the chains do next. It is a task of its own, so that they need not fetch the draws."""
+    if outcome.posterior is None or outcome.posterior.converged:
+        return "stop"
+    return (
+        "restart"
+        if family_of(job.settings.preset).restarts and outcome.posterior.astray
+        else "double"
+    )
 
-    Further tasks for this would move every chain between workers again, needed or not.
-    """
-    family = family_of(job.settings.preset)
-    posterior = merge(family.posterior, [each.chain for each in samplers], zone, job.settings)
-    if posterior.converged or not job.settings.doublings:
-        return posterior
-    samplers = copy.deepcopy(samplers)  # a task may be run again, so it changes none of its inputs
-    with reporting(chain_name(token, 0)) as report:
-        for _ in range(job.settings.doublings):
-            afresh = bool(family.restarts and np.nanmax(posterior.rhat) > _ASTRAY)
-            chains = [each.double(report, afresh) for each in samplers]
-            posterior = merge(family.posterior, chains, zone, job.settings)
-            if posterior.converged:
-                break
-    return posterior
+
+def go_on(sampler: Sampler | str, step: Step, chain: int, token: str) -> Sampler | str:
+    """Double one chain. If it is to stop, it gives nothing that would have to be moved or kept."""
+    if step == "stop" or isinstance(sampler, str):
+        return ""
+    with reporting(chain_name(token, chain)) as report, one_blas_thread():
+        try:
+            sampler = copy.deepcopy(sampler)  # a task may be run again, so it changes no input
+            sampler.double(report, afresh=step == "restart")
+            return sampler
+        except Exception as error:
+            return _describe(error)
 
 
 def _describe(error: Exception) -> str:

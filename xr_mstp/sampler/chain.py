@@ -52,12 +52,13 @@ class Sampler:
 
         Or go on `afresh`: warm up again, and replace all draws by a run twice as long.
         """
-        recorder, stride = Recorder(self.zone, self.settings), self.chain.stride * (1 + afresh)
+        stride = self.chain.stride * (1 + afresh)
+        recorder, length = Recorder(self.zone, self.settings, stride), stride * self.settings.draws
         for group, walk in self.walks:
             warm_up = walk.warm_up(self.rng) if afresh else ()
-            for _ in itertools.chain(warm_up, recorder.add(walk.draw(self.rng, stride), group)):
+            for _ in itertools.chain(warm_up, recorder.add(walk.draw(self.rng, length), group)):
                 report(1.0)
-        latest = recorder.finish(stride)
+        latest = recorder.finish()
         self.chain = latest if afresh else follow_on(self.chain, latest)
         return self.chain
 
@@ -84,11 +85,12 @@ def run_chain(
     for group in groups:
         model = noise_for(settings, n_series[group], mostly_zero[group])
         walk = family_of(settings.preset).walk(
-            rng, values[..., group], zone, layout.of(group), settings, model
+            rng, values[..., group], zone, layout.of(group), settings, model, mostly_zero[group]
         )
-        for count in itertools.chain(walk.warm_up(rng), recorder.add(walk.draw(rng, 1), group)):
+        blocks = walk.draw(rng, settings.draws)
+        for count in itertools.chain(walk.warm_up(rng), recorder.add(blocks, group)):
             sweeps += count
             report(sweeps / total)
         if settings.doublings:
             walks.append((group, walk))
-    return Sampler(rng, zone, settings, walks, recorder.finish(1))
+    return Sampler(rng, zone, settings, walks, recorder.finish())

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, wraps
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -48,11 +49,14 @@ def reduction(function: Function) -> Function:
 
 
 def _inner(function: Function, **options: Any) -> Function:
-    if _numba_is_tested():
-        from xr_mstp.sampler.linking import LinkOnly  # may not even import under another numba
+    return register_jitable(**_OPTIONS | _pipeline("LinkOnly") | options)(function)
 
-        options["pipeline_class"] = LinkOnly
-    return register_jitable(**_OPTIONS | options)(function)
+
+def _pipeline(name: str) -> dict[str, Any]:
+    """The option for one of the pipelines in `linking.py`, which another numba may not import."""
+    if not _numba_is_tested():
+        return {}
+    return {"pipeline_class": getattr(import_module("xr_mstp.sampler.linking"), name)}
 
 
 def _numba_is_tested() -> bool:
@@ -63,7 +67,7 @@ def entry_point(function: Function) -> Function:
     """Compile `function` on its first call, free of the GIL and cached on disk if possible."""
     # numba notices edits only in the function's own file, and names its cache after the function.
     function.__qualname__ += f"_{_source_digest()}"
-    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS, **_pipeline("EntryPoint")}
     try:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder can be written
@@ -176,5 +180,7 @@ def _sparing_the_collector() -> Iterator[None]:
 
 @cache
 def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    """Of every file from which compiled code may take a function or a constant."""
+    here = Path(__file__).parent
+    sources = sorted([*here.rglob("*.py"), here.parent / "model" / "design.py"])
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

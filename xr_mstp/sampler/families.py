@@ -29,8 +29,8 @@ class Walk(Protocol):
     def warm_up(self, rng: np.random.Generator) -> Iterator[int]:
         """Tune the chain, yielding the length of each block of sweeps."""
 
-    def draw(self, rng: np.random.Generator, stride: int) -> Iterator[Block]:
-        """Yield the settings' number of draws, each `stride` times as far apart as at first."""
+    def draw(self, rng: np.random.Generator, length: int) -> Iterator[Block]:
+        """Yield `length` further draws."""
 
 
 class Family(NamedTuple):

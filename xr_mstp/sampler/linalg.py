@@ -114,6 +114,14 @@ def assign(out: np.ndarray, a: np.ndarray, times: float) -> None:
 
 
 @kernel
+def add_multiple(out: np.ndarray, a: np.ndarray, times: float) -> None:
+    """Add ``times * a`` to `out`, for two contiguous arrays."""
+    target, source = out.flat, a.flat
+    for i in range(out.size):
+        target[i] += times * source[i]
+
+
+@kernel
 def scale_columns(a: np.ndarray, factors: np.ndarray) -> None:
     """Multiply each column of a matrix by its factor."""
     for i in range(a.shape[0]):

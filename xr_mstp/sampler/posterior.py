@@ -10,6 +10,7 @@ from xr_mstp.model.noise.skewt import mean_shift
 from xr_mstp.model.settings import Preset, Settings
 from xr_mstp.model.zone import Zone, axes
 from xr_mstp.sampler.convergence import diagnose
+from xr_mstp.sampler.precision import LIMITS, Errors, monte_carlo_errors
 from xr_mstp.sampler.recording import MATERN, Chain
 
 PARAMETERS = (
@@ -22,6 +23,7 @@ PARAMETERS = (
     *MATERN,
 )
 MAX_RHAT, MIN_ESS = 1.02, 200.0
+_ASTRAY_RHAT, _ASTRAY_ERRORS = 1.2, 4.0
 INTERVAL = (0.025, 0.975)
 
 
@@ -62,9 +64,11 @@ class Posterior:
     rhat: np.ndarray = axes("parameter")
     ess: np.ndarray = axes("parameter")
     refused: np.ndarray = axes("update")
+    mc_errors: np.ndarray = axes("error")  # as `Errors` has them
     neighbors: int | None = None  # of the Vecchia factor; None if the dense one ran
     skew_share: float = 1.0
     stride: int = 1  # the chains ran this many times the settings' draws, and were thinned so
+    converge: str = "all"
 
     # What `rhat` and `ess` are of: the trend, and then the parameters.
     names: ClassVar[tuple[str, ...]] = ("trend", *PARAMETERS)
@@ -82,13 +86,44 @@ class Posterior:
         return preset.skew_share
 
     @property
+    def errors(self) -> Errors:
+        """The Monte Carlo errors of the trends."""
+        return Errors(*self.mc_errors)
+
+    @property
     def converged(self) -> bool:
+        """Whether what was asked for has: the trends, or all."""
+        return self.mixed if self.converge == "all" else not np.any(self.mc_errors > LIMITS)
+
+    @property
+    def astray(self) -> bool:
+        """Whether the chains lie so far apart that no doubling would outweigh their draws."""
+        if self.converge == "all":
+            return bool(np.nanmax(self.rhat) > _ASTRAY_RHAT)
+        return bool(np.any(self.mc_errors > _ASTRAY_ERRORS * np.array(LIMITS)))
+
+    @property
+    def mixed(self) -> bool:
         """Whether every trend and parameter meets the limits on R-hat and ESS."""
         return bool(np.nanmax(self.rhat) <= MAX_RHAT and np.nanmin(self.ess) >= MIN_ESS)
 
     def pooled(self, name: str, most: int | None = None) -> np.ndarray:
         """A field with chains and draws on one axis, thinned evenly to at `most` draws."""
         return _pooled(getattr(self, name), most)
+
+    def trend_moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and SD (n, P) of the curves under `weights` (n, P, L), from every sweep."""
+        variance = np.vecdot(weights, (self.curve_covariance @ weights[..., None])[..., 0])
+        return np.vecdot(self.curve_mean, weights), np.sqrt(variance)
+
+    def trend_draws(self, weights: np.ndarray) -> np.ndarray:
+        """The kept draws (draws, n, P) of those trends, moved to the more precise moments."""
+        draws = np.einsum("dnpl,npl->dnp", self.pooled("curves"), weights.astype("f4"))
+        (mean, sd), spread = self.trend_moments(weights), draws.std(axis=0)
+        draws -= draws.mean(axis=0)
+        draws *= sd / np.where(spread > 0, spread, np.inf)
+        draws += mean
+        return draws
 
     def of_index(self, index: int, most: int) -> np.ndarray:
         """One index's `pooled` curves, (draws, n, L)."""
@@ -162,7 +197,9 @@ def merge(
     covariance = sum(chain.curve_covariance for chain in chains)
     covariance = covariance + np.einsum("c...i,c...j->...ij", apart, apart)
     total = len(chains) * settings.draws
-    trend = trend.reshape(-1, *trend.shape[2:])
+    if chains[0].pairs.size:
+        trend = np.stack([chain.pairs for chain in chains])
+    trend = trend.reshape(-1, *zone.present.shape)
     return kind(
         **{name: np.stack([chain.kept[name] for chain in chains]) for name in draws},
         curves=np.stack([chain.curves for chain in chains]),
@@ -173,6 +210,8 @@ def merge(
         rhat=rhat,
         ess=ess,
         refused=np.sum([chain.refused for chain in chains], axis=0),
+        mc_errors=np.array(monte_carlo_errors(np.stack([chain.batches for chain in chains]))),
+        converge=settings.converge,
         neighbors=settings.neighbors_for(len(zone.lat)),
         skew_share=kind.skew_share_of(settings.preset),
         stride=chains[0].stride,

@@ -42,6 +42,9 @@ class _Fields(AttributeTemplate):
 def _read_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
     place = kind.target.fields.index(name)
     value = builder.load(cgutils.gep_inbounds(builder, pointer, 0, place))
+    if isinstance(kind.target[place], types.Array):  # without an owner, it needs no counting
+        owner = context.data_model_manager[kind.target[place]].get_field_position("meminfo")
+        return builder.insert_value(value, value.type.elements[owner](None), owner)
     return impl_ret_borrowed(context, builder, kind.target[place], value)
 
 

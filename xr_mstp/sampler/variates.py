@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from xr_mstp.sampler.compiling import compiled, kernel
-from xr_mstp.sampler.linalg import dot, inverse_root, multiply
+from xr_mstp.sampler.linalg import add_multiple, dot, inverse_root, multiply
 
 _MAX_BOUNCES = 10_000
 
@@ -16,6 +16,15 @@ def add_noise(rng: np.random.Generator, a: np.ndarray, sd: float) -> None:
     flat = a.flat
     for i in range(a.size):
         flat[i] += sd * rng.standard_normal()
+
+
+@kernel
+def add_copies_noise(rng: np.random.Generator, a: np.ndarray, sd: float, copies: int) -> None:
+    """As `add_noise`, but not to the first of every so many `copies`; to all if that is 0."""
+    flat = a.flat
+    for first in range(0, a.size, max(copies, 1)):
+        for i in range(first + min(copies, 1), first + max(copies, 1)):
+            flat[i] += sd * rng.standard_normal()
 
 
 @kernel
@@ -106,7 +115,7 @@ def move_positive_normal(
         offset[t] = x[t] - mean[t]
         velocity[t] = math.sqrt(variances[t]) * rng.standard_normal()
     for k in range(rank):
-        _add_multiple(velocity, loadings[k], rng.standard_normal())
+        add_multiple(velocity, loadings[k], rng.standard_normal())
     remaining = 1.0
     for _ in range(_MAX_BOUNCES):
         time, wall = _next_wall(mean, offset, velocity, remaining, column)
@@ -125,16 +134,10 @@ def move_positive_normal(
             return True
         column[wall] = variances[wall]
         for k in range(rank):
-            _add_multiple(column, loadings[k], loadings[k, wall])
-        _add_multiple(velocity, column, -2 * velocity[wall] / column[wall])
+            add_multiple(column, loadings[k], loadings[k, wall])
+        add_multiple(velocity, column, -2 * velocity[wall] / column[wall])
         remaining = (remaining - time) / (1 + remaining * time)
     return False
-
-
-@kernel
-def _add_multiple(out: np.ndarray, a: np.ndarray, times: float) -> None:
-    for i in range(out.size):
-        out[i] += times * a[i]
 
 
 @kernel

@@ -17,7 +17,6 @@ from xr_mstp.model.spans import trend_weights
 from xr_mstp.results.core import alerts
 from xr_mstp.results.core.contents import Contents, ZoneFit
 from xr_mstp.results.reporting import likelihood
-from xr_mstp.results.trends.cells import trend_sd
 from xr_mstp.running import graph
 from xr_mstp.running.planning import Plan
 from xr_mstp.running.tasks import Outcome
@@ -69,7 +68,9 @@ def compare(
     fold_years = _folds(layout.years, folds)
 
     scores, notes, chains = [], [], dict[str, float]()
-    preset = replace(plan.settings.preset, near_zero_share=1.0)  # each model is the one named
+    preset = replace(
+        plan.settings.preset, near_zero_share=1.0, near_zero_mean_trend=False
+    )  # each model is the one named
     for model, count in itertools.product(models, counts):
         settings = replace(plan.settings, preset=preset, model=model, n_splines=count)
         whole, *refits = (Contents.of(plan, settings, held_out) for held_out in [(), *fold_years])
@@ -173,7 +174,7 @@ def _score(label: str, settings: Settings, outcome: Outcome, *folds: _Fold) -> l
     if zone is None or posterior is None:
         return [np.nan] * len(_COLUMNS)
     fit = ZoneFit(label, zone, posterior, settings)
-    sds = trend_sd(fit, trend_weights(zone, settings.preset)) * zone.scale
+    sds = fit.posterior.trend_moments(trend_weights(zone, settings.preset))[1] * zone.scale
     scores = likelihood.criteria(fit) | {
         "mean_trend_sd": sds[zone.present].mean(),
         "splines": zone.n_splines,

@@ -1,5 +1,8 @@
 """One zone's trends set against a known truth, by the model and by its rivals."""
 
+from collections.abc import Mapping
+from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -27,14 +30,18 @@ class Truth(NamedTuple):
     sd: np.ndarray  # (n, P) of the noise
     area: np.ndarray  # (n,)
     knee: int | None
+    groups: Mapping[str, np.ndarray] = MappingProxyType({})  # as a `Trial` has them
 
     def of_cells(self, cells: np.ndarray) -> "Truth":
         """The same for some of the cells."""
-        return self._replace(curves=self.curves[:, cells], sd=self.sd[cells], area=self.area[cells])
+        groups = {name: each[:, cells] for name, each in self.groups.items()}
+        return Truth(
+            self.years, self.curves[:, cells], self.sd[cells], self.area[cells], self.knee, groups
+        )
 
 
 class _Series(NamedTuple):
-    """Some series, each in SDs of its noise: the cells', or the one of their mean."""
+    """Some series, each in SDs of its noise: the cells', or means of them."""
 
     values: np.ndarray  # (T, m, P)
     truth: np.ndarray  # (T, m, P)
@@ -44,35 +51,52 @@ class _Series(NamedTuple):
 def _series(fit: ZoneFit, truth: Truth) -> dict[tuple[str, ...], _Series]:
     zone, posterior = fit.zone, fit.posterior
     shifts, offsets = expected_shifts(fit, _BAND_DRAWS)
-    curves = posterior.pooled("curves", _BAND_DRAWS) + (shifts[:, None] + offsets)[..., None]
+    curves = posterior.pooled("curves", _BAND_DRAWS)
+    curves = curves + (posterior.curve_mean - curves.mean(axis=0))
+    curves = curves + (shifts[:, None] + offsets)[..., None]
     curves = curves * zone.scale[..., None] + zone.centre[..., None]
     true = np.where(zone.present, truth.curves[np.isin(truth.years, zone.years)], np.nan)
     cells = _Series(zone.values / truth.sd, true / truth.sd, curves / truth.sd[..., None])
 
-    # A year's mean is that of the anomalies which it has, so that gaps do not move it.
-    areas, usual = truth.area[:, None] * zone.present, known_mean(zone.values)
-    shares = areas / np.where(zone.present.any(axis=0), areas.sum(axis=0), np.nan)
-    present = np.sum(shares * ~np.isnan(zone.values), axis=1)
-    mean = np.nansum(shares * (zone.values - usual), axis=1) / np.where(present, present, np.nan)
-    sd = np.sum(shares * np.nan_to_num(truth.sd), axis=0)
-    whole = (
-        mean / sd,
-        np.sum(shares * np.nan_to_num(true), axis=1) / sd,
-        np.sum((shares / sd)[..., None] * np.nan_to_num(curves), 1),
-    )
-    return {(): cells, ("zone",): _Series(*(each[:, None] for each in whole))}
+    usual, known = known_mean(zone.values), ~np.isnan(zone.values)
+
+    def means(groups: np.ndarray) -> _Series:
+        """A year's mean is that of the anomalies which it has, so that gaps do not move it."""
+        areas = truth.area[:, None] * (groups & zone.present)
+        shares = areas / np.where(areas.any(axis=1), areas.sum(axis=1), np.nan)[:, None]
+        total = partial(np.einsum, "knp,tnp...->tkp...", shares)
+        present, sd = total(known), total(np.nan_to_num(truth.sd)[None])
+        values = total(np.nan_to_num(zone.values - usual)) / np.where(present, present, np.nan)
+        return _Series(
+            values / sd,
+            total(np.nan_to_num(true)) / sd,
+            total(np.nan_to_num(curves)) / sd[..., None],
+        )
+
+    groups = {"zone": zone.present[None], **truth.groups}
+    found: dict[tuple[str, ...], _Series] = {(): cells}
+    found |= {(name,): means(each) for name, each in groups.items()}
+    if ("thirds",) in found:
+        found["east_west",] = _Series(*(np.diff(each, axis=1) for each in found["thirds",]))
+    return found
 
 
 def _estimates(
-    fit: ZoneFit, series: _Series, start: int, end: int
+    fit: ZoneFit, series: _Series, start: int, end: int, units: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each method's trend, interval and p-value (4, method, m, P), and the truth (m, P)."""
+    """Each method's trend, interval and p-value (4, method, m, P), and the truth (m, P).
+
+    For cells, whose moments the posterior has, `units` (n, P) converts from the sampler's.
+    """
     zone = fit.zone
     chosen = (zone.years >= start) & (zone.years <= end)
     values, years = series.values[chosen], zone.years[chosen]
     readings = zone.readings(start, end)
     ends = fit.settings.preset.definition == "ends"
-    draws = series.curves @ zone.slope(readings[[0, -1]] if ends else readings)
+    weights = zone.slope(readings[[0, -1]] if ends else readings)
+    draws = series.curves @ weights
+    if units is not None:
+        draws = fit.posterior.trend_draws(np.broadcast_to(weights, series.curves.shape[1:])) * units
     mean = draws.mean(axis=0)
     p_values = sign_p_values(mean / draws.std(axis=0), np.mean(draws > 0, axis=0))
     sen = np.moveaxis(sen_slopes(np.moveaxis(values, 0, -1), years), -1, 0)[[0, 1, 2, 4]]
@@ -99,13 +123,15 @@ def score_zone(fit: ZoneFit, truth: Truth) -> tuple[Scores, np.ndarray]:
     if truth.knee is not None:
         periods |= {("early",): (first, truth.knee), ("late",): (truth.knee, last)}
     for where, series in _series(fit, truth).items():
+        units = None if where else zone.scale / truth.sd
         for when, years in periods.items():
-            (trend, lower, upper, p_values), true = _estimates(fit, series, *years)
+            (trend, lower, upper, p_values), true = _estimates(fit, series, *years, units)
             each = {
                 "coverage": np.where(np.isnan(trend), np.nan, (lower <= true) & (true <= upper)),
                 "rmse": (trend - true) ** 2,
                 "bias": trend - true,
                 "width": upper - lower,
+                "truth": true + 0 * trend,
             }
             scores |= {(*where, *when, name): known_mean(x, 1) for name, x in each.items()}
             if not where and not when:

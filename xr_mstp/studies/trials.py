@@ -1,5 +1,7 @@
 """Real noise with a known trend: years shuffled about their lines, plus a synthetic curve."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xr_mstp.stats.lines import fit_lines, residual_sd
@@ -10,15 +12,60 @@ CASES = {
     "rough": (0.1, 0.05, 0.05),
     "none": (0.0, 0.0, 0.0),
     "knee": (0.3, 0.0, 0.0),
+    "gradient": (0.0, 0.0, 0.0),
+    "lone": (0.0, 0.0, 0.0),
+    "scenario": (1.0, 0.2, 0.0),
 }
-_FLAT_SHARE = 0.45
+_GRADIENT = 0.15  # for each SD of the zone's longitudes
+_LONE_ERRORS = 5.0  # standard errors of a least-squares slope
+_SCENARIO_SDS = 10.0
+# Shares of the record: where the knee's rise starts, and where the scenario's starts and ends.
+_KNEE, _RISE = 0.45, (0.15, 0.7)
 _RANGE_KM, _SMOOTHNESS, _WAVES = 500.0, 1.5, 400
 _MOST_PERSISTENCE = 0.9
 
 
-def knee_year(first: int, last: int) -> int:
-    """Where the curve of the case "knee" starts to rise."""
-    return round(first + _FLAT_SHARE * (last - first))
+class Trial(NamedTuple):
+    """A synthetic truth for n cells and P indexes, and the parts of it that are scored apart."""
+
+    curves: np.ndarray  # (T, n, P) in SDs of the noise
+    knee: int | None  # the year that parts an early from a late period
+    groups: dict[str, np.ndarray]  # by name, sets of series (k, n, P) whose means are scored
+
+
+def make_trial(
+    rng: np.random.Generator,
+    case: str,
+    years: np.ndarray,
+    pattern: np.ndarray,
+    east: np.ndarray,
+    present: np.ndarray,
+) -> Trial:
+    """The truth of a case in `years` (T,), given its `smooth_pattern` (n, P).
+
+    `east` (n,) is the cells' longitude without a jump, and `present` (n, P) marks the series.
+    """
+    (mean, smooth, rough), decades = CASES[case], (years - years.mean()) / 10
+    slopes = mean + smooth * pattern + rough * rng.standard_normal(pattern.shape)
+    first, span, knee, groups = years[0], years[-1] - years[0], None, {}
+    if case == "knee":
+        knee = round(first + _KNEE * span)
+        decades = (years - knee).clip(0) / 10
+    elif case == "scenario":
+        knee, done = (
+            round(first + _RISE[1] * span),
+            np.interp((years - first) / span, _RISE, [0, 1]),
+        )
+        decades = _SCENARIO_SDS * (1 - np.cos(np.pi * done)) / 2
+    elif case == "gradient":
+        slopes += _GRADIENT * ((east - east.mean()) / (east.std() or 1))[:, None]
+        west_end, east_end = np.quantile(east, [1 / 3, 2 / 3])
+        groups["thirds"] = np.array([east <= west_end, east >= east_end])[..., None] & present
+    elif case == "lone":
+        luck = np.where(present, rng.random(present.shape), -1)
+        groups["lone"] = ((luck == luck.max(axis=0)) & present)[None]
+        slopes += groups["lone"][0] * _LONE_ERRORS / np.linalg.norm(decades)
+    return Trial(slopes * decades[:, None, None], knee, groups)
 
 
 def smooth_pattern(rng: np.random.Generator, points: np.ndarray, n_indexes: int) -> np.ndarray:
@@ -32,12 +79,6 @@ def smooth_pattern(rng: np.random.Generator, points: np.ndarray, n_indexes: int)
         phases = points @ (rng.standard_normal((3, _WAVES)) / spread)
         fields.append(np.cos(phases + rng.uniform(0, 2 * np.pi, _WAVES)).sum(axis=1))
     return (fields[0][:, None] + np.column_stack(fields[1:])) / np.sqrt(_WAVES)
-
-
-def true_slopes(rng: np.random.Generator, pattern: np.ndarray, case: str) -> np.ndarray:
-    """The slopes (n, P) of a case, given its `smooth_pattern`."""
-    mean, smooth, rough = CASES[case]
-    return mean + smooth * pattern + rough * rng.standard_normal(pattern.shape)
 
 
 def shuffled_noise(

@@ -26,15 +26,26 @@ from xr_mstp.studies import scoring, trials
 from xr_mstp.studies.scoring import FDR, METHODS, Truth
 
 # A round's own Monte Carlo error averages out over the rounds, so its chains can be short.
-SAMPLING: dict[str, Any] = {"chains": 2, "draws": 250, "warmup": 80}
+SAMPLING: dict[str, dict[str, Any]] = {
+    "trends": {"chains": 1, "draws": 120, "warmup": 40},
+    "all": {"chains": 2, "draws": 250, "warmup": 80},
+}
 _LONG_NAMES = {
     "coverage": "share of 95% intervals that hold the true trend",
     "rmse": "root mean square error of the trend",
     "bias": "mean error of the trend",
     "width": "mean width of the trend's 95% interval",
     "curve_coverage": "share of years in which the 95% band holds the true curve",
+    "truth": "mean of the true trend",
 }
-_PREFIXES = {"zone": "of the zone's mean", "early": "before the knee", "late": "after the knee"}
+_PREFIXES = {
+    "zone": "of the zone's mean",
+    "early": "before the knee",
+    "late": "after the knee",
+    "thirds": "of the means of the zone's western and eastern third",
+    "east_west": "of the eastern third's mean less the western's",
+    "lone": "of the series with a trend of its own",
+}
 
 
 class _Source(NamedTuple):
@@ -73,12 +84,11 @@ def _make_round(
         points = coordinates(layout.lat[places], layout.lon[places], "km")
         pattern = trials.smooth_pattern(np.random.default_rng(pattern_seed), points, sd.shape[1])
         own = stream(plan.settings.seed, label, number, 0, 0)
-        slopes = size * trials.true_slopes(own, pattern, case)
-        knee = trials.knee_year(years[0], years[-1]) if case == "knee" else None
-        decades = (years - years.mean()) / 10 if knee is None else (years - knee).clip(0) / 10
-        curves = mean + sd * slopes * decades[:, None, None]
+        east = coordinates(layout.lat[places], layout.lon[places], "degrees")[:, 0]
+        trial = trials.make_trial(own, case, years, pattern, east, ~np.isnan(mean))
+        curves = mean + sd * size * trial.curves
         blocks[label][0][np.ix_(rows, cells)] = curves + sd * noise
-        truths[label] = Truth(years, curves, sd, layout.area[places], knee)
+        truths[label] = Truth(years, curves, sd, layout.area[places], trial.knee, trial.groups)
     return blocks, truths
 
 

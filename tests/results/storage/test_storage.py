@@ -49,6 +49,8 @@ def test_every_released_format_opens_whole(version):
             old |= {chi: {"dependence": "process"} for chi in ("chi_cross", "chi_spatial")}
             found = getattr(fit, name)(**old.get(name, {}))
             found = found.to_dataset() if isinstance(found, xr.DataArray) else found
+            if "parameter" in found.dims:  # later formats have more, after the earlier ones
+                found = found.isel(parameter=slice(saved.sizes["parameter"]))
             for variable in saved.data_vars:
                 np.testing.assert_allclose(found[variable], saved[variable], rtol=1e-4, atol=1e-5)
     assert fit.sel(member="b").draws("W").log_likelihood["values"].notnull().all()

@@ -12,7 +12,8 @@ from xr_mstp.model.settings import Settings
 from xr_mstp.notices import notify
 from xr_mstp.results.core.concerns import Concern
 from xr_mstp.running.tasks import Outcome
-from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS
+from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, Posterior
+from xr_mstp.sampler.precision import LIMITS, MEANINGS
 
 _SHOWN = 3  # kinds of concern in one warning
 
@@ -33,11 +34,7 @@ def note(place: str, outcome: Outcome) -> Note:
     """Sum up one zone's outcome."""
     posterior, unconverged = outcome.posterior, ""
     if posterior is not None and not posterior.converged:
-        rhat, ess = np.nanargmax(posterior.rhat), np.nanargmin(posterior.ess)
-        unconverged = (
-            f"R-hat {posterior.rhat[rhat]:.3f} for {posterior.names[rhat]}, "
-            f"ESS {posterior.ess[ess]:.0f} for {posterior.names[ess]}"
-        )
+        unconverged = _unmixed(posterior) if posterior.converge == "all" else _imprecise(posterior)
         if outcome.fitted.sum() == 1 and posterior.skewness.any():
             unconverged += "; one cell says little about skewness, so try model='mtp'"
     counts = Counter(outcome.status.tolist())
@@ -46,6 +43,31 @@ def note(place: str, outcome: Outcome) -> Note:
     )
     stride = posterior.stride if posterior else 1
     return Note(place, counts, outcome.error, unconverged, outcome.at_fault, series, stride)
+
+
+def _unmixed(posterior: Posterior) -> str:
+    rhat, ess = np.nanargmax(posterior.rhat), np.nanargmin(posterior.ess)
+    return (
+        f"R-hat {posterior.rhat[rhat]:.3f} for {posterior.names[rhat]}, "
+        f"ESS {posterior.ess[ess]:.0f} for {posterior.names[ess]}"
+    )
+
+
+def _imprecise(posterior: Posterior) -> str:
+    pairs = zip(posterior.errors, LIMITS, MEANINGS, strict=True)
+    return ", ".join(
+        f"{found:.2g} for {what}, above {most}" for found, most, what in pairs if found > most
+    )
+
+
+def warn_of_parameters(where: str, posterior: Posterior) -> None:
+    """Warn one who looks at the draws of a fit that was asked for precise trends alone."""
+    if posterior.converge != "all" and not posterior.mixed:
+        tell(
+            f"The chains of {where} ran for the trends, and not until every parameter had "
+            f"converged ({_unmixed(posterior)}). To study them, fit again with converge='all'.",
+            ConvergenceWarning,
+        )
 
 
 def warn(settings: Settings, repeats: int, *notes: Note) -> None:
@@ -86,9 +108,11 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
     if failures:
         tell(f"Sampling failed in {failures}. Results there are NaN; the other zones are whole.")
     if slow := "; ".join(f"{n.where} ({n.unconverged})" for n in notes if n.unconverged):
+        aim = f" to R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}"
+        aim = aim if settings.converge == "all" else ", by the Monte Carlo error in posterior SDs"
         stride = max(each.stride for each in notes)
         tell(
-            f"Not converged to R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}: {slow}. Fit again "
+            f"Not converged{aim}: {slow}. Fit again "
             f"with draws={max(4, 2 * stride) * settings.draws}, "
             f"warmup={2 * max(settings.warmup, 100)}, and see fit.diagnostics() and "
             "fit.plot.traces(zone).",

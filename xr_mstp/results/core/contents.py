@@ -154,7 +154,8 @@ class Contents:
         s = self.settings
         how = (
             f"fit with preset={s.preset.name}, model={s.model}, chains={s.chains}, "
-            f"draws={None if s.doublings else s.draws}, warmup={s.warmup}, seed={s.seed}"
+            f"draws={None if s.doublings else s.draws}, warmup={s.warmup}, seed={s.seed}, "
+            f"converge={s.converge}"
         )
         return labelling.dataset(variables, self.layout, title, units, how)
 

@@ -17,8 +17,10 @@ from xr_mstp.results.reporting.likelihood import is_cheap, log_likelihood
 from xr_mstp.results.trends.summaries import RECORD_YEARS, record_years
 from xr_mstp.running import graph
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS
+from xr_mstp.sampler.precision import MEANINGS
 
 _UPDATES = ("matern", "spline_covariance", "shifts")
+_ERRORS = ("mc_error", "mc_error_max", "mc_error_sd", "mc_error_thirds")
 
 
 def _diagnose(fit: ZoneFit) -> Arrays:
@@ -27,6 +29,7 @@ def _diagnose(fit: ZoneFit) -> Arrays:
         "rhat_max": np.nanmax(posterior.rhat),
         "ess_min": np.nanmin(posterior.ess),
         "converged": posterior.converged,
+        **dict(zip(_ERRORS, posterior.errors, strict=True)),
         "rhat": posterior.rhat,
         "ess": posterior.ess,
         "parameter_converged": ~((posterior.rhat > MAX_RHAT) | (posterior.ess < MIN_ESS)),
@@ -49,10 +52,16 @@ def diagnostics(contents: Contents) -> xr.Dataset:
 
     parameters = contents.family.posterior.names
     limits, each = f"R-hat <= {MAX_RHAT} and ESS >= {MIN_ESS:.0f}", len(parameters)
+    aim = "whether the trends' Monte Carlo errors are within their limits"
+    aim = f"{limits} for every trend and parameter" if contents.settings.converge == "all" else aim
     outputs = {
         "rhat_max": output("largest rank-normalised split R-hat"),
         "ess_min": output("smallest bulk effective sample size"),
-        "converged": output(f"{limits} for every trend and parameter", bool),
+        "converged": output(aim, bool),
+        **{
+            name: output(f"Monte Carlo error of {what}, in posterior SDs")
+            for name, what in zip(_ERRORS, MEANINGS, strict=True)
+        },
         "rhat": output("largest R-hat among a parameter's entries", parameter=each),
         "ess": output("smallest bulk ESS among a parameter's entries", parameter=each),
         "parameter_converged": output(f"{limits} for a parameter's entries", bool, parameter=each),
@@ -86,6 +95,7 @@ def draws(contents: Contents, label: str, with_likelihood: bool | None) -> xr.Da
     if outcome.posterior is None:
         reason = outcome.error or "no cell could be fitted"
         raise ValueError(f"Zone {label} has no draws: {reason}. Choose another zone.")
+    alerts.warn_of_parameters(contents.where(0, label), outcome.posterior)
     fit = ZoneFit(label, outcome.zone, outcome.posterior, contents.settings)
     zone, (chains, length) = fit.zone, fit.posterior.df.shape[:2]
 

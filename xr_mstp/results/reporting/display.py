@@ -14,7 +14,7 @@ from xr_mstp.results.core.periods import read_period
 from xr_mstp.results.trends import regional
 from xr_mstp.running.tasks import Outcome
 
-_HEADER = ("zone", "cells", "years", "factor", "R-hat", "ESS", "state")
+_MEASURES = {"all": ("R-hat", "ESS"), "trends": ("MC error", "of SDs")}
 _MOST_ROWS = 50
 _WIDTH = 100
 _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"  # for MathJax 2 and 3
@@ -100,13 +100,15 @@ def _row(name: str, outcome: Outcome) -> tuple[str, ...]:
     zone, posterior = outcome.zone, outcome.posterior
     if zone is None or posterior is None:
         return name, "0", "", "", "", "", f"failed: {outcome.error}" if outcome.error else "no data"
+    measures = f"{np.nanmax(posterior.rhat):.3f}", f"{np.nanmin(posterior.ess):.0f}"
+    if posterior.converge == "trends":
+        measures = f"{posterior.errors.trend:.3f}", f"{posterior.errors.sd:.1%}"
     return (
         name,
         str(len(zone.lat)),
         f"{zone.years[0]}-{zone.years[-1]}",
         "dense" if posterior.neighbors is None else "vecchia",
-        f"{np.nanmax(posterior.rhat):.3f}",
-        f"{np.nanmin(posterior.ess):.0f}",
+        *measures,
         "converged" if posterior.converged else "NOT CONVERGED",
     )
 
@@ -114,6 +116,7 @@ def _row(name: str, outcome: Outcome) -> tuple[str, ...]:
 def _chains(contents: Contents) -> Table:
     if contents.lazy:
         return []
+    header = "zone", "cells", "years", "factor", *_MEASURES[contents.settings.converge], "state"
     rows = [
         _row(contents.where(*key).removeprefix("zone "), outcome)
         for key, outcome in zip(contents.keys, contents.outcomes, strict=True)
@@ -122,7 +125,7 @@ def _chains(contents: Contents) -> Table:
     if len(rows) > _MOST_ROWS:
         rest = f"{len(rows) - _MOST_ROWS} more: see fit.diagnostics()"
         rows = [*rows[:_MOST_ROWS], ("...", "", "", "", "", "", rest)]
-    return [_HEADER, *rows]
+    return [header, *rows]
 
 
 def text(contents: Contents) -> str:

@@ -20,6 +20,7 @@ from xr_mstp.results.checks import report
 from xr_mstp.results.core.contents import Contents
 from xr_mstp.results.extremes.options import assumptions
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS, Posterior
+from xr_mstp.sampler.precision import LIMITS, Errors
 
 # By the words with which the text cites them; only those cited are listed.
 _REFERENCES = {
@@ -208,6 +209,12 @@ def _departures(settings: Settings, several: bool, covariate: bool) -> Iterator[
     if preset.bend_sd and settings.curve != "line":
         yield "the zone's curves may bend together"
     if preset.layered:
+        if preset.learn_bends and settings.curve != "line":
+            yield "the data decide the size of each index's bends"
+        if preset.tilt_scale and preset.slope_field_sd:
+            yield "the slopes may follow a smooth field"
+        if preset.tilt_scale and preset.own_slope_sd:
+            yield "a few series may have trends unlike their neighbours'"
         yield "the noise has a zone-wide and a local layer, each with its own covariance"
         if several and parts.joint:
             yield "each index has its own Matérn parameters"
@@ -239,17 +246,7 @@ def _sampling(contents: Contents, fitted: Fitted) -> Iterator[str]:
             f"Chains that had not converged were doubled, at most {settings.doublings} times"
             f"{anew}, and thinned to {settings.draws:,} draws."
         )
-    rhat = max(np.nanmax(posterior.rhat) for _, _, posterior in fitted)
-    ess = min(np.nanmin(posterior.ess) for _, _, posterior in fitted)
-    yield (
-        f"Over all trends and parameters, the largest rank-normalised split R-hat was {rhat:.3f} "
-        f"and the smallest bulk effective sample size {ess:,.0f} (Vehtari et al. 2021)."
-    )
-    if slow := [where for where, _, posterior in fitted if not posterior.converged]:
-        yield (
-            f"The chains did not converge (to an R-hat of at most {MAX_RHAT} and a size of at "
-            f"least {MIN_ESS:.0f}) in {_named(slow)}, so results there are not reliable."
-        )
+    yield from _convergence(settings, fitted)
     pairs = zip(contents.keys, contents.outcomes, strict=True)
     if failed := [contents.where(*key) for key, outcome in pairs if outcome.error]:
         yield f"Sampling failed in {_named(failed)}, for which there are no results."
@@ -257,6 +254,31 @@ def _sampling(contents: Contents, fitted: Fitted) -> Iterator[str]:
         "Trends are posterior means, intervals are central credible intervals, and regional means "
         f"were taken draw by draw{'' if contents.layout.grid.stations else ', weighted by area'}."
     )
+
+
+def _convergence(settings: Settings, fitted: Fitted) -> Iterator[str]:
+    if settings.converge == "all":
+        rhat = max(np.nanmax(posterior.rhat) for _, _, posterior in fitted)
+        ess = min(np.nanmin(posterior.ess) for _, _, posterior in fitted)
+        yield (
+            "Over all trends and parameters, the largest rank-normalised split R-hat was "
+            f"{rhat:.3f} and the smallest bulk effective sample size {ess:,.0f} "
+            "(Vehtari et al. 2021)."
+        )
+        aim = f"an R-hat of at most {MAX_RHAT} and a size of at least {MIN_ESS:.0f}"
+    else:
+        errors = Errors(*np.max([posterior.errors for _, _, posterior in fitted], axis=0))
+        yield (
+            "Convergence was judged on the trends, and not on the model's other parameters. In the "
+            f"worst zone their Monte Carlo error was {errors.trend:.2g} posterior SDs, and that of "
+            f"their SDs {errors.sd:.1%}."
+        )
+        aim = f"errors of at most {LIMITS.trend} and {LIMITS.sd:.0%}, with limits for single trends"
+    if slow := [where for where, _, posterior in fitted if not posterior.converged]:
+        yield (
+            f"The chains did not converge (to {aim}) in {_named(slow)}, so results there are not "
+            "reliable."
+        )
 
 
 def _changes(preset: Any, base: Any) -> dict[str, Any]:

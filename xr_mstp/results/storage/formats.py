@@ -8,6 +8,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs.axes.layout import Layout
@@ -19,8 +20,9 @@ from xr_mstp.results.core.contents import Contents
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.sampler.families import family_of
 from xr_mstp.sampler.posterior import Posterior
+from xr_mstp.sampler.precision import Errors
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 COVARIATE = {"name": "name", "units": "units", "years": "years", "values": "values"}
 SETTINGS = {
@@ -36,6 +38,7 @@ SETTINGS = {
     "draw_budget": "draw_budget",
     "curve": "curve",
     "doublings": "doublings",
+    "converge": "converge",
 }
 PRESET = {
     "name": "name",
@@ -76,6 +79,12 @@ PRESET = {
     "smoothness_spread": "smoothness_spread",
     "fraction_spread": "fraction_spread",
     "near_zero_share": "near_zero_share",
+    "near_zero_mean_trend": "near_zero_mean_trend",
+    "learn_bends": "learn_bends",
+    "slope_field_sd": "slope_field_sd",
+    "own_slope_sd": "own_slope_sd",
+    "own_slope_share": "own_slope_share",
+    "scale_about_curve": "scale_about_curve",
 }
 ZONE = {
     "years": "years",
@@ -115,8 +124,14 @@ POSTERIOR = {
     "zone_covariance": "zone_covariance",
     "persistence": "persistence",
     "zone_persistence": "zone_persistence",
+    "zone_bend_size": "zone_bend_size",
+    "slope_field_sd": "slope_field_sd",
+    "own_slope_share": "own_slope_share",
+    "mc_errors": "mc_errors",
+    "converge": "converge",
 }
-# What a fit of format 1 meant by the settings that it lacks. The rest count only if layered.
+# What a fit of format 1 meant by the settings that it lacks. The rest count only if layered. The
+# settings that format 2 lacks have defaults that mean what it did.
 _SETTINGS_OF_1 = {"curve": "spline", "doublings": 0}
 _PRESET_OF_1 = {"definition": "ends", "bend_sd": 0.0, "layered": False}
 
@@ -189,5 +204,18 @@ def _outcome(ds: xr.Dataset, kind: type[Posterior]) -> Outcome:
     if "n_splines" not in saved:
         return Outcome(ds["status"].values, error=saved["error"], series_status=series)
     saved |= {name: variable.values for name, variable in ds.variables.items()}
+    if "mc_errors" not in saved:
+        saved |= _lacking_before_3(saved, kind)
     zone, posterior = Zone(**_fields(ZONE, saved)), kind(**_fields(POSTERIOR, saved))
     return Outcome(ds["status"].values, zone, posterior, series_status=series)
+
+
+def _lacking_before_3(saved: Mapping[str, Any], kind: type[Posterior]) -> dict[str, np.ndarray]:
+    """The parameters that such a fit held fixed, and the bound that its ESS puts on its errors."""
+    bound, by_index = saved["ess"][0] ** -0.5, 0 * saved["skewness"]
+    fixed = {"zone_bend_size": by_index + 1, "slope_field_sd": by_index}
+    fixed["own_slope_share"] = np.zeros(saved["df"].shape)
+    found = {name: draws for name, draws in fixed.items() if name in kind.names}
+    for name in ("rhat", "ess"):
+        found[name] = np.append(saved[name], np.full(len(kind.names) - len(saved[name]), np.nan))
+    return found | {"mc_errors": np.array(Errors(bound, bound, np.nan, np.nan))}

@@ -53,11 +53,6 @@ def trend_outputs(
     return {name: replace(each, attrs={**each.attrs, **about}) for name, each in outputs.items()}
 
 
-def trend_sd(fit: ZoneFit, weights: np.ndarray) -> np.ndarray:
-    """The posterior SD (n, P) of the curves under `weights` (n, P, L), in the sampler's units."""
-    return np.sqrt(np.einsum("npk,npkl,npl->np", weights, fit.posterior.curve_covariance, weights))
-
-
 def cell_statistics(
     fit: ZoneFit, period: Period, ratio_scale: np.ndarray | None, full: bool
 ) -> Arrays:
@@ -66,13 +61,13 @@ def cell_statistics(
     scale = zone.scale
     if ratio_scale is not None:
         scale = 100 * scale / base_of_percent(zone, ratio_scale)
-    mean, sd = np.vecdot(posterior.curve_mean, weights), trend_sd(fit, weights)
+    mean, sd = posterior.trend_moments(weights)
     result = {"trend": mean * scale, "trend_sd": sd * scale, "t_value": mean / sd}
     if full:
         bounds, increase = posterior.trend_interval, posterior.prob_increase
         stored = np.array_equal(weights, trend_weights(zone, fit.settings.preset), equal_nan=True)
         if not stored or fit.mass != USUAL:
-            draws = np.einsum("dnpl,npl->dnp", posterior.pooled("curves"), weights.astype("f4"))
+            draws = posterior.trend_draws(weights)
             bounds, increase = (
                 central(draws, fit.mass),
                 np.where(np.isnan(mean), np.nan, (draws > 0).mean(0)),

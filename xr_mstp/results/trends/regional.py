@@ -18,7 +18,7 @@ from xr_mstp.results.core.periods import Period
 from xr_mstp.results.core.result import Result
 from xr_mstp.results.core.units import base_of_percent, ratio_scales, trend_units
 from xr_mstp.results.core.weights import Layers, read_weights, zone_coords
-from xr_mstp.results.trends.cells import trend_outputs, trend_sd
+from xr_mstp.results.trends.cells import trend_outputs
 from xr_mstp.results.trends.curves import expected_shifts
 from xr_mstp.results.trends.regional_errors import (
     MANY_DRAWS,
@@ -158,7 +158,7 @@ def _trend_share(
     mean, draws, sd = _sum(scale, np.vecdot(posterior.curve_mean, slopes)), _sum(scale, cells), None
     if len(draws) < MANY_DRAWS:
         squares = _sum(scale, np.square(cells - cells.mean(axis=0)))
-        sd = controlled_sd(draws, squares, _sum(scale, trend_sd(fit, slopes) ** 2))
+        sd = controlled_sd(draws, squares, _sum(scale, posterior.trend_moments(slopes)[1] ** 2))
     data, noise = _data(fit, weights, years)
     return _Share(
         Part(mean, draws, sd, noise, fit.family.persistent),

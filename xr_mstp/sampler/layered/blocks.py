@@ -13,7 +13,7 @@ from scipy import sparse
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.roots import Roots, contrast_columns
-from xr_mstp.sampler.layered.state import Layer
+from xr_mstp.sampler.layered.state import Columns, Layer
 from xr_mstp.sampler.linalg import dot, multiply, rows_of
 
 
@@ -26,9 +26,6 @@ class Gaps(NamedTuple):
     indexes: np.ndarray
     row_starts: np.ndarray  # (B + 1,) into `rows`
     rows: np.ndarray  # the local series that a block enters, ascending
-    column_starts: np.ndarray  # (P, n + 1); these three are from `contrast_columns`
-    column_rows: np.ndarray
-    column_places: np.ndarray
 
 
 class Block(NamedTuple):
@@ -61,9 +58,7 @@ def find_gaps(missing: np.ndarray, kriging: KrigingOrder, most: float) -> Gaps:
     numbers = np.broadcast_to(np.arange(n)[:, None], (size, n, 1))
     cells = kriging.zone_order(numbers)[cells, indexes, 0].astype(np.int64)
 
-    firsts, rows, places = zip(*(contrast_columns(kriging, p) for p in range(size)), strict=True)
-    firsts = np.array(firsts) + np.cumsum([0, *map(len, rows[:-1])])[:, None]
-    rows, places = np.concatenate(rows), np.concatenate(places)
+    firsts, rows, _ = contrast_columns(kriging)
     columns = np.ones(rows.size), rows, np.append(firsts[:, :-1], rows.size)
     chosen = np.ones(cells.size), indexes * n + cells, starts
     entered = sparse.csr_array(chosen, (starts.size - 1, size * n)) @ sparse.csr_array(
@@ -71,32 +66,41 @@ def find_gaps(missing: np.ndarray, kriging: KrigingOrder, most: float) -> Gaps:
     )
     entered.sort_indices()
     spans = entered.indptr.astype(np.int64), entered.indices.astype(np.int64)
-    return Gaps(years[starts[:-1]], starts, cells, indexes, *spans, firsts, rows, places)
+    return Gaps(years[starts[:-1]], starts, cells, indexes, *spans)
 
 
 @compiled
 def find_block(
-    gaps: Gaps, number: int, roots: Roots, zone: Layer, local: Layer, weights: np.ndarray
+    gaps: Gaps,
+    columns: Columns,
+    number: int,
+    roots: Roots,
+    zone: Layer,
+    local: Layer,
+    weights: np.ndarray,
 ) -> Block:
     """Look up a block's weights; `weights` (T,) is 1 / σ²."""
     first, stop, t = gaps.starts[number], gaps.starts[number + 1], gaps.years[number]
-    cells, indexes, columns = gaps.cells[first:stop], gaps.indexes[first:stop], gaps.column_starts
+    cells, indexes = gaps.cells[first:stop], gaps.indexes[first:stop]
     rows = gaps.rows[gaps.row_starts[number] : gaps.row_starts[number + 1]]
-    place_of, starts = np.empty(columns.shape[1], np.int64), np.empty(cells.size + 1, np.int64)
+    place_of, starts = (
+        np.empty(columns.starts.shape[1], np.int64),
+        np.empty(cells.size + 1, np.int64),
+    )
     for r in range(rows.size):
         place_of[rows[r]] = r + 1
     starts[0] = 0
     for i in range(cells.size):
-        column = columns[indexes[i]]
+        column = columns.starts[indexes[i]]
         starts[i + 1] = starts[i] + 1 + column[cells[i] + 1] - column[cells[i]]
     places, values = np.empty(starts[-1], np.uint32), np.empty(starts[-1])
     for i in range(cells.size):
         p, at = indexes[i], starts[i]
         places[at], values[at] = 0, roots.means[p, cells[i]]
-        contrasts, start = roots.contrasts[p].flat, columns[p, cells[i]] - at - 1
+        contrasts, start = roots.contrasts[p].flat, columns.starts[p, cells[i]] - at - 1
         for k in range(at + 1, starts[i + 1]):
-            places[k] = place_of[gaps.column_rows[start + k]]
-            values[k] = contrasts[gaps.column_places[start + k]]
+            places[k] = place_of[columns.rows[start + k]]
+            values[k] = contrasts[columns.places[start + k]]
     later = np.zeros((2, len(zone.root)))
     for p in range(later.shape[1] if t + 1 < weights.size else 0):
         scale = zone.follows[p, t + 1] * math.sqrt(weights[t + 1])

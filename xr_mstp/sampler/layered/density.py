@@ -23,13 +23,14 @@ from xr_mstp.sampler.layered.roots import (
     CONTRAST,
     LOCAL,
     Roots,
+    contrast_columns,
     empty_roots,
     find_root,
     split,
     to_coordinates,
 )
 from xr_mstp.sampler.layered.segments import among, members_of, segment_precisions
-from xr_mstp.sampler.layered.state import Layer
+from xr_mstp.sampler.layered.state import Columns, Layer
 from xr_mstp.sampler.linalg import (
     assign,
     cells_of,
@@ -74,13 +75,16 @@ def year_forms(
     )
     gaps = find_gaps(np.isnan(values) & present, kriging, np.inf)
     copies = [np.array(array, float, order="C") for array in arrays]
-    _find_forms(kriging, gaps, empty_roots(kriging), zone, local, *[*copies, out])
+    _find_forms(
+        kriging, gaps, contrast_columns(kriging), empty_roots(kriging), zone, local, *[*copies, out]
+    )
 
 
 @entry_point
 def _find_forms(
     kriging: KrigingOrder,
     gaps: Gaps,
+    columns: Columns,
     roots: Roots,
     zone: Layer,
     local: Layer,
@@ -94,7 +98,7 @@ def _find_forms(
 ) -> None:
     """`values` (P, n, T) and `curves` (draw, P, n, L) are in own order; the rest is overwritten."""
     kriging, gaps, roots = by_reference(kriging), by_reference(gaps), by_reference(roots)
-    zone, local = by_reference(zone), by_reference(local)
+    zone, local, columns = by_reference(zone), by_reference(local), by_reference(columns)
     size, n, n_years = values.shape
     field, ones = np.empty((n, n_years)), np.empty(n_years)
     for t in range(n_years):
@@ -119,7 +123,7 @@ def _find_forms(
         multiply(forms[1:2], direction, cells_of(zone.errors), times=1.0, keep=0.0)
         assign(forms[2], ones, dot(direction, skewness[draw]))
         for number in range(gaps.years.size):
-            block = find_block(gaps, number, roots, zone, local, ones)
+            block = find_block(gaps, columns, number, roots, zone, local, ones)
             _sum_out(block, zone, local, gaps.years[number], direction[0], forms)
 
 

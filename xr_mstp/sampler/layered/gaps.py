@@ -22,7 +22,7 @@ from xr_mstp.sampler.layered.blocks import (
     solve_lower,
 )
 from xr_mstp.sampler.layered.roots import Roots
-from xr_mstp.sampler.layered.state import Layer, State
+from xr_mstp.sampler.layered.state import Columns, Layer, State
 from xr_mstp.sampler.linalg import assign, cholesky, dot
 from xr_mstp.sampler.variates import accept, add_noise
 
@@ -31,6 +31,8 @@ _ROOM, _SMALLEST, _LARGEST = 1e7, 32, 1000
 # A block with at most this many values times rows is factorised every sweep.
 _CHEAP = 1200
 _TARGET_ACCEPTANCE = 0.65
+# Past a quarter turn a step overshoots the mean, so that a gap's successive errors partly cancel.
+_OVERSHOOT = 2.4
 
 
 class Factors(NamedTuple):
@@ -41,6 +43,7 @@ class Factors(NamedTuple):
     units: np.ndarray  # (B,) `_unit` when L was found; 0 asks for a new one
     exact: np.ndarray  # (B,) whether L is found every sweep
     angles: np.ndarray  # (B,) π / 2 proposes afresh, and less stays nearer
+    widest: float  # of the angles
 
 
 def largest_block(missing: np.ndarray) -> float:
@@ -55,8 +58,8 @@ def empty_factors(gaps: Gaps) -> Factors:
     """Room for the factors, which the first sweep fills."""
     sizes = np.diff(gaps.starts)
     starts, exact = np.cumsum([0, *sizes**2]), sizes * (np.diff(gaps.row_starts) + 1) <= _CHEAP
-    angles = np.where(exact, np.pi / 2, 1.0)
-    return Factors(starts, np.zeros(starts[-1]), np.zeros(sizes.size), exact, angles)
+    angles = np.where(exact, _OVERSHOOT, 1.0)
+    return Factors(starts, np.zeros(starts[-1]), np.zeros(sizes.size), exact, angles, _OVERSHOOT)
 
 
 @kernel
@@ -94,6 +97,7 @@ def _move(block: Block, zone: Layer, local: Layer, t: int, change: np.ndarray) -
 def update_gaps(
     rng: np.random.Generator,
     gaps: Gaps,
+    columns: Columns,
     factors: Factors,
     state: State,
     zone: Layer,
@@ -108,7 +112,7 @@ def update_gaps(
     Reads the errors, the roots, φ, σ and both Σ. Writes the values, the series and the errors.
     """
     for number in range(gaps.years.size):
-        block = find_block(gaps, number, roots, zone, local, state.weights)
+        block = find_block(gaps, columns, number, roots, zone, local, state.weights)
         t, size, exact = gaps.years[number], block.indexes.size, factors.exact[number]
         lower = factors.lowers[factors.starts[number] : factors.starts[number + 1]]
         lower = lower.reshape(size, size)
@@ -139,7 +143,7 @@ def update_gaps(
                 log_ratio -= ((white[i] + drift * (pull[i] + shrink * bend[i])) / spread) ** 2 / 2
             chance = math.exp(min(log_ratio, 0.0)) if log_ratio < np.inf else 0.0
             angle *= math.exp(rate * (chance - _TARGET_ACCEPTANCE))
-            factors.angles[number] = min(angle, math.pi / 2)
+            factors.angles[number] = min(angle, factors.widest)
             if not accept(rng, log_ratio):
                 continue
         _move(block, zone, local, t, change)

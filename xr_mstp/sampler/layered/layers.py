@@ -39,10 +39,12 @@ def empty_layer(
     lagged: np.ndarray,
     priors: Sequence[TermPrior],
     df: float,
+    width: int = 0,
 ) -> Layer:
     """A layer whose series have the indexes in `mask` (P, m), with zeros or ones for all draws.
 
-    `priors` has one for each row of the `design`. The other arguments are the fields of a `Layer`.
+    `priors` has one for each row of the `design`. `width` is that of the anchors, and the other
+    arguments are the fields of a `Layer`.
     """
     (size, count), (k, _, n_years) = mask.shape, design.shape
     kinds = np.array([each.kind for each in priors], np.int64)
@@ -60,6 +62,7 @@ def empty_layer(
         runs[~seen[:, years[:-1]].all(axis=0)],
         kinds,
         sds,
+        np.array([each.sized and each.sd > 0 for each in priors], float),
         float(df),
         scale=np.ones(1),
         units=np.ones(size),
@@ -76,10 +79,16 @@ def empty_layer(
         spare=np.zeros((2, size, count, n_years)),
         coefficients=np.zeros((k, size, count)),
         variances=np.repeat(sds[:, None] ** 2, len(ends) - 1, axis=1),
+        multipliers=np.ones((k, size)),
+        anchors=np.zeros((2, size, count, width)),
         own_roots=np.tile(np.eye(size), (k, len(ends) - 1, 1, 1)),
         persistence=np.zeros(size),
         root=np.eye(size),
         precisions=np.zeros((len(has), size, size)),
+        information=np.zeros((len(has), k * size, k * size)),
+        pulls=np.zeros((k * size, count)),
+        priors=np.zeros((k, len(has), size, size)),
+        posterior_roots=np.zeros((k, len(has), size, size)),
     )
 
 

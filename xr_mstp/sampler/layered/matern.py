@@ -1,9 +1,10 @@
 """Metropolis steps for the indexes' Matérn parameters.
 
-The coefficients of both layers stay as they are, so only the data are split anew. The roots have a
-determinant of 1, which leaves the parameters nearly independent of Σ. The target is
+The data are split anew, and so are the anchors: fixed coefficients on the cells that lie near the
+curves'. Each layer's c changes as its anchors do, since large curves would else pin the split. The
+roots have a determinant of 1, which leaves the parameters nearly independent of Σ. The target is
 
-    prior × Π_layers exp(−Σ e'Σ⁻¹e / 2),
+    prior × Π_layers exp(−Σ e'Σ⁻¹e / 2) prior(c),
 
 and a factor from the local layer's priors, whose units depend on the roots.
 """
@@ -12,11 +13,14 @@ import math
 
 import numpy as np
 
+from xr_mstp.model.design import LINE
 from xr_mstp.sampler.compiling import compiled, kernel
+from xr_mstp.sampler.layered.errors import find_regressors
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.roots import Roots, copy_root, find_root, prior_unit, split
 from xr_mstp.sampler.layered.state import OWN, Layer, Moves, Prior, State
-from xr_mstp.sampler.linalg import assign, cells_of, dot, product
+from xr_mstp.sampler.layered.variances import find_priors
+from xr_mstp.sampler.linalg import assign, cells_of, dot, multiply, product
 from xr_mstp.sampler.positions import MATERN
 from xr_mstp.sampler.variates import accept, chi_square
 
@@ -96,10 +100,10 @@ def _propose(
 
 
 @kernel
-def _try_errors(layer: Layer, p: int, scales: np.ndarray) -> None:
+def _try_errors(layer: Layer, p: int, scales: np.ndarray, regressors: np.ndarray) -> None:
     """From index p's proposed series, in spare[0], put the change Δ of its errors in spare[1].
 
-    In missing years the series stays as it is.
+    Its proposed anchors become their change too. In missing years the series stays as it is.
     """
     old, new, change = layer.series[p], layer.spare[0, p], layer.spare[1, p]
     lag, seen, follows = layer.persistence[p], layer.seen[p], layer.follows[p]
@@ -108,6 +112,35 @@ def _try_errors(layer: Layer, p: int, scales: np.ndarray) -> None:
         for t in range(scales.size - 1):
             now, last = new[s, t + 1] - old[s, t + 1], new[s, t] - old[s, t]
             change[s, t + 1] = (seen[t + 1] * now - lag * follows[t + 1] * last) * scales[t + 1]
+    extent, shifts, terms = layer.extents[p], layer.anchors[1, p], layer.anchors.shape[3] - 1
+    for s in range(extent):
+        for j in range(terms + 1):
+            free = j == terms or layer.sds[j] > 0
+            shifts[s, j] = shifts[s, j] - layer.anchors[0, p, s, j] if free else 0.0
+    if extent:
+        multiply(
+            change[:extent], shifts[:extent, :terms], regressors[:terms, p], times=-1.0, keep=1.0
+        )
+
+
+@kernel
+def _log_prior_ratio(layer: Layer, first: int, stop: int) -> float:
+    """That of c, where the indexes from `first` to `stop` shift with their anchors."""
+    anchors, shifts, total = layer.anchors[0], layer.anchors[1], 0.0
+    for j in range(LINE, shifts.shape[2] - 1):  # the level has no anchor
+        centred = 1.0 if layer.kinds[j] == OWN and j == LINE else 0.0
+        for segment in range(layer.sizes.size):
+            for p in range(first, stop):
+                for q in range(len(shifts)):
+                    weight, moves = layer.priors[j, segment, p, q], 0.5 * (first <= q < stop)
+                    for s in range(
+                        layer.starts[segment], layer.starts[segment + 1] if weight else 0
+                    ):
+                        midway = layer.coefficients[j, q, s] - centred * anchors[q, s, -1]
+                        if moves:
+                            midway += moves * (shifts[q, s, j] - centred * shifts[q, s, -1])
+                        total -= weight * midway * (shifts[p, s, j] - centred * shifts[p, s, -1])
+    return total
 
 
 @compiled
@@ -154,6 +187,11 @@ def _keep(layer: Layer, p: int) -> None:
         for t in range(seen.size):
             series[s, t] = new[s, t] if seen[t] else series[s, t]
             errors[s, t] += change[s, t]
+        anchors, shifts = layer.anchors[0, p, s], layer.anchors[1, p, s]
+        for j in range(shifts.size):
+            anchors[j] += shifts[j]
+        for j in range(shifts.size - 1):
+            layer.coefficients[j, p, s] += shifts[j]
 
 
 @compiled
@@ -172,10 +210,14 @@ def update_matern(
 ) -> None:
     """Make each of the `moves`, whose steps adapt at `rate`.
 
-    Reads the values, the errors and both Σ. Writes ρ, ν, γ, the roots, the series and the errors.
+    Reads the values, the errors and both Σ. Writes ρ, ν, γ, the roots, the series, c and e.
     """
     point, proposal = state.matern.reshape(state.matern.size), np.empty(state.matern.size)
     log_prior = _log_prior(prior, point)
+    wide, near = find_regressors(zone, scales), find_regressors(local, scales)
+    for layer in (zone, local):
+        for j in range(layer.sds.size):
+            find_priors(layer, j)
     for move in range(len(moves.spans)):
         if state.sweeps[0] % moves.turns[move, 0] != moves.turns[move, 1]:
             continue
@@ -187,11 +229,13 @@ def update_matern(
             for p in range(first, stop):
                 find_root(kriging, proposal[3 * p : 3 * p + 3], trial, p)
                 split(kriging, trial, p, state.values[p], zone.spare[0, p], local.spare[0, p])
-                _try_errors(zone, p, scales)
-                _try_errors(local, p, scales)
+                split(kriging, trial, p, state.anchors[p], zone.anchors[1, p], local.anchors[1, p])
+                _try_errors(zone, p, scales, wide)
+                _try_errors(local, p, scales, near)
                 log_ratio += _log_unit_ratio(prior, local, p, prior_unit(trial, p))
-            log_ratio += _log_likelihood_ratio(zone, first, stop)
-            log_ratio += _log_likelihood_ratio(local, first, stop)
+            for layer in (zone, local):
+                log_ratio += _log_likelihood_ratio(layer, first, stop)
+                log_ratio += _log_prior_ratio(layer, first, stop)
         if math.isnan(log_ratio):
             state.refused[MATERN] += 1
             log_ratio = -np.inf

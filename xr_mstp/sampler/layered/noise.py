@@ -16,7 +16,7 @@ from xr_mstp.sampler.layered.segments import (
     solve_errors,
 )
 from xr_mstp.sampler.layered.state import LEARNED, RELATIVE, Layer, Prior, State
-from xr_mstp.sampler.layered.terms import prior_scale
+from xr_mstp.sampler.layered.variances import prior_scale
 from xr_mstp.sampler.linalg import (
     assign,
     cells_of,
@@ -43,14 +43,16 @@ _SCALE_SLICES = 10
 def _prior_scatter(layer: Layer) -> tuple[np.ndarray, float]:
     """The scale and df of Σ's inverse Wishart, given the terms that are N(0, sd² Σ).
 
-    Only the zone-wide layer has such terms, and it has every index.
+    Only the zone-wide layer has such terms, and it has one series with every index.
     """
     scatter, df = prior_scale(layer, layer.scale[0]), layer.df
     for j in range(layer.sds.size):
         if layer.sds[j] > 0 and layer.kinds[j] == RELATIVE:
-            coefficients = layer.coefficients[j]
-            multiply(scatter, coefficients, coefficients.T, times=layer.sds[j] ** -2, keep=1.0)
-            df += coefficients.shape[1]
+            own, sizes = layer.coefficients[j, :, 0], layer.multipliers[j]
+            for p in range(own.size):
+                for q in range(own.size):
+                    scatter[p, q] += own[p] * own[q] / (sizes[p] * sizes[q] * layer.sds[j] ** 2)
+            df += 1
     return scatter, df
 
 
@@ -64,7 +66,7 @@ def _of_segment(layer: Layer, vectors: np.ndarray, segment: int) -> np.ndarray:
 
 @compiled
 def update_covariance(rng: np.random.Generator, prior: Prior, layer: Layer) -> None:
-    """Draw Σ ~ IW(df + N, scale + Σ xx'), where the N vectors x are the errors and bends / √v.
+    """Draw Σ ~ IW(df + N, scale + Σ xx'), where the N vectors x are the errors and bends / τ√v.
 
     Reads the errors, c and v. Writes Σ and, if it is learned, its prior's scale.
     """
@@ -83,7 +85,11 @@ def update_covariance(rng: np.random.Generator, prior: Prior, layer: Layer) -> N
                 for j in range(k):
                     if layer.kinds[j] == LEARNED and layer.sds[j] > 0:
                         bends, variance = layer.coefficients[j, p, start:], layer.variances[j, band]
-                        assign(own[p, filled : filled + count], bends, variance**-0.5)
+                        assign(
+                            own[p, filled : filled + count],
+                            bends,
+                            variance**-0.5 / layer.multipliers[j, p],
+                        )
                         filled += count
     for _ in range(layer.rounds):
         scatters, counts = np.zeros((size, size, size)), np.zeros(size)

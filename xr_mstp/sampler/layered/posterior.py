@@ -13,7 +13,16 @@ from xr_mstp.sampler.recording import MATERN
 from xr_mstp.stats.lines import known_mean
 
 INDEX_MATERN = tuple(f"index_{name}" for name in MATERN)
-_OWN = (*INDEX_MATERN, "local_share", "zone_covariance", "persistence", "zone_persistence")
+_OWN = (
+    *INDEX_MATERN,
+    "local_share",
+    "zone_covariance",
+    "persistence",
+    "zone_persistence",
+    "zone_bend_size",
+    "slope_field_sd",
+    "own_slope_share",
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +36,9 @@ class LayeredPosterior(Posterior):
     zone_covariance: np.ndarray = axes("chain", "draw", "index", "other_index")
     persistence: np.ndarray = axes("chain", "draw", "index")
     zone_persistence: np.ndarray = axes("chain", "draw", "index")
+    zone_bend_size: np.ndarray = axes("chain", "draw", "index")
+    slope_field_sd: np.ndarray = axes("chain", "draw", "index")
+    own_slope_share: np.ndarray = axes("chain", "draw", "group")
 
     names: ClassVar[tuple[str, ...]] = (*Posterior.names, *_OWN)
     noise_names: ClassVar[tuple[str, ...]] = ("df", "zone_covariance", *INDEX_MATERN)

@@ -4,13 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xr_mstp.model.design import Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
-from xr_mstp.sampler.layered.state import FIXED, LEARNED, OWN, RELATIVE, Prior
+from xr_mstp.sampler.layered.state import FIXED, LEARNED, OWN, RELATIVE, Layer, Prior, Slopes
 from xr_mstp.sampler.matern_table import MAX_SMOOTHNESS
+from xr_mstp.stats.lines import known_mean
 
 # Beyond this, γ is 1 to within the accuracy of the Matérn.
 _MAX_LOGIT = 22.0
+# Beyond P. Each index's variance of the field is then inverse gamma of shape 1.
+_FIELD_DF = 1.0
+_RESEMBLANCE = 0.4  # of two indexes' slope fields, over that of their noise
 
 
 class TermPrior(NamedTuple):
@@ -18,6 +23,7 @@ class TermPrior(NamedTuple):
 
     kind: int  # one of those in `state.py`
     sd: float  # zero leaves the term out
+    sized: bool = False  # whether each index has a learned multiple τ of that SD
 
 
 def term_priors(preset: Preset) -> dict[str, tuple[TermPrior, TermPrior]]:
@@ -25,8 +31,39 @@ def term_priors(preset: Preset) -> dict[str, tuple[TermPrior, TermPrior]]:
     return {
         "level": (TermPrior(RELATIVE, preset.mean_sd), TermPrior(FIXED, preset.mean_sd)),
         "line": (TermPrior(FIXED, preset.slope_sd), TermPrior(OWN, np.sqrt(preset.tilt_scale))),
-        "bends": (TermPrior(RELATIVE, preset.bend_sd), TermPrior(LEARNED, preset.cell_bend_sd)),
+        "bends": (
+            TermPrior(RELATIVE, preset.bend_sd, preset.learn_bends),
+            TermPrior(LEARNED, preset.cell_bend_sd, preset.learn_bends),
+        ),
     }
+
+
+def layer_priors(preset: Preset, design: Design) -> tuple[list[TermPrior], list[TermPrior]]:
+    """The prior of each of a design's coefficients, in the zone-wide and in the local layer.
+
+    The j-th bend of an integrated random walk has a size of about (j + ½)⁻², which would smooth a
+    pause away. Bends of a learned size fall off as (j + ½)⁻¹ instead, as a random walk's do.
+    """
+    table, wide, near = term_priors(preset), list[TermPrior](), list[TermPrior]()
+    for place, name in enumerate(design.names):
+        growth = (place - design.places(name)[0] + 1.5) / 1.5
+        for found, prior in zip((wide, near), table[name], strict=True):
+            found.append(prior._replace(sd=prior.sd * growth) if prior.sized else prior)
+    return wide, near
+
+
+def resemblance(values: np.ndarray) -> np.ndarray:
+    """The correlation (P, P) that the slope fields of `values` (T, n, P) are expected to have.
+
+    Indexes whose noise is alike mostly have like trends. It comes from the cells' changes from year
+    to year about the zone's, of which trends are no part.
+    """
+    steps = np.diff(values - known_mean(values, 1)[:, None], axis=0)
+    steps = np.nan_to_num(steps).reshape(-1, values.shape[2])
+    steps /= np.linalg.norm(steps, axis=0).clip(1e-12)
+    found = _RESEMBLANCE * steps.T @ steps
+    np.fill_diagonal(found, 1.0)
+    return found
 
 
 def matern_prior(preset: Preset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -57,4 +94,30 @@ def make_prior(preset: Preset, model: Model, kriging: KrigingOrder) -> Prior:
         matern_mean=np.tile(mean, n_indexes),
         matern_precision=np.linalg.inv(covariance),
         matern_limits=np.array([np.log(preset.max_range), np.log(MAX_SMOOTHNESS), _MAX_LOGIT]),
+    )
+
+
+def empty_slopes(
+    preset: Preset, kriging: KrigingOrder, patterns: np.ndarray, local: Layer
+) -> Slopes:
+    """The priors of the field with those `patterns` (n, F) and of the own slopes, and room."""
+    (size, count, _), n = local.series.shape, len(patterns)
+    active = preset.tilt_scale > 0 and count > 0
+    patterns = patterns[:, : patterns.shape[1] * (active and preset.slope_field_sd > 0)]
+    basis = np.broadcast_to(
+        np.column_stack([patterns, np.zeros(n)]), (size, n, patterns.shape[1] + 1)
+    )
+    return Slopes(
+        basis=kriging.own_order(basis),
+        weights=np.zeros((size, patterns.shape[1])),
+        root=np.eye(size),
+        df=size + _FIELD_DF,
+        scale=(1 + _FIELD_DF) * preset.slope_field_sd**2 * np.eye(size),
+        own_sd=float(preset.own_slope_sd * active),
+        own_odds=1 / preset.own_slope_share - 1,
+        share=np.full(1, preset.own_slope_share),
+        loadings=np.zeros((size, count, basis.shape[2])),
+        gains=np.zeros(local.precisions.shape),
+        information=np.zeros(local.precisions.shape),
+        posterior_root=np.zeros((size * patterns.shape[1],) * 2),
     )

@@ -118,3 +118,11 @@ def make_moves(
         jumps.turns[:, 0], jumps.turns[:, 1] = _JUMP_PERIOD, np.arange(size + 1) % _JUMP_PERIOD
     schedule = [*each, size] * max(1, _LEAST_JUMPS // size)
     return Moves(*(np.concatenate([a, b[schedule]]) for a, b in zip(moves, jumps, strict=True)))
+
+
+def taking_turns(moves: Moves, period: int) -> Moves:
+    """The same moves, each made `period` times as seldom."""
+    turns = moves.turns.copy()
+    turns[:, 1] += turns[:, 0] * (np.arange(len(turns)) % period)
+    turns[:, 0] *= period
+    return moves._replace(turns=turns)

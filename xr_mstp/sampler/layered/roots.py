@@ -14,6 +14,7 @@ import numpy as np
 from xr_mstp.sampler.compiling import compiled, entry_point, kernel
 from xr_mstp.sampler.lanes import LANES, empty_matrices, less_product, load, store, times
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
+from xr_mstp.sampler.layered.state import Columns
 from xr_mstp.sampler.linalg import assign, inverse_root, multiply
 from xr_mstp.sampler.matern_table import UNRELATED, correlations
 from xr_mstp.sampler.reference import by_reference
@@ -215,11 +216,15 @@ def join(kriging: KrigingOrder, roots: Roots, p: int, x: np.ndarray) -> None:
             x[s, t] += mean[0, t]
 
 
-def contrast_columns(kriging: KrigingOrder, p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each of index p's cells, as compressed columns: the local series that weigh it.
+def contrast_columns(kriging: KrigingOrder) -> Columns:
+    """The local series that weigh each cell of each index."""
+    found = (_own_columns(kriging, p) for p in range(kriging.patterns.size))
+    firsts, rows, places = zip(*found, strict=True)
+    starts = np.array(firsts) + np.cumsum([0, *map(len, rows[:-1])])[:, None]
+    return Columns(starts, np.concatenate(rows), np.concatenate(places))
 
-    Also the places of those weights in the flattened contrasts of the index.
-    """
+
+def _own_columns(kriging: KrigingOrder, p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     pattern, places = kriging.patterns[p], kriging.own_places(p)
     n, size = places.size, kriging.sets.shape[2]
     if kriging.sparse:

@@ -9,33 +9,39 @@ from xr_mstp.model.design import LEVEL, LINE, Design, make_design
 from xr_mstp.model.identical_cells import parted
 from xr_mstp.model.noise.skewt import mean_shift
 from xr_mstp.model.settings import Model, Preset, Settings
+from xr_mstp.model.slope_patterns import slope_patterns
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.layered import warmup
 from xr_mstp.sampler.layered.blocks import find_gaps
 from xr_mstp.sampler.layered.gaps import empty_factors, largest_block
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
-from xr_mstp.sampler.layered.priors import make_prior, matern_prior
-from xr_mstp.sampler.layered.proposals import make_moves
-from xr_mstp.sampler.layered.roots import LOCAL, empty_roots, local_sds
+from xr_mstp.sampler.layered.mean_trends import MeanTrend
+from xr_mstp.sampler.layered.priors import make_prior, matern_prior, resemblance
+from xr_mstp.sampler.layered.proposals import make_moves, taking_turns
+from xr_mstp.sampler.layered.roots import LOCAL, contrast_columns, empty_roots, local_sds
 from xr_mstp.sampler.layered.start import (
     empty_point,
-    least_squares_slopes,
     scatter_point,
 )
 from xr_mstp.sampler.layered.state import Moves
 from xr_mstp.sampler.layered.sweep import Trace, empty_trace, run_sweeps
 from xr_mstp.sampler.positions import SKEW
-from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite
+from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite, departures_for
 
 # Few cells mix more slowly and cost less, so a draw takes this many sweeps over their number,
 # and at most four.
 _CELL_SWEEPS = 16
+# Matérn moves are half of a sweep, and the trends hardly feel them. For those alone they are rarer.
+_MATERN_PERIOD = 3
 _GAPPY = 0.01  # share of the values missing
 _LONG_GAPS = 0.1  # share of one series' years
 
 
 class Walk:
-    """One chain on `values` (T, n, P), whose indexes are sorted by falling number of cells."""
+    """One chain on `values` (T, n, P), whose indexes are sorted by falling number of cells.
+
+    `mostly_zero` (P,) marks those that are `near_zero`.
+    """
 
     def __init__(
         self,
@@ -45,7 +51,10 @@ class Walk:
         kriging: KrigingOrder,
         settings: Settings,
         model: Model,
+        mostly_zero: np.ndarray,
     ) -> None:
+        restored = mostly_zero & model.heavy_tailed & settings.preset.near_zero_mean_trend
+        self.mean_trends = {p: MeanTrend(values[..., p], zone) for p in np.flatnonzero(restored)}
         observed, preset = ~np.isnan(values).all(axis=(1, 2)), settings.preset
         values = parted(values) if preset.standardize else values
         values, self.kriging, self.settings = values[observed], kriging, settings
@@ -54,32 +63,36 @@ class Walk:
         kinds, kind_of = np.unique(seen.T, axis=0, return_inverse=True)
         designs = [make_design(zone, observed, True, each) for each in kinds]
         self.designs = [designs[kind] for kind in kind_of.ravel()]
+        patterns = slope_patterns(zone.points(preset.metric))
         self.prior = make_prior(preset, model, kriging)
-        self.point = empty_point(preset, model, self.designs, kriging)
+        self.point = empty_point(preset, model, self.designs, kriging, patterns)
         scatter_point(rng, self.point, values, kriging, self.prior)
+        if preset.standardize:
+            self.point.slopes.scale[:] = self.point.slopes.scale[0, 0] * resemblance(values)
         # A trend far beyond the prior would be left to the noise.
         if preset.standardize and preset.slope_sd:
             wide = self.point.zone
-            wide.sds[LINE] = max(preset.slope_sd, np.abs(least_squares_slopes(wide)).max())
+            wide.sds[LINE] = max(preset.slope_sd, np.abs(wide.coefficients[LINE]).max())
             wide.variances[LINE] = wide.sds[LINE] ** 2
         self.gappy = bool(missing.mean() > _GAPPY)
         missing &= seen[:, None] & ~missing.all(axis=0)
         if missing.mean(axis=0).max() > _LONG_GAPS:
             self.point = self.point.overshooting()
+        self.columns = contrast_columns(kriging)
         self.gaps = find_gaps(missing, kriging, largest_block(missing))
         self.factors = empty_factors(self.gaps)
         self.moves: Moves | None = None
         self.n_cells = int(kriging.counts[kriging.patterns].max())
 
     def _traces(
-        self, rng: np.random.Generator, length: int, stride: int, rate: float
+        self, rng: np.random.Generator, length: int, copies: int, rate: float
     ) -> Iterator[Trace]:
         assert self.moves is not None  # `_tune` comes first
         point, trial = self.point, empty_roots(self.kriging)
-        fixed = self.kriging, self.gaps, self.factors, self.prior, self.moves
-        thinning = stride * max(1, _CELL_SWEEPS // max(self.n_cells, 4))
-        for count in block_lengths(length, stride * point.state.values.size):
-            trace = empty_trace(point.state, point.local, count)
+        fixed = self.kriging, self.columns, self.gaps, self.factors, self.prior, self.moves
+        thinning = max(1, _CELL_SWEEPS // max(self.n_cells, 4))
+        for count in block_lengths(length, point.state.values.size):
+            trace = empty_trace(point.state, count, copies)
             point.state.refused[:] = 0
             run_sweeps(rng, *fixed, *point, trial, trace, thinning, rate)
             check_finite(point.zone.root, point.local.root)
@@ -102,22 +115,38 @@ class Walk:
             moves.log_angles[moves.adapts] = last.log_angles[last.adapts]
         self.factors.units[:] = 0.0
 
+    def _anchor(self, trace: Trace) -> None:
+        """Move the anchors to the cells' mean curves in a `trace` of two copies."""
+        anchors, k = self.point.state.anchors, trace.variances.shape[1]
+        anchors[..., LINE:-1] = trace.deviations[..., k + LINE :].mean(axis=2)
+        self.point.split(self.kriging)
+
     def warm_up(self, rng: np.random.Generator) -> Iterator[int]:
         """Tune the chain, yielding the length of each block of sweeps."""
         seen = np.empty((0, *self.point.state.matern.shape))
         for window in warmup.windows(self.settings.warmup):
             self._tune(window.climbs, seen)
-            for trace in self._traces(rng, window.length, 1, window.rate):
+            for trace in self._traces(rng, window.length, 2, window.rate):
                 seen = np.concatenate([seen, trace.matern])
+                self._anchor(trace)
                 yield len(trace.df)
         self._tune(0, seen)
+        if self.moves is not None and self.settings.converge == "trends":
+            self.moves = taking_turns(self.moves, _MATERN_PERIOD)
 
-    def draw(self, rng: np.random.Generator, stride: int) -> Iterator[Block]:
-        """Yield the settings' number of draws, each `stride` times as far apart as at first."""
-        for trace in self._traces(rng, self.settings.draws, stride, 0.0):
+    def draw(self, rng: np.random.Generator, length: int) -> Iterator[Block]:
+        """Yield `length` further draws."""
+        for trace in self._traces(rng, length, 2 + departures_for(self.settings), 0.0):
             parameters, curves = _describe(trace, self.designs)
             parameters |= _typical_values(rng, trace.matern, self.settings.preset)
-            yield Block(parameters, self.kriging.zone_order(curves), self.point.state.refused)
+            parameters["slope_field_sd"] *= bool(self.point.slopes.weights.size)
+            parameters["own_slope_share"] *= bool(self.point.slopes.own_sd)
+            curves = self.kriging.zone_order(curves).reshape(
+                -1, len(curves), *trace.effects.shape[:2], self.designs[0].shapes.shape[1]
+            )
+            for p, mean_trend in self.mean_trends.items():
+                mean_trend.restore(curves[:, p], trace.df)
+            yield Block(parameters, curves, self.point.state.refused)
 
 
 def _natural(points: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -136,7 +165,7 @@ def _typical_values(
 
 
 def _describe(trace: Trace, designs: list[Design]) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The parameters and curves (draw, P, n, L) of the skew-t with a year's mean and variance.
+    """The parameters and curves (P, n, D C L) of the skew-t with a year's mean and variance.
 
     The sweep's are those of a year given the one before. Persistence φ makes a mean 1 / (1 − φ)
     times as large, and a variance 1 / (1 − φ²) times, in the years that follow another.
@@ -145,28 +174,34 @@ def _describe(trace: Trace, designs: list[Design]) -> tuple[dict[str, np.ndarray
     lag, terms = trace.persistence, np.array([each.shapes for each in designs])
     echoes = np.sqrt(linked) * lag
     gains = 1 / (1 - echoes[..., :, None] * echoes[..., None, :])
-    wide, near = (trace.covariances * gains).swapaxes(0, 1)
+    wide, near = (trace.covariances[:, :2] * gains).swapaxes(0, 1)
     sds = local_sds(trace.sizes)
-    effects, shift = trace.effects[:, :SKEW], mean_shift(trace.df.clip(1.1))[:, None]
-    skewness = trace.effects[:, SKEW] * np.sqrt(gains[:, 0].diagonal(0, 1, 2))
-    mean = (effects[:, LEVEL] + trace.effects[:, SKEW] * shift) / (1 - linked * lag[:, 0])
-    effects[:, LEVEL] = mean - skewness * shift
+    effects, shift = trace.effects[:, :, :SKEW], mean_shift(trace.df.clip(1.1))[:, None, None]
+    skewness = trace.effects[:, :, SKEW] * np.sqrt(gains[:, :1].diagonal(0, 2, 3))
+    mean = (effects[:, :, LEVEL] + trace.effects[:, :, SKEW] * shift) / (1 - linked * lag[:, :1])
+    effects[:, :, LEVEL] = mean - skewness * shift
+    sizes = np.exp(2 * np.log(trace.multipliers[:, 1]).mean(axis=1, keepdims=True))
     bent = designs[0].places("bends")
     bends = terms[:, bent]
     shapes = np.mean(bends[..., :, None] * bends[..., None, :], axis=0)
     parameters = {
-        "zone_mean": effects[:, LEVEL],
-        "zone_slope": effects[:, LINE],
-        "skewness": skewness,
+        "zone_mean": effects[:, 0, LEVEL],
+        "zone_slope": effects[:, 0, LINE],
+        "skewness": skewness[:, 0],
         "index_covariance": near * sds[:, :, None] * sds[:, None, :],
-        "spline_covariance": np.tensordot(trace.variances[:, bent], shapes, 1),
+        "spline_covariance": np.tensordot(trace.variances[:, bent] * sizes, shapes, 1),
         "df": trace.df,
         "zone_covariance": wide,
         "persistence": lag[:, 1],
         "zone_persistence": lag[:, 0],
         "local_share": trace.sizes[..., LOCAL],
+        "zone_bend_size": trace.multipliers[:, 0],
+        "slope_field_sd": np.sqrt(trace.covariances[:, 2].diagonal(0, 1, 2)),
+        "own_slope_share": trace.share,
     }
     own = zip(MATERN, _natural(trace.matern), strict=True)
     parameters |= {f"index_{name}": draws for name, draws in own}
-    coefficients = trace.deviations + effects.swapaxes(1, 2)[:, :, None]
-    return parameters, coefficients @ terms
+    size, n = trace.deviations.shape[:2]
+    coefficients = trace.deviations.reshape(size, n, -1)
+    coefficients += np.moveaxis(effects, 3, 0).reshape(size, 1, -1)
+    return parameters, (coefficients.reshape(size, -1, terms.shape[1]) @ terms).reshape(size, n, -1)

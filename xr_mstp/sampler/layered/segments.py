@@ -5,7 +5,7 @@ A segment is a run of series that have the same indexes, O. Its errors are N(0, 
 
 import numpy as np
 
-from xr_mstp.sampler.compiling import compiled
+from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.layered.state import Layer
 from xr_mstp.sampler.linalg import (
     assign,
@@ -58,19 +58,33 @@ def segment_precisions(layer: Layer, root: np.ndarray, first: int, out: np.ndarr
                     precision[members[i], members[j]] = small[i, j]
 
 
+@kernel
+def by_segment(
+    layer: Layer, out: np.ndarray, matrices: np.ndarray, x: np.ndarray, times: float, keep: float
+) -> None:
+    """`multiply` each segment's columns of x by its own matrix. Series have equally many."""
+    each = x.shape[1] // max(layer.starts[-1], 1)
+    for segment in range(len(matrices)):
+        start, stop = layer.starts[segment] * each, layer.starts[segment + 1] * each
+        multiply(out[:, start:stop], matrices[segment], x[:, start:stop], times=times, keep=keep)
+
+
+@kernel
+def by_segment_transposed(
+    layer: Layer, out: np.ndarray, matrices: np.ndarray, x: np.ndarray, keep: float
+) -> None:
+    """The same with the matrices' transposes, which numba is slow to compile for a whole stack."""
+    each = x.shape[1] // layer.starts[-1]
+    for segment in range(len(matrices)):
+        start, stop = layer.starts[segment] * each, layer.starts[segment + 1] * each
+        multiply(out[:, start:stop], matrices[segment].T, x[:, start:stop], times=1.0, keep=keep)
+
+
 @compiled
 def solve_errors(layer: Layer) -> np.ndarray:
     """Σ⁻¹ e (P, m, T) for every series and year, in the layer's first spare room."""
-    errors, solved, n_years = cells_of(layer.errors), cells_of(layer.spare[0]), layer.seen.shape[1]
-    for segment in range(layer.sizes.size):
-        start, stop = layer.starts[segment] * n_years, layer.starts[segment + 1] * n_years
-        multiply(
-            solved[:, start:stop],
-            layer.precisions[segment],
-            errors[:, start:stop],
-            times=1.0,
-            keep=0.0,
-        )
+    errors, solved = cells_of(layer.errors), cells_of(layer.spare[0])
+    by_segment(layer, solved, layer.precisions, errors, times=1.0, keep=0.0)
     return layer.spare[0]
 
 

@@ -1,4 +1,4 @@
-"""The priors and the starting point of a layered chain."""
+"""The starting point of a layered chain."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,10 @@ from xr_mstp.model.design import LEVEL, LINE, Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.layers import empty_layer, series_mask
-from xr_mstp.sampler.layered.priors import TermPrior, term_priors
+from xr_mstp.sampler.layered.priors import TermPrior, empty_slopes, layer_priors
 from xr_mstp.sampler.layered.roots import Roots, empty_roots, prior_unit, split_all
-from xr_mstp.sampler.layered.state import RELATIVE, Layer, Prior, State
+from xr_mstp.sampler.layered.state import LEARNED, RELATIVE, Layer, Prior, Slopes, State
+from xr_mstp.sampler.layered.variances import LEAST_SIZE
 from xr_mstp.sampler.positions import SKEW
 
 # From the prior's mean. A short range and a small nugget lead to the main mode most surely.
@@ -24,15 +25,21 @@ class Point(NamedTuple):
     state: State
     zone: Layer
     local: Layer
+    slopes: Slopes
     roots: Roots
 
-    def series_at(
+    def layers_at(
         self, kriging: KrigingOrder, matern: np.ndarray, roots: Roots
-    ) -> list[np.ndarray]:
-        """Both layers' series under the Matérn parameters (P, 3), whose `roots` are set too."""
-        layers = self.zone, self.local
-        split_all(kriging, matern, roots, self.state.values, *(each.spare[0] for each in layers))
-        return [np.where(each.seen[:, None], each.spare[0], each.series) for each in layers]
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each layer's series and anchors at `matern` (P, 3), whose `roots` are set too."""
+        layers, n_years = (self.zone, self.local), self.state.weights.size
+        fields = np.concatenate([self.state.values, self.state.anchors], axis=2)
+        found = [np.zeros((*each.series.shape[:2], fields.shape[2])) for each in layers]
+        split_all(kriging, matern, roots, fields, *found)
+        return [
+            (np.where(layer.seen[:, None], each[..., :n_years], layer.series), each[..., n_years:])
+            for layer, each in zip(layers, found, strict=True)
+        ]
 
     def overshooting(self) -> "Point":
         """The same point with overrelaxed coefficients, for series with long gaps.
@@ -43,22 +50,34 @@ class Point(NamedTuple):
         zone, local = (each._replace(overshoot=_OVERSHOOT) for each in (self.zone, self.local))
         return self._replace(zone=zone, local=local)
 
-    def split(self, kriging: KrigingOrder) -> None:
-        """Bring the roots and the layers' series up to date with the state."""
-        state, zone, local, roots = self
-        zone.series[:], local.series[:] = self.series_at(kriging, state.matern, roots)
-        local.units[:] = prior_unit(roots, np.arange(len(local.units)))
+    def split(self, kriging: KrigingOrder, carry: bool = False) -> None:
+        """Bring the roots and the layers up to date; with `carry`, c moves with its anchors."""
+        found = self.layers_at(kriging, self.state.matern, self.roots)
+        for layer, (series, anchors) in zip((self.zone, self.local), found, strict=True):
+            if carry:
+                layer.coefficients[:] = carried(layer, anchors)
+            layer.series[:], layer.anchors[0] = series, anchors
+        self.local.units[:] = prior_unit(self.roots, np.arange(len(self.local.units)))
+
+
+def carried(layer: Layer, anchors: np.ndarray) -> np.ndarray:
+    """The coefficients (k, P, m) once they have moved with the layer's anchors to new ones."""
+    shifts, out = (
+        np.moveaxis((anchors - layer.anchors[0])[..., :-1], 2, 0),
+        layer.coefficients.copy(),
+    )
+    out[: len(shifts)] += shifts * (layer.sds[: len(shifts), None, None] > 0)
+    return out
 
 
 def empty_point(
-    preset: Preset, model: Model, designs: list[Design], kriging: KrigingOrder
+    preset: Preset, model: Model, designs: list[Design], kriging: KrigingOrder, patterns: np.ndarray
 ) -> Point:
-    """A point with each index's design, and zeros or ones for all that is drawn."""
+    """A point with each index's design and the slopes' `patterns` (n, F); all draws are 0 or 1."""
     rows = np.stack([each.rows for each in designs], axis=1)
     seen = np.array([each.seen for each in designs])
     follows = np.array([each.follows for each in designs])
-    (size, n_years), priors = seen.shape, term_priors(preset)
-    wide, near = zip(*(priors[name] for name in designs[0].names), strict=True)
+    (size, n_years), (wide, near) = seen.shape, layer_priors(preset, designs[0])
     lagged, shift = np.roll(rows, 1, axis=2) * follows, np.zeros((1, size, n_years))
     lagged[LEVEL] = 0.0
     # λ is shrunk more where it has more directions, so that the skewness does not grow with P.
@@ -71,6 +90,7 @@ def empty_point(
         np.vstack([lagged, shift]),
         [*wide, TermPrior(RELATIVE, skewness_sd)],
         size - 1 + preset.index_df - preset.zone_caution * seen.sum(axis=1).mean(),
+        len(rows) + 1,
     )
     local = empty_layer(
         kriging.contrast_mask(),
@@ -80,24 +100,28 @@ def empty_point(
         lagged,
         near,
         size - 1 + preset.index_df,
+        len(rows) + 1,
     )
     zone.scale[:] = local.scale[:] = preset.index_scale
     state = State(
         values=np.zeros((size, kriging.order.size, n_years)),
+        anchors=np.zeros((size, kriging.order.size, len(rows) + 1)),
         weights=np.ones(n_years),
         df_index=np.zeros(1, np.int64),
         matern=np.zeros((size, 3)),
         refused=np.zeros(3, np.int64),
         sweeps=np.zeros(1, np.int64),
     )
-    return Point(state, zone, local, empty_roots(kriging))
+    return Point(
+        state, zone, local, empty_slopes(preset, kriging, patterns, local), empty_roots(kriging)
+    )
 
 
 def scatter_point(
     rng: np.random.Generator, point: Point, values: np.ndarray, kriging: KrigingOrder, prior: Prior
 ) -> None:
     """Make `point` a random start on the scale of `values` (T, n, P), which has NaN gaps."""
-    state, zone, local, _ = point
+    state, zone, local, slopes, _ = point
     known = ~np.isnan(values)
     levels = np.nansum(values, axis=0) / known.sum(axis=0).clip(1)
     anomalies = np.nan_to_num(values - levels)
@@ -108,34 +132,62 @@ def scatter_point(
     start = prior.matern_mean.reshape(-1, 3) + _START + common + own
     state.matern[:] = np.minimum(start, prior.matern_limits - 0.5)
     point.split(kriging)
-    for layer in (zone, local) if local.series.size else (zone,):
-        _start_layer(rng, layer)
+    # Chains start near the least-squares curves, lest a trend or a bend be taken for persistence.
+    readers = _least_squares(local)
+    _start_layer(rng, zone, readers)
+    if local.series.size:
+        kept = _start_layer(rng, local, readers)
+        state.anchors[..., :-1] = state.values @ readers * kept.T[:, None]
+        # A field that is as large as the slopes' spread shrinks sooner than a small one grows.
+        spread = state.anchors[:, :, LINE].var(axis=1) / max(slopes.weights.shape[1], 1)
+        slopes.weights[:] = rng.normal(0, np.sqrt(spread)[:, None], slopes.weights.shape)
+        state.anchors[..., -1] = np.vecdot(slopes.basis[..., :-1], slopes.weights[:, None])
+        point.split(kriging)
     if zone.sds[SKEW] > 0:
         zone.design[SKEW] = np.abs(rng.standard_normal(len(values)))
 
 
-def least_squares_slopes(layer: Layer) -> np.ndarray:
-    """Each series' slope (P, m) in the years that its index has."""
-    line, seen = layer.design[LINE], layer.seen
-    centred = (line - line.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)) * seen
-    return np.vecdot(layer.series, centred[:, None]) / np.vecdot(centred, centred)[:, None]
+def _least_squares(local: Layer) -> np.ndarray:
+    """(P, T, K): from a series to its curve's coefficients, but 0 for the level."""
+    rows = (local.design * local.seen).transpose(1, 2, 0)
+    readers = np.linalg.pinv(rows, rtol=1e-4).mT
+    readers[..., LEVEL] = 0.0
+    return readers
 
 
-def _start_layer(rng: np.random.Generator, layer: Layer) -> None:
-    """Start at the least-squares slopes, lest a steep trend be taken for persistence."""
-    units, line, mask = layer.units, layer.design[LINE], series_mask(layer)
-    slopes = layer.coefficients[LINE] = least_squares_slopes(layer) * (layer.sds[LINE] > 0)
+def _start_layer(rng: np.random.Generator, layer: Layer, readers: np.ndarray) -> np.ndarray:
+    """Set c and its priors by moments. Returns the share (K, P) of least squares that c keeps."""
+    units, mask, count = layer.units, series_mask(layer), readers.shape[2]
+    free = layer.sds[:count] > 0
+    found = np.moveaxis(layer.series @ readers, 2, 0) * free[:, None, None]
     used = (mask[..., None] * layer.seen[:, None]).reshape(len(mask), -1)
-    flat = (layer.series - slopes[..., None] * line[:, None]).reshape(used.shape)
-    counts = used.sum(axis=1, keepdims=True).clip(1)
-    flat = (flat - flat.sum(axis=1, keepdims=True) / counts) * used / np.sqrt(counts)
-    covariance = flat @ flat.T * rng.lognormal(0, 0.5)
+    flat = layer.series - found.transpose(1, 2, 0) @ layer.design[:count].swapaxes(0, 1)
+    flat, counts = flat.reshape(used.shape), used.sum(axis=1, keepdims=True).clip(1)
+    flat = (flat - np.sum(flat * used, axis=1, keepdims=True) / counts) * used / np.sqrt(counts)
+    covariance = flat @ flat.T * rng.lognormal(0, 0.3)
     covariance += np.diag(0.05 * covariance.diagonal() + np.where(mask.any(1), 1e-6, 1) * units)
     layer.root[:] = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
+
+    # In units of the noise: what chance gives each term (K, P), and what the data have beyond it.
+    noise, chance = covariance.diagonal(), np.square(readers).sum(axis=1).T.clip(1e-12)
+    series, sized = mask.sum(axis=1).clip(1), layer.sized[:count] > 0
+    excess = (np.square(found).sum(axis=2) / series / noise - chance).clip(0)
+    if sized.any():
+        needed = np.average(
+            excess[sized] / layer.sds[:count][sized, None] ** 2, 0, chance[sized] ** -2.0
+        )
+        layer.multipliers[:count][sized] = np.sqrt(needed).clip(LEAST_SIZE * rng.uniform(1, 2))
+    sizes = layer.multipliers[:count] ** 2
+    for j in np.flatnonzero(free & (layer.kinds[:count] == LEARNED)):
+        layer.variances[j] = np.mean(excess[j] / sizes[j]).clip(layer.sds[j] ** 2 / series.mean())
     # Among many series Σ_Γ shrinks only slowly, so it starts at what chance leaves unexplained.
-    chance, ends = covariance.diagonal() / np.vecdot(line, line), layer.starts[layer.bands]
+    ends = layer.starts[layer.bands]
     for root, start, stop in zip(layer.own_roots[LINE], ends, ends[1:], strict=False):
-        count = mask[:, start:stop].sum(axis=1).clip(1)
-        least = (layer.sds[LINE] or 1) ** 2 * units / np.sqrt(count)
-        spread = np.sum(slopes[:, start:stop] ** 2, axis=1) / count
-        root[:] = np.diag(np.maximum(spread - 2 * chance, least) ** -0.5)
+        series = mask[:, start:stop].sum(axis=1).clip(1)
+        least = (layer.sds[LINE] or 1) ** 2 * units / np.sqrt(series)
+        spread = np.sum(found[LINE, :, start:stop] ** 2, axis=1) / series
+        root[:] = np.diag(np.maximum(spread - 2 * chance[LINE] * noise, least) ** -0.5)
+    prior = sizes * layer.variances[:count, :1]
+    kept = np.where(np.arange(count)[:, None] == LINE, free[LINE], prior / (prior + chance))
+    layer.coefficients[:count] = found * kept[..., None]
+    return kept

@@ -1,14 +1,18 @@
-"""What the layered sweep works on. Shapes: n cells, P indexes, T years, k terms, m series."""
+"""What the layered sweep works on. Shapes: n cells, P indexes, T years, m series.
+
+A curve has K coefficients. The local layer has k = K terms, and the zone-wide one also the shift.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-# The priors that a term's P coefficients can have, given its SD and the layer's covariance Σ.
+# The priors that a term's P coefficients can have, given its SD and the layer's covariance Σ. Those
+# that are relative to Σ are multiplied by each index's size τ.
 FIXED = 0  # N(0, sd² I)
 RELATIVE = 1  # N(0, sd² Σ)
 LEARNED = 2  # N(0, v Σ), with v exponential of mean sd²
-OWN = 3  # N(0, Σ_Γ), with Σ_Γ ~ IW(P + tilt_df, sd² diag(units))
+OWN = 3  # N(centre, Σ_Γ), with Σ_Γ ~ IW(P + tilt_df, sd² diag(units))
 MAX_PERSISTENCE = 0.95
 
 
@@ -49,6 +53,7 @@ class Layer(NamedTuple):
     )  # (runs, 2) the start and stop of years in which the same indexes are unseen
     kinds: np.ndarray  # (k,) of prior
     sds: np.ndarray  # (k,) zero fixes a term at zero
+    sized: np.ndarray  # (k,) 1 for the terms that share a learned τ, and else 0
     df: float  # Σ is IW(df, scale · diag(units))
     scale: np.ndarray  # (1,) learned if P > 1 and df > 0, since Σ would else pull at σ and so at a
     units: np.ndarray  # (P,) 1 for the means, and the roots' `prior_unit` for the contrasts
@@ -65,10 +70,17 @@ class Layer(NamedTuple):
     spare: np.ndarray  # (2, P, m, T) room that is too large to allocate each sweep
     coefficients: np.ndarray  # (k, P, m) c
     variances: np.ndarray  # (k, bands) sd², or v
+    multipliers: np.ndarray  # (k, P) τ, or 1
+    anchors: np.ndarray  # (2, P, m, K + 1) `State.anchors` in this layer, and room for a proposal's
     own_roots: np.ndarray  # (k, bands, P, P) with root' root = Σ_Γ⁻¹
     persistence: np.ndarray  # (P,) φ
     root: np.ndarray  # (P, P) lower triangular, with root' root = Σ⁻¹
     precisions: np.ndarray  # (S, P, P) the inverse of Σ among each segment's members
+    # The normal equations of c, with zeros for the indexes that a segment lacks.
+    information: np.ndarray  # (S, k P, k P) from the data, for one series
+    pulls: np.ndarray  # (k P, m) from the data
+    priors: np.ndarray  # (k, S, P, P) each term's prior precision
+    posterior_roots: np.ndarray  # (k, S, P, P) with root' root = its covariance given the others
     overshoot: float = 0.0  # from 0 to 1: how far c is thrown past its conditional mean
 
 
@@ -76,11 +88,40 @@ class State(NamedTuple):
     """What the layers share."""
 
     values: np.ndarray  # (P, n, T) in each index's own order, with the gaps' current draws
+    # Coefficients on the cells: K near the curves', which Matérn moves hold in place; and then the
+    # sum of the smooth field and the own slopes, which is the centre of the local slopes' prior.
+    anchors: np.ndarray  # (P, n, K + 1)
     weights: np.ndarray  # (T,) 1 / σ²
     df_index: np.ndarray  # (1,) the place of a in `Prior.df_values`
     matern: np.ndarray  # (P, 3) log ρ, log ν and logit γ
     refused: np.ndarray  # (3,) proposals refused for numerical reasons
     sweeps: np.ndarray  # (1,) so far
+
+
+class Slopes(NamedTuple):
+    """What the local slopes are drawn toward: a smooth field, and a few series' own slopes."""
+
+    basis: np.ndarray  # (P, n, F + 1) the field's F patterns, and then the own slopes
+    weights: np.ndarray  # (P, F) of the patterns; each column is N(0, S)
+    root: np.ndarray  # (P, P) with root' root = S⁻¹
+    df: float  # S is IW(df, scale)
+    scale: np.ndarray  # (P, P)
+    own_sd: float  # the scale of an own slope's Student's t; 0 allows none
+    own_odds: float  # their share π is Beta(1, this)
+    share: np.ndarray  # (1,) π
+    # Kept from the chain's draw for those beside it.
+    loadings: np.ndarray  # (P, m, F + 1) the basis as contrasts
+    gains: np.ndarray  # (S, P, P) from a series' pull to that on its centre
+    information: np.ndarray  # (S, P, P) on its centre
+    posterior_root: np.ndarray  # (P F, P F) with root' root = the weights' covariance
+
+
+class Columns(NamedTuple):
+    """For each cell of each index, the contrasts that weigh it, as compressed columns."""
+
+    starts: np.ndarray  # (P, n + 1) into the other two
+    rows: np.ndarray  # the local series
+    places: np.ndarray  # of the weights in the index's flattened `Roots.contrasts`
 
 
 class Moves(NamedTuple):

@@ -19,9 +19,10 @@ from xr_mstp.sampler.layered.noise import (
     update_shifts,
     update_year_scales,
 )
-from xr_mstp.sampler.layered.roots import Roots, count_of, join
+from xr_mstp.sampler.layered.roots import Roots, count_of, join, split
 from xr_mstp.sampler.layered.segments import segment_precisions
-from xr_mstp.sampler.layered.state import Layer, Moves, Prior, State
+from xr_mstp.sampler.layered.slope_field import anchor_slopes
+from xr_mstp.sampler.layered.state import Columns, Layer, Moves, Prior, Slopes, State
 from xr_mstp.sampler.layered.terms import update_terms
 from xr_mstp.sampler.linalg import assign, dot, inverse_of_lower, multiply
 from xr_mstp.sampler.positions import SKEW
@@ -29,31 +30,39 @@ from xr_mstp.sampler.reference import by_reference
 
 
 class Trace(NamedTuple):
-    """The record of some draws, along a first axis. Pairs are (zone-wide, local)."""
+    """The record of D draws. Pairs are (zone-wide, local).
 
-    effects: np.ndarray  # (k + 1, P) the zone-wide coefficients
-    deviations: (
-        np.ndarray
-    )  # (P, n, k) each cell's own, in own order, with the level that they settle at
-    variances: np.ndarray  # (k,) of the coarsest band of contrasts
-    covariances: np.ndarray  # (2, P, P)
-    persistence: np.ndarray  # (2, P)
-    df: np.ndarray
-    matern: np.ndarray  # (P, 3)
-    sizes: np.ndarray  # (P, 3) of the roots
+    Coefficients come in C copies: the chain's own, and then those drawn beside it (`terms.py`).
+    """
+
+    effects: np.ndarray  # (D, C, K + 1, P) the zone-wide coefficients
+    deviations: np.ndarray  # (P, n, D, C K) each cell's own, with the level that they settle at
+    variances: np.ndarray  # (D, K) of the coarsest band of contrasts
+    multipliers: np.ndarray  # (D, 2, P) the last term's
+    covariances: np.ndarray  # (D, 3, P, P) of the layers, and of the field's weights
+    persistence: np.ndarray  # (D, 2, P)
+    df: np.ndarray  # (D,)
+    share: np.ndarray  # (D,) of series with a slope of their own
+    matern: np.ndarray  # (D, P, 3)
+    sizes: np.ndarray  # (D, P, 3) of the roots
 
 
-def empty_trace(state: State, local: Layer, length: int) -> Trace:
+def empty_trace(state: State, length: int, copies: int) -> Trace:
     """Room to record `length` draws."""
-    (size, n, _), k = state.values.shape, len(local.design)
-    shapes = (k + 1, size), (size, n, k), (k,), (2, size, size), (2, size), (), (size, 3), (size, 3)
-    return Trace(*(np.zeros((length, *shape)) for shape in shapes))
+    size, n, k = state.anchors[..., 1:].shape
+    shapes = (k,), (2, size), (3, size, size), (2, size), (), (), (size, 3), (size, 3)
+    return Trace(
+        np.zeros((length, copies, k + 1, size)),
+        np.empty((size, n, length, copies * k)),
+        *(np.zeros((length, *shape)) for shape in shapes),
+    )
 
 
 @entry_point
 def run_sweeps(
     rng: np.random.Generator,
     kriging: KrigingOrder,
+    columns: Columns,
     gaps: Gaps,
     factors: Factors,
     prior: Prior,
@@ -61,6 +70,7 @@ def run_sweeps(
     state: State,
     zone: Layer,
     local: Layer,
+    slopes: Slopes,
     roots: Roots,
     trial: Roots,
     trace: Trace,
@@ -69,12 +79,17 @@ def run_sweeps(
 ) -> None:
     """Fill `trace` with one sweep in `thinning`; step sizes adapt at `rate`, so not at all if 0.
 
-    The `roots` and the layers' series must be those of `state`. `trial` is room for proposals.
+    The `roots`, and the layers' series and anchors, must be those of `state`. `trial` is room for
+    proposals.
     """
     kriging, gaps, prior = by_reference(kriging), by_reference(gaps), by_reference(prior)
     moves, state, trace = by_reference(moves), by_reference(state), by_reference(trace)
     zone, local, factors = by_reference(zone), by_reference(local), by_reference(factors)
     roots, trial = by_reference(roots), by_reference(trial)
+    slopes, columns = by_reference(slopes), by_reference(columns)
+    (k, size, count), copies = local.coefficients.shape, trace.effects.shape[1] - 1
+    wide, near = np.empty((k + 1, size, copies)), np.empty((k, size, count * copies))
+    unused, means = np.empty((0, 0, 0)), np.empty((1, slopes.basis.shape[2]))
     scales, centre = np.empty(state.weights.size), np.empty(local.persistence.size)
     tie = prior.zone_persistence_sd**-2 if prior.zone_persistence_sd > 0 else 0.0
     shift_rounds = 2 + 12 // centre.size  # with few indexes they are cheap, and λ has further to go
@@ -83,19 +98,31 @@ def run_sweeps(
     for sweep in range(trace.df.size * thinning):
         for t in range(scales.size):
             scales[t] = math.sqrt(state.weights[t])
+        recorded = (sweep + 1) % thinning == 0
         if local.series.size:
+            for p in range(size):
+                split(kriging, roots, p, slopes.basis[p], means, slopes.loadings[p])
             weight = prior.persistence_sd**-2 + tie if prior.persistence_sd > 0 else 0.0
             for p in range(centre.size):
                 centre[p] = (zone.persistence[p] - prior.zone_persistence_mean) * tie / weight
-            _update_regression(rng, prior, local, scales, centre, weight)
+            _update_persistence(rng, local, scales, centre, weight)
+            beside = near if recorded else unused
+            update_terms(rng, prior, local, slopes, columns, roots, scales, beside)
+            find_errors(local, scales)
+            anchor_slopes(slopes, state.anchors)
         for p in range(centre.size):
             centre[p] = local.persistence[p] + prior.zone_persistence_mean
-        _update_regression(rng, prior, zone, scales, centre, tie)
+        _update_persistence(rng, zone, scales, centre, tie)
+        update_terms(rng, prior, zone, slopes, columns, roots, scales, wide if recorded else unused)
+        find_errors(zone, scales)
+        if recorded:
+            _record(prior, state, zone, local, slopes, roots, trace, sweep // thinning)
+            _record_curves(kriging, zone, local, roots, wide, near, trace, sweep // thinning)
         if zone.sds[SKEW] > 0:
             update_shifts(rng, zone, scales, shift_rounds)
         state.sweeps[0] += 1
         if gaps.years.size:
-            update_gaps(rng, gaps, factors, state, zone, local, roots, rate)
+            update_gaps(rng, gaps, columns, factors, state, zone, local, roots, rate)
         update_matern(rng, kriging, prior, moves, state, zone, local, roots, trial, scales, rate)
         update_covariance(rng, prior, zone)
         if local.series.size:
@@ -103,59 +130,72 @@ def run_sweeps(
         if prior.heavy_tailed:
             update_year_scales(rng, prior, state, zone, local)
             update_common_scale(rng, prior, state, zone, local)
-        if (sweep + 1) % thinning == 0:
-            _record(kriging, prior, state, zone, local, roots, trace, sweep // thinning)
 
 
 @compiled
-def _update_regression(
-    rng: np.random.Generator,
-    prior: Prior,
-    layer: Layer,
-    scales: np.ndarray,
-    centre: np.ndarray,
-    weight: float,
+def _update_persistence(
+    rng: np.random.Generator, layer: Layer, scales: np.ndarray, centre: np.ndarray, weight: float
 ) -> None:
-    """Draw missing years, φ unless its prior's `weight` is 0, and the terms; renew the errors."""
+    """Renew the errors; draw those of missing years, and φ unless its prior's `weight` is 0."""
     find_errors(layer, scales)
     update_missing_years(rng, layer, scales)
     if weight > 0:
         update_persistence(rng, layer, scales, centre, weight)
-    update_terms(rng, prior, layer, scales)
-    find_errors(layer, scales)
-
-
-@compiled
-def _record_layer(layer: Layer, covariance: np.ndarray, persistence: np.ndarray) -> None:
-    colour = inverse_of_lower(layer.root)
-    multiply(covariance, colour, colour.T, times=1.0, keep=0.0)
-    assign(persistence, layer.persistence, 1.0)
 
 
 @compiled
 def _record(
-    kriging: KrigingOrder,
     prior: Prior,
     state: State,
     zone: Layer,
     local: Layer,
+    slopes: Slopes,
     roots: Roots,
     trace: Trace,
     draw: int,
 ) -> None:
     trace.df[draw] = prior.df_values[state.df_index[0]] if prior.heavy_tailed else np.inf
-    assign(trace.effects[draw], zone.coefficients, 1.0)
+    trace.share[draw], last = slopes.share[0], len(local.variances) - 1
     assign(trace.matern[draw], state.matern, 1.0)
     assign(trace.sizes[draw], roots.sizes, 1.0)
-    _record_layer(zone, trace.covariances[draw, 0], trace.persistence[draw, 0])
-    _record_layer(local, trace.covariances[draw, 1], trace.persistence[draw, 1])
-    for j in range(len(local.variances)):
+    for place, root in enumerate((zone.root, local.root, slopes.root)):
+        colour = inverse_of_lower(root)
+        multiply(trace.covariances[draw, place], colour, colour.T, times=1.0, keep=0.0)
+    for place, layer in enumerate((zone, local)):
+        assign(trace.persistence[draw, place], layer.persistence, 1.0)
+        assign(trace.multipliers[draw, place], layer.multipliers[last], 1.0)
+    for j in range(last + 1):
         trace.variances[draw, j] = local.variances[j, 0]
-    for p in range(len(state.values)):
-        field, places = trace.deviations[draw, p], kriging.places[kriging.patterns[p]]
+
+
+@compiled
+def _record_curves(
+    kriging: KrigingOrder,
+    zone: Layer,
+    local: Layer,
+    roots: Roots,
+    wide: np.ndarray,
+    near: np.ndarray,
+    trace: Trace,
+    draw: int,
+) -> None:
+    """Record the layers' coefficients with the copies drawn beside them, `wide` and `near`."""
+    k, (size, n, _, width), copies = len(near), trace.deviations.shape, wide.shape[2]
+    for p in range(size):
+        for j in range(k + 1):
+            trace.effects[draw, 0, j, p] = zone.coefficients[j, p, 0]
+            for copy in range(copies):
+                trace.effects[draw, 1 + copy, j, p] = wide[j, p, copy]
+        field, places = np.zeros((n, width)), kriging.places[kriging.patterns[p]]
         linked = dot(local.follows[p], local.seen[p]) / dot(local.seen[p], local.seen[p])
-        for j in range(field.shape[1]):
+        for j in range(k):
             gain = 1 / (1 - linked * local.persistence[p]) if j == LEVEL else 1.0
             for s in range(1, count_of(kriging, p)):
                 field[s, j] = gain * local.coefficients[j, p, places[s] - 1]
+                for copy in range(copies):
+                    field[s, (1 + copy) * k + j] = (
+                        gain * near[j, p, (places[s] - 1) * copies + copy]
+                    )
         join(kriging, roots, p, field)
+        for s in range(n):
+            assign(trace.deviations[p, s, draw], field[s], 1.0)

@@ -12,12 +12,14 @@ from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.layers import segment_mask
 from xr_mstp.sampler.layered.proposals import block_diagonal
 from xr_mstp.sampler.layered.roots import empty_roots
-from xr_mstp.sampler.layered.start import Point
+from xr_mstp.sampler.layered.start import Point, carried
 from xr_mstp.sampler.layered.state import Layer, Prior
 
 # Each window's end as a share of warm-up, and the scoring steps before it. Where there are none,
 # the approximation is centred on the later draws so far.
 _WINDOWS = ((0.01, 8), (0.025, 4), (0.05, 4), (0.1, 4), (0.2, 2), (0.4, 0), (0.7, 0), (1.0, 0))
+# A short warm-up tunes less often, since tuning would take longer than its sweeps.
+_FEW_WINDOWS, _SHORT = ((0.08, 6), (0.35, 3), (1.0, 1)), 100
 _DIFFERENCE = 1e-3
 _LONGEST_STEP = 1.0
 _STRAYED = 1.2  # in log ρ
@@ -42,17 +44,21 @@ class Shape(NamedTuple):
 
 def windows(warmup: int) -> list[Window]:
     """The windows of warm-up, some of which may be empty."""
-    lengths = np.diff([0, *(round(end * warmup) for end, _ in _WINDOWS)]).tolist()
+    ends = _FEW_WINDOWS if warmup < _SHORT else _WINDOWS
+    lengths = np.diff([0, *(round(end * warmup) for end, _ in ends)]).tolist()
     return [
         Window(length, min(0.5, 2.5 / max(length, 1) ** 0.8), climbs)
-        for length, (_, climbs) in zip(lengths, _WINDOWS, strict=True)
+        for length, (_, climbs) in zip(lengths, ends, strict=True)
     ]
 
 
-def _innovations(layer: Layer, series: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(y_t − φ y_(t−1)) / σ_t for `series` (P, m, T)."""
-    out, lags = series.copy(), layer.persistence[:, None] * layer.follows
-    out[..., 1:] -= lags[:, None, 1:] * series[..., :-1]
+def _errors(
+    layer: Layer, series: np.ndarray, anchors: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The errors (P, m, T) if the layer had those `series` and `anchors`."""
+    regressors = (layer.design - layer.persistence[:, None] * layer.lagged).swapaxes(0, 1)
+    out = series - carried(layer, anchors).transpose(1, 2, 0) @ regressors
+    out[..., 1:] -= (layer.persistence[:, None] * layer.follows)[:, None, 1:] * series[..., :-1]
     return out * np.sqrt(weights)
 
 
@@ -84,34 +90,32 @@ def shape_at(matern: np.ndarray, point: Point, kriging: KrigingOrder, prior: Pri
 
     Only its own prior counts.
     """
-    state, zone, local, _ = point
+    state, zone, local, *_ = point
     layers, size = [zone, local][: 1 + bool(local.series.size)], len(matern)
     roots, diagonals = empty_roots(kriging), []
-    innovations: list[list[np.ndarray]] = [[] for _ in layers]
+    shifted: list[list[np.ndarray]] = [[] for _ in layers]
     for step in np.vstack([np.zeros(3), _DIFFERENCE * np.eye(3)]):
-        series = point.series_at(kriging, matern + step, roots)
+        series = point.layers_at(kriging, matern + step, roots)
         diagonals.append(roots.diagonals.copy())
-        for found, layer, each in zip(innovations, layers, series, strict=False):
-            found.append(_innovations(layer, each, state.weights))
+        for found, layer, each in zip(shifted, layers, series, strict=False):
+            found.append(_errors(layer, *each, state.weights))
 
     apart = matern.ravel() - prior.matern_mean
     gradient, information = -prior.matern_precision @ apart, prior.matern_precision.copy()
     height = gradient @ apart / 2
     growth = (np.stack(diagonals[1:], axis=1) - diagonals[0][:, None]) / _DIFFERENCE
     information += block_diagonal(zone.seen.sum(axis=1)[:, None, None] * growth @ growth.mT)
-    for layer, (here, *moved) in zip(layers, innovations, strict=True):
-        regressors = (layer.design - layer.persistence[:, None] * layer.lagged).swapaxes(0, 1)
-        errors = here - layer.coefficients.transpose(1, 2, 0) @ regressors * np.sqrt(state.weights)
-        slopes = (np.stack(moved, axis=1) - here[:, None]) / _DIFFERENCE
+    for layer, (errors, *moved) in zip(layers, shifted, strict=True):
+        slopes = (np.stack(moved, axis=1) - errors[:, None]) / _DIFFERENCE
         if not np.isfinite(slopes).all():
             return Shape(-np.inf, gradient, information)
         cuts = layer.starts[1:-1] * state.weights.size
-        errors = np.split(errors.reshape(size, -1), cuts, axis=1)
-        scatters = np.array([each @ each.T for each in errors])
+        parts = np.split(errors.reshape(size, -1), cuts, axis=1)
+        scatters = np.array([each @ each.T for each in parts])
         precisions, value = _best_precisions(layer, scatters)
         height += value
         slopes = np.split(slopes.reshape(3 * size, -1), cuts, axis=1)
-        for precision, own, steep in zip(precisions, errors, slopes, strict=True):
+        for precision, own, steep in zip(precisions, parts, slopes, strict=True):
             gradient -= np.vecdot(steep.reshape(size, 3, -1), (precision @ own)[:, None]).ravel()
             information += steep @ steep.T * precision.repeat(3, axis=0).repeat(3, axis=1)
     return Shape(height if np.isfinite(information).all() else -np.inf, gradient, information)
@@ -147,5 +151,5 @@ def climb(point: Point, kriging: KrigingOrder, prior: Prior, steps: int) -> Shap
     starts = [matern, np.where(strayed, typical, matern)][: 1 + strayed.any()]
     tops = [_ascend(start, point, kriging, prior, steps) for start in starts]
     matern[:], shape = max(tops, key=lambda top: top[1].height)
-    point.split(kriging)
+    point.split(kriging, carry=True)
     return shape

@@ -19,7 +19,7 @@ _LARGE_ZONE = 100
 
 
 class Walk:
-    """One chain on `values` (T, n, P)."""
+    """One chain on `values` (T, n, P). It treats `mostly_zero` indexes as any other."""
 
     def __init__(
         self,
@@ -29,6 +29,7 @@ class Walk:
         geometry: Geometry,
         settings: Settings,
         model: Model,
+        mostly_zero: np.ndarray,
     ) -> None:
         observed, preset = ~np.isnan(values).all(axis=(1, 2)), settings.preset
         series, basis = values[observed].transpose(1, 2, 0), zone.regressors[observed]
@@ -41,12 +42,10 @@ class Walk:
         self.geometry, self.work, self.n_values = geometry, empty_work(self.state), series.size
         self.windows = warmup.windows(settings.warmup, settings.draws, len(series) > _LARGE_ZONE)
 
-    def _traces(
-        self, rng: np.random.Generator, window: warmup.Window, stride: int
-    ) -> Iterator[Trace]:
-        state, tuning = self.state, self.tuning._replace(thinning=stride * self.tuning.thinning)
+    def _traces(self, rng: np.random.Generator, window: warmup.Window) -> Iterator[Trace]:
+        state, tuning = self.state, self.tuning
         tuning.matern_steps[:] = window.matern_steps
-        for count in block_lengths(window.length, stride * self.n_values):
+        for count in block_lengths(window.length, self.n_values):
             trace = empty_trace(state, count)
             state.refused[:] = 0
             run_sweeps(
@@ -67,16 +66,16 @@ class Walk:
         """Tune the chain, yielding the length of each block of sweeps."""
         for window in self.windows[:-1]:
             matern, spline = [], []
-            for trace in self._traces(rng, window, 1):
+            for trace in self._traces(rng, window):
                 matern.append(trace.matern)
                 spline.append(trace.spline_covariance)
                 yield len(trace.df)
             if window.refit:
                 warmup.retune(self.tuning, self.prior, self.state, matern, spline)
 
-    def draw(self, rng: np.random.Generator, stride: int) -> Iterator[Block]:
-        """Yield the settings' number of draws, each `stride` times as far apart as at first."""
-        for trace in self._traces(rng, self.windows[-1], stride):
+    def draw(self, rng: np.random.Generator, length: int) -> Iterator[Block]:
+        """Yield `length` further draws."""
+        for trace in self._traces(rng, self.windows[-1]._replace(length=length)):
             yield _describe(trace, self.design, self.state.refused)
 
 
@@ -94,4 +93,4 @@ def _describe(trace: Trace, design: Design, refused: np.ndarray) -> Block:
     curves += (trace.effects[:, :SKEW].swapaxes(1, 2) @ design.shapes)[:, None]
     if trace.tilts.any():
         curves += trace.tilts[..., None] * design.shapes[LINE]
-    return Block(parameters, curves, refused)
+    return Block(parameters, curves.transpose(1, 2, 0, 3)[:, :, :, None], refused)
