@@ -22,8 +22,7 @@ def table(fit: xr_mstp.Fit) -> str:
     rows.insert(0, "units", trends["units"].values)
     chains = {
         "cells": checks["n_cells"].to_pandas().map("{} ".format),
-        "largest R-hat": checks["rhat_max"].to_pandas().map("{:.3f} ".format),
-        "smallest ESS": checks["ess_min"].to_pandas().map("{:.0f} ".format),
+        "MC error, in SDs": checks["mc_error"].to_pandas().map("{:.3f} ".format),
         "converged": checks["converged"].to_pandas().map({True: "yes ", False: "NO "}),
     }
     text = pd.concat([rows, pd.DataFrame(chains).T]).to_string(na_rep="")

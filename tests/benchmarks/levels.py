@@ -3,8 +3,6 @@
 import time
 from functools import partial
 
-import pymannkendall
-
 from tests.benchmarks import timing
 
 seconds = partial(timing.seconds, clock=time.process_time)
@@ -12,9 +10,8 @@ seconds = partial(timing.seconds, clock=time.process_time)
 if __name__ == "__main__":
     ds = timing.us_data().load()
     fit = ds.mstp.fit(seed=1)
-    values = ds.to_dataarray("index").where(fit.trend().notnull())
-    series = values.stack(series=["index", "lat", "lon"]).dropna("series", how="all").values.T
-    loop, _ = seconds(lambda: [pymannkendall.original_test(each) for each in series], 2)
+    series = timing.fitted_series(ds, fit)
+    loop = timing.loop_seconds(series)
     print(f"The loop over {len(series):,} series takes {loop:.1f} s. Over that, return_level takes")
     for name, periods in (("at first", 100), ("again", 50), ("again, for 3 periods", [2, 10, 100])):
         print(f"  {name}: {seconds(partial(fit.return_level, periods))[0] / loop:.2f}")

@@ -7,6 +7,8 @@ import sys
 import time
 import warnings
 
+from pymannkendall import original_test
+
 import xr_mstp
 
 
@@ -29,10 +31,22 @@ def seconds(function, repeats=1, clock=time.perf_counter):
     return min(times), result
 
 
-def warm_up():
-    """Compile both sweeps, or load them."""
+def fitted_series(ds, fit):
+    """The series (count, year) that a fit has used."""
+    fitted = fit.trend().notnull()
+    values = ds.to_dataarray("index").sel(index=fitted["index"]).transpose(*fitted.dims, ...)
+    return values.values[fitted.values]
+
+
+def loop_seconds(series):
+    """The processor time of a loop over pymannkendall, which is what people run today."""
+    return seconds(lambda: [original_test(each) for each in series], clock=time.process_time)[0]
+
+
+def warm_up(presets=("robust", "calibrated")):
+    """Compile the sweeps, or load them."""
     with warnings.catch_warnings(action="ignore"):
-        for preset in ("robust", "calibrated"):
+        for preset in presets:
             ds = xr_mstp.simulate(0, indexes=1, zones="W")
             ds.mstp.fit(zones="W", preset=preset, draws=4, warmup=0)
 

@@ -1,42 +1,51 @@
-"""All 16 indexes in the AR6 regions: `python -m tests.benchmarks.world [SEED ...]`.
+"""The default fit against a Mann-Kendall loop: `python -m tests.benchmarks.world [WORLD ...]`.
 
-It needs both folders of real data. Processor times are set against that of the US rain fit under
-`calibrated`.
+The worlds are `us`, `era5` and `globe`, each for three seeds. They need the real data, and skyborn
+the extra `benchmark`. Times are the processor's, which other work disturbs less than the clock's.
 """
 
+import importlib.util
 import resource
 import sys
+import tempfile
 import time
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-import pymannkendall
 import xarray as xr
 
 from tests.benchmarks import timing
 from tests.benchmarks.timing import us_data, warm_up
-from tests.studies.worlds import all_indexes
+from tests.studies.worlds import all_indexes, world
 from xr_mstp.inputs.screening import Status
 from xr_mstp.stats.slopes import sen_slopes
 
-# Other work disturbs the processor's time less than the wall clock's.
 seconds = partial(timing.seconds, clock=time.process_time)
+WORLDS = {
+    "us": lambda: (us_data().load(), None),
+    "era5": lambda: world("Arabia, ERA5"),
+    "globe": lambda: (all_indexes(), "ar6"),
+}
 
 
-def us_times():
-    """The US rain fit under both presets, and a loop over pymannkendall for the same series."""
-    ds = us_data().load()
-    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1), 3)
-    default, fit = seconds(lambda: ds.mstp.fit(seed=1), 3)
-    values = ds.to_dataarray("index").where(fit.trend().notnull())
-    series = values.stack(series=["index", "lat", "lon"]).dropna("series", how="all").values.T
-    loop, _ = seconds(lambda: [pymannkendall.original_test(each) for each in series], 2)
-    print(
-        f"US rain: calibrated {older:.1f} s; the default {default / older:.2f} times that, and "
-        f"{default / loop:.1f} times a loop over pymannkendall ({loop:.1f} s)"
-    )
-    return older
+def floors(series, years):
+    """The seconds of two compiled Sen's slopes, for the same series."""
+    places = {"lat": ("site", np.zeros(len(series))), "lon": ("site", np.arange(len(series)) / 100)}
+    ds = xr.Dataset({"values": (("site", "year"), series)}, {"year": years, **places})
+    found = {"ds.mstp.sen()": seconds(ds.mstp.sen, 2)[0]}
+    if importlib.util.find_spec("skyborn"):
+        from skyborn.calc import mann_kendall_multidim
+
+        found["skyborn"] = seconds(lambda: mann_kendall_multidim(series.T, axis=0), 2)[0]
+    return found
+
+
+def saved_megabytes(fit):
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(path := Path(folder, "fit.nc"))
+        return path.stat().st_size / 1e6
 
 
 def beside_sen(fit):
@@ -57,7 +66,7 @@ def beside_sen(fit):
 
 
 def report(ds, fit):
-    status, chains = fit.summary().series_status, fit.diagnostics()
+    status = fit.summary().series_status
     fitted = int((status == Status.FITTED).sum())
     # Usable on its own: two thirds of the input's years, and some spread.
     usable = ((ds.count("time") >= 0.66 * ds.sizes["time"]) & (ds.std("time") > 0)).to_dataarray(
@@ -66,14 +75,6 @@ def report(ds, fit):
     usable &= status != Status.OUTSIDE
     share = float((status == Status.FITTED).where(usable).mean())
     print(f"{fitted:,} series fitted, with {share:.1%} of the {int(usable.sum()):,} usable ones")
-    slow = chains.zone[~chains.converged].values.tolist()
-    print(
-        f"{chains.sizes['zone'] - len(slow)} of {chains.sizes['zone']} zones converged; not {slow}"
-    )
-    print(
-        "Zones by draws a chain:",
-        dict(zip(*np.unique(chains.draws, return_counts=True), strict=True)),
-    )
     table = beside_sen(fit)
     print(
         f"Of {len(table)} regional trends, {table.inside.mean():.1%} hold Sen's slope in their "
@@ -84,13 +85,26 @@ def report(ds, fit):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    warm_up()
-    unit, world = us_times(), all_indexes()
-    for seed in map(int, sys.argv[1:] or [1, 2, 3]):
-        start = time.perf_counter()
-        spent, fit = seconds(lambda: world.mstp.fit(regions="ar6", seed=seed))  # noqa: B023
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        print(f"\nSeed {seed}: {spent:.0f} s, {spent / unit:.0f} times calibrated; {peak:.1f} GB")
-        print(f"{(time.perf_counter() - start) / 60:.1f} minutes on the clock")
-        report(world, fit)
-        del fit
+    warm_up(["robust"])
+    for name in sys.argv[1:] or WORLDS:
+        ds, regions = WORLDS[name]()
+        for seed in (1, 2, 3):
+            start = time.perf_counter()
+            spent, fit = seconds(partial(ds.mstp.fit, regions=regions, seed=seed))
+            waited, chains = time.perf_counter() - start, fit.diagnostics()
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+            loop = timing.loop_seconds(series := timing.fitted_series(ds, fit))
+            print(
+                f"{name}, seed {seed}: {spent / loop:.2f} times the loop's {loop:.1f} s for "
+                f"{len(series):,} series; {waited:.1f} s on the clock; {peak:.1f} GB so far; "
+                f"{int(chains.converged.sum())} of {chains.sizes['zone']} zones converged; draws "
+                f"{chains.draws.to_series().value_counts().to_dict()}",
+                flush=True,
+            )
+            if seed == 1:
+                for rival, each in floors(series, fit._contents.layout.years).items():
+                    print(f"  {rival}: {each / loop:.3f} times the loop")
+                print(f"  Saved: {saved_megabytes(fit):.1f} MB")
+                if name == "globe":
+                    report(ds, fit)
+            del fit

@@ -118,3 +118,21 @@ def test_bad_options_are_refused(white, options, error, message):
 def test_members_are_refused(white):
     with pytest.raises(ValueError, match="isel"):
         white.expand_dims(member=2).mstp.validate()
+
+
+@pytest.mark.parametrize(
+    ("case", "part", "truth"),
+    [
+        ("lone", "lone", 5 * 10 / np.sqrt(40 * (40**2 - 1) / 12)),
+        ("scenario", "late", 0.0),
+        ("gradient", "thirds", None),
+    ],
+)
+def test_uneven_and_large_cases_plant_and_score_what_they_say(white, case, part, truth):
+    """At 1,000 times the size the noise hardly counts, and least squares finds the truth."""
+    found = white.mstp.validate(1, case=case, size=1000, **SHORT).sel({"method": "least_squares"})
+    assert (found[f"{part}_rmse"] < 2).all()
+    if truth is None:
+        assert (found.east_west_truth > 150).all() and (abs(found.truth) < 1e-6).all()
+    else:
+        np.testing.assert_allclose(found[f"{part}_truth"] / 1000, truth, atol=1e-3)

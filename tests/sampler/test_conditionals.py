@@ -1,0 +1,65 @@
+"""The curves drawn beside the chain, against dense algebra. The data are synthetic."""
+
+import numpy as np
+import pytest
+
+from tests import layered
+from tests.montecarlo import limit
+from xr_mstp.model.settings import MODELS
+from xr_mstp.sampler.layered import priors, proposals, warmup
+from xr_mstp.sampler.layered.blocks import find_gaps
+from xr_mstp.sampler.layered.gaps import empty_factors
+from xr_mstp.sampler.layered.roots import contrast_columns, empty_roots
+from xr_mstp.sampler.layered.sweep import empty_trace, run_sweeps
+
+DEPARTURES = 4000
+# Without persistence or year scales the terms are orthogonal, so one scan draws them jointly.
+STEADY = (("persistence_sd", 0), ("zone_persistence_sd", 0), ("own_slope_share", 0.6))
+
+
+def one_sweep(rng, problem, layout, point):
+    prior = priors.make_prior(problem.preset, MODELS[problem.model], layout)
+    gaps = find_gaps(np.zeros((problem.n_years, *problem.present.shape), bool), layout, 1)
+    point.split(layout)
+    information = warmup.shape_at(point.state.matern, point, layout, prior).information
+    moves = proposals.make_moves(point.state.matern[None], information, prior, 1, False)
+    fixed = layout, contrast_columns(layout), gaps, empty_factors(gaps), prior, moves
+    trace = empty_trace(point.state, 1, 2 + DEPARTURES)
+    run_sweeps(rng, *fixed, *point, empty_roots(layout), trace, 1, 0.0)
+    return trace
+
+
+@pytest.mark.parametrize("term", [1, 3], ids=["slopes", "a bend"])
+@pytest.mark.parametrize("options", [{}, {"neighbors": 2, "lacks": ((5,), (0, 3))}])
+def test_the_mean_and_the_departures_are_those_of_the_conditional(term, options):
+    problem = layered.Problem("mgp", n_cells=6, changes=STEADY, **options)
+    rng, layout = np.random.default_rng(0), problem.layout()
+    point = layered.draw_parameters(rng, problem, layout)
+    roots = layered.roots_of(layout, point)
+    point.state.values[:] = layered.draw_data(rng, problem, point, roots)
+    trace = one_sweep(rng, problem, layout, point)
+
+    contrasts, row, there = roots[:, 1:], point.local.design[term, 0], layout.contrast_mask().ravel()
+    size, count, n = contrasts.shape
+    _, noise, field = trace.covariances[0]
+    if term == 1:
+        root = point.local.own_roots[1, 0]
+        patterns = contrasts @ layout.own_order(np.broadcast_to(problem.patterns, (size, n, 3)))
+        prior = np.kron(np.linalg.inv(root.T @ root), np.eye(count))
+        prior += np.einsum("pq,pif,qjf->piqj", field, patterns, patterns).reshape(prior.shape)
+        centre = (contrasts @ point.slopes.basis[..., -1:]).ravel()
+        assert centre.any()
+    else:
+        sizes, centre = trace.multipliers[0, 1], np.zeros(size * count)
+        prior = np.kron(trace.variances[0, term] * np.outer(sizes, sizes) * noise, np.eye(count))
+    estimate = (contrasts @ point.state.values @ row).ravel() / (row @ row)
+    prior, chance = (x[there][:, there] for x in (prior, np.kron(noise, np.eye(count)) / (row @ row)))
+    gain = prior @ np.linalg.inv(prior + chance)
+    mean, covariance = centre[there] + gain @ (estimate - centre)[there], prior - gain @ prior
+
+    cells = trace.deviations[:, :, 0].reshape(size, n, 2 + DEPARTURES, -1)[..., term]
+    found = (contrasts @ cells).reshape(size * count, -1)[there]
+    np.testing.assert_allclose(found[:, 1], mean, atol=1e-8)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), found[:, 2:])
+    errors = (white @ white.T / DEPARTURES - np.eye(len(white))) * np.sqrt(DEPARTURES / 2)
+    assert abs(errors).max() < limit(errors.size)
