@@ -39,7 +39,11 @@ def test_the_mean_and_the_departures_are_those_of_the_conditional(term, options)
     point.state.values[:] = layered.draw_data(rng, problem, point, roots)
     trace = one_sweep(rng, problem, layout, point)
 
-    contrasts, row, there = roots[:, 1:], point.local.design[term, 0], layout.contrast_mask().ravel()
+    contrasts, row, there = (
+        roots[:, 1:],
+        point.local.design[term, 0],
+        layout.contrast_mask().ravel(),
+    )
     size, count, n = contrasts.shape
     _, noise, field = trace.covariances[0]
     if term == 1:
@@ -53,7 +57,9 @@ def test_the_mean_and_the_departures_are_those_of_the_conditional(term, options)
         sizes, centre = trace.multipliers[0, 1], np.zeros(size * count)
         prior = np.kron(trace.variances[0, term] * np.outer(sizes, sizes) * noise, np.eye(count))
     estimate = (contrasts @ point.state.values @ row).ravel() / (row @ row)
-    prior, chance = (x[there][:, there] for x in (prior, np.kron(noise, np.eye(count)) / (row @ row)))
+    prior, chance = (
+        x[there][:, there] for x in (prior, np.kron(noise, np.eye(count)) / (row @ row))
+    )
     gain = prior @ np.linalg.inv(prior + chance)
     mean, covariance = centre[there] + gain @ (estimate - centre)[there], prior - gain @ prior
 

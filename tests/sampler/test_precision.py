@@ -19,7 +19,9 @@ def batches_of(means):
 
 
 def test_independent_batches_give_the_error_of_their_mean():
-    found = monte_carlo_errors(batches_of(np.random.default_rng(0).normal(0, 0.05, (2, BATCHES, SERIES))))
+    found = monte_carlo_errors(
+        batches_of(np.random.default_rng(0).normal(0, 0.05, (2, BATCHES, SERIES)))
+    )
     exact = 0.05 / np.sqrt(2 * BATCHES)
     assert abs(found.trend / exact - 1) < limit(3) / np.sqrt(2 * SERIES)
     assert found.trend < found.worst < 3 * exact
@@ -29,13 +31,19 @@ def test_independent_batches_give_the_error_of_their_mean():
 def test_chains_that_lie_apart_or_still_drift_are_not_precise(offsets):
     """Taken as eight independent batches, either would pass."""
     means = np.array(offsets)[..., None]
-    assert means.std(ddof=1) / np.sqrt(means.size) < LIMITS.trend < monte_carlo_errors(batches_of(means)).trend
+    assert (
+        means.std(ddof=1) / np.sqrt(means.size)
+        < LIMITS.trend
+        < monte_carlo_errors(batches_of(means)).trend
+    )
 
 
 def test_the_stated_error_is_the_spread_between_seeds():
     ds, seeds = small(zones="W", indexes=2), range(16)
     fits = [quick(ds, seed=seed, draws=100) for seed in seeds]
-    trends, sds = (xr.concat([getattr(f, k)() for f in fits], "seed") for k in ("trend", "trend_sd"))
+    trends, sds = (
+        xr.concat([getattr(f, k)() for f in fits], "seed") for k in ("trend", "trend_sd")
+    )
     stated = xr.concat([each.diagnostics() for each in fits], "seed")
     for name, values in (("mc_error", trends), ("mc_error_sd", sds)):
         spread = np.sqrt((values.var("seed", ddof=1) / sds.mean("seed") ** 2).mean())

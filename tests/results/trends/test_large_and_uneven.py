@@ -86,9 +86,13 @@ def test_an_index_near_zero_gets_the_trend_of_its_mean():
     wild = rng.exponential(1, (YEARS.size, 1))
     spells = (1 + 0.2 * DECADES) * wild * np.exp(noise(3) / 2)
     others = {name: 50 + np.sqrt(wild) * noise(seed) for seed, name in enumerate("abc")}
-    ds, plain = gauges(spells=spells, **others), np.polyfit(DECADES[:, 0], spells.mean(axis=1), 1)[0]
+    ds, plain = (
+        gauges(spells=spells, **others),
+        np.polyfit(DECADES[:, 0], spells.mean(axis=1), 1)[0],
+    )
     now, before = (
-        quick(ds, regions="all", preset=preset).zone_trend().sel(index="spells").trend.item() / plain
+        quick(ds, regions="all", preset=preset).zone_trend().sel(index="spells").trend.item()
+        / plain
         for preset in ("robust", EARLIER)
     )
     assert now == pytest.approx(1, abs=0.03) and before < 0.9  # the cells' scales differ a little
