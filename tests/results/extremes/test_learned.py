@@ -16,6 +16,7 @@ from tests.fits import quick
 from tests.montecarlo import limit
 from tests.results.by_hand import with_posterior, zone_fit
 from tests.studies import known_margins
+from xr_mstp.inputs.indexes.kinds import kind_of
 from xr_mstp.results.extremes import pooled
 from xr_mstp.stats.response import Response
 
@@ -83,7 +84,7 @@ def test_a_standard_name_is_read_saved_and_described(tmp_path):
     text = xr_mstp.load(tmp_path / "fit.nc").describe()
     assert "x as a height above a datum with no true zero, judging by the standard name" in text
     assert "y as a quantity of either sign" in text
-    assert "Rx1day as an amount of 0 or more, judging by the name" in (
+    assert "Rx1day as an amount that is never negative, judging by the name" in (
         converted("Rx1day", "m").describe()
     )
 
@@ -93,6 +94,12 @@ def test_no_level_or_interval_leaves_its_bounds_far_from_the_record(tail):
     for fit, most in ((converted("q", "m3 s-1"), np.inf), (converted("SU", "days"), 366)):
         levels = fit.return_level([1.01, 2, 1e4], at=[-20, 0, 20], tail=tail).to_dataarray()
         assert ((levels >= 0) & (levels <= most) & np.isfinite(levels)).all()
+
+
+def test_rounding_refutes_no_bound():
+    rule = pooled.Rule("GSL", True, 1, kind_of("GSL", "days"))
+    assert pooled.kind_in(rule, np.array([-1e-12, 366.0001]), "") == rule.kind
+    assert pooled.kind_in(rule, np.array([0, 367]), "").upper == np.inf
 
 
 @pytest.mark.parametrize("power", [0, 0.5, 1])

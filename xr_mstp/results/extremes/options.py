@@ -136,7 +136,5 @@ def assumptions(contents: Contents) -> Iterator[str]:
 def _in_words(kind: Kind) -> str:
     bounds = "with no true zero" if kind.source else "without bounds"
     if np.isfinite(kind.lower):
-        bounds = f"of {kind.lower:g} " + (
-            f"to {kind.upper:g}" if kind.upper < np.inf else "or more"
-        )
+        bounds = "that is never negative" if np.isinf(kind.upper) else f"from 0 to {kind.upper:g}"
     return f"{kind.quantity} {bounds}" + f", judging by the {kind.source}" * bool(kind.source)

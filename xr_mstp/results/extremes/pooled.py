@@ -20,6 +20,7 @@ from xr_mstp.stats.response import Response
 from xr_mstp.stats.tails import Tails
 
 _REPLICATES = 400
+_ROUNDING = 1e-5  # interpolation in single precision leaves seasons of 366.0001 days
 _NODES = np.sinh(np.linspace(-4, 4, 65))
 # The mean and SD of the power's prior. Without a true zero it is per SD of change in the curve.
 _AMOUNT_PRIOR, _COUNT_PRIOR = (0.75, 0.5), (0.5, 0.5)
@@ -230,6 +231,8 @@ def kind_in(rule: Rule, data: np.ndarray, label: str) -> Kind:
     """The rule's kind, less what a zone's `data` refute. The user's word is refused instead."""
     least, most, kind = np.nanmin(data), np.nanmax(data), rule.kind
     found = f"{rule.name} runs from {least:g} to {most:g} in zone {label}"
+    slack = _ROUNDING * max(abs(least), abs(most))
+    least, most = least + slack, most - slack
     if rule.stated_bounds and (least < kind.lower or most > kind.upper):
         raise ValueError(
             f"{found}, beyond the bounds {kind.lower:g} to {kind.upper:g}. Give wider bounds."
