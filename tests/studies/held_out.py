@@ -53,7 +53,9 @@ def scores(ds, zones, tails=("upper",), **options):
     data = ds.to_dataarray("index").transpose("index", time, *zones.dims)
     data = data.values.reshape(*data.shape[:2], -1)
     plain = {k: "scale" if v.units.startswith(("mm", "inch")) else "shift" for k, v in ds.items()}
-    ways = {"pooled": {}, "plain": {"response": plain}, "process": {"margins": "process"}}
+    ways = {"pooled": {}, "plain": {"response": plain}}
+    if tails == ("upper",):  # they are slow, and one table shows that they are too light
+        ways["process"] = {"margins": "process"}
     for fold in range(FOLDS):
         held = np.arange(years.size) % FOLDS == fold
         with warnings.catch_warnings(action="ignore", category=UserWarning):

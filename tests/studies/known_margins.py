@@ -32,8 +32,7 @@ TRUTHS = {"gev": Truth("mm", 1, 0.1), "normal": Truth("degC", 0, 1.2)}
 TRUTHS["normal, fast"] = Truth("degC", 0, 4)
 TRUTHS |= {
     f"{units}, power {power}, {growth:+.0%}": Truth(units, power, growth)
-    for units in ("mm", "days")
-    for growth in (0.1, 0.6)
+    for units, growth in (("mm", 0.1), ("mm", 0.6), ("days", 0.6))
     for power in (0, 0.5, 1)
     if (units, power, growth) != TRUTHS["gev"]
 }

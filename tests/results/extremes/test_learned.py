@@ -1,6 +1,7 @@
 """The learned response, the kind of quantity, and the reuse of margins. All synthetic."""
 
 import gc
+import warnings
 import weakref
 from dataclasses import replace
 from functools import cache
@@ -149,3 +150,15 @@ def test_margins_are_estimated_once_and_go_with_their_fit(monkeypatch):
     del fit
     gc.collect()
     assert posterior() is None
+
+
+def test_only_the_processs_margins_need_every_parameter_to_have_converged():
+    fit = growing()
+    short = with_posterior(
+        fit, converge="trends", ess=np.full_like(zone_fit(fit).posterior.ess, 50)
+    )
+    for call in (short.return_level, lambda x, **how: short.probability_change({"x": x}, **how)):
+        with pytest.warns(xr_mstp.ConvergenceWarning, match="converge='all'"):
+            call(50, margins="process")
+        with warnings.catch_warnings(action="error"):
+            call(50)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from xr_mstp.inputs.indexes.units import percent_units
 from xr_mstp.model.settings import Preset
 from xr_mstp.model.zone import Zone
-from xr_mstp.results.core import joins
+from xr_mstp.results.core import alerts, joins
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.intervals import central
 from xr_mstp.results.core.nearest import Nearest
@@ -51,7 +51,14 @@ def _margins(
     """Each index's place and margin, and the readings that `when` gives for it."""
     readings = [when(fit.zone, fit.settings.preset, [index]) for index in range(len(rules))]
     fit.in_record(fit.zone.basis(np.concatenate(readings)))
+    _warn_if_short(fit, rules)
     return ((i, margin_of(fit, i, rule), readings[i]) for i, rule in enumerate(rules))
+
+
+def _warn_if_short(fit: ZoneFit, rules: Rules) -> None:
+    """The process's own margins rest on the draws of parameters that the trends hardly need."""
+    if not rules[0].pooled:
+        alerts.warn_of_parameters(f"zone {fit.label}", fit.posterior)
 
 
 def _read_periods(given: ArrayLike) -> xr.Variable:
@@ -174,6 +181,7 @@ def level_change(
 def _chance_changes(fit: ZoneFit, span: Period, rules: Rules, named: np.ndarray) -> Arrays:
     """Each (P, n)."""
     levels = fit.fields["levels"]
+    _warn_if_short(fit, rules)
     out = np.full((len(_CHANCES), *levels.shape), np.nan)
     for index in np.flatnonzero(named).tolist():
         ends = span.ends(fit.zone, fit.settings.preset, [index])

@@ -150,7 +150,7 @@ def _curves(fit: ZoneFit, index: int, cells: slice | np.ndarray, rule: Rule) -> 
     zone, posterior = fit.zone, fit.posterior
     curves = posterior.of_index(index, _REPLICATES)[:, cells]
     curves = np.resize(curves, (_REPLICATES, *curves.shape[1:])).astype(float)
-    if not rule.plain:
+    if not rule.plain or posterior.converge != "all":  # such a fit keeps few draws
         curves = _with_moments(
             curves, posterior.curve_mean[cells, index], posterior.curve_covariance[cells, index]
         )
