@@ -1,10 +1,15 @@
 """Small synthetic inputs and short fits, shared by the tests."""
 
 import warnings
+from dataclasses import replace
+
+import numpy as np
 
 import xr_mstp
+from xr_mstp.sampler.precision import LIMITS
 
 ZONES = ["NE", "W"]
+RULES = ["trends", "all"]
 
 
 def small(seed=0, **options):
@@ -17,6 +22,26 @@ def quick(ds, **options):
     """A fit too short to converge, for tests that need sameness or shape but not accuracy."""
     with warnings.catch_warnings(action="ignore", category=xr_mstp.ConvergenceWarning):
         return ds.mstp.fit(**{"chains": 2, "draws": 40, "warmup": 40, "seed": 1} | options)
+
+
+def judged(posterior, converged):
+    """Diagnostics that give this verdict under the posterior's rule, and not under the other."""
+    precise = converged == (posterior.converge == "trends")
+    return replace(
+        posterior,
+        rhat=0 * posterior.rhat + 1 + 0.1 * precise,
+        ess=posterior.ess + 1000,
+        mc_errors=np.array(LIMITS) * (0.5 if precise else 2),
+    )
+
+
+def converged_but(fit, *zones):
+    """The same draws, with diagnostics that pass everywhere but in these zones."""
+    outcomes = [
+        replace(each, posterior=each.posterior and judged(each.posterior, label not in zones))
+        for (_, label), each in zip(fit._contents.keys, fit._contents.outcomes, strict=True)
+    ]
+    return xr_mstp.Fit(fit._contents.with_outcomes(outcomes))
 
 
 def cell_of(ds):

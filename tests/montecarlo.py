@@ -28,6 +28,35 @@ def moments(draws):
     return (mean, sd / np.sqrt(ess(draws))), (sd, sd_error)
 
 
+def assert_mean_of(found, draws):
+    """Check a more precise estimate of the mean of (chain, draw, ...) draws, by their own error."""
+    draws = np.asarray(draws, float)
+    error = draws.std(axis=(0, 1), ddof=1) / np.sqrt(ess(draws))
+    z = (np.asarray(found) - draws.mean(axis=(0, 1))) / error
+    assert abs(z).max() < limit(z.size, ess(draws).min() - 1)
+
+
+def assert_sd_of(found, draws):
+    """The same for their SD."""
+    draws = np.asarray(draws, float)
+    sd, error = moments(draws)[1]
+    z = np.log(np.asarray(found) / sd) / (error / sd)
+    assert abs(z).max() < limit(z.size, ess(draws).min() - 1)
+
+
+def assert_share_of(chance, events):
+    """The same for the chance of (chain, draw, ...) events, by the binomial's tails."""
+    events = np.asarray(events, float)
+    count = np.fmin(ess(events), events[..., *[0] * (events.ndim - 2)].size)
+    seen = events.mean(axis=(0, 1)) * count
+    chance = np.clip(chance, 1 / count, 1 - 1 / count)
+    tails = (
+        stats.beta.cdf(chance, seen + 1e-9, count - seen + 1),
+        stats.beta.sf(chance, seen + 1, count - seen + 1e-9),
+    )
+    assert np.min(tails) > FALSE_ALARM / (2 * seen.size)
+
+
 def z_scores(first, second):
     """Differences in mean and SD between two sets of draws, over their standard errors."""
     pairs = zip(moments(first), moments(second), strict=True)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tests.plot.drawn import quick_fit, words
+from tests.results.by_hand import with_moments_of_draws
 from tests.studies import known_margins
 from xr_mstp.plot.levels import PERIODS
 
@@ -13,7 +14,7 @@ def lines(ax, gid):
 @pytest.mark.parametrize("tail", ["upper", "lower"])
 def test_the_curves_are_the_cells_levels_and_the_dots_its_data_moved(tail):
     ds, warming = known_margins.draw("normal", 0)
-    fit = quick_fit(ds, regions="all", covariate=warming, curve="line")
+    fit = with_moments_of_draws(quick_fit(ds, regions="all", covariate=warming, curve="line"))
     how = {"tail": tail, "response": "shift"}
     figure, place = fit.plot.return_level(31, 2, at=[0, 2], **how), {"lat": 31, "lon": 2}
     levels = fit.return_level(PERIODS, at=[0, 2], **how).sel(place).squeeze("index")

@@ -1,25 +1,13 @@
 """A region's series, places off the fitted cells, and the mark of zones that have not converged."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import shapely
 from matplotlib.transforms import Bbox
 
 import xr_mstp
+from tests.fits import RULES, converged_but
 from tests.plot.drawn import cell_centres, noise, panels, part, quick_fit, words
-
-
-def converged_but(fit, *zones):
-    """The same draws, with diagnostics that pass everywhere but in these zones."""
-    outcomes = []
-    for (_, label), each in zip(fit._contents.keys, fit._contents.outcomes, strict=True):
-        if (posterior := each.posterior) is not None:
-            rhat, ess = 0 * posterior.rhat + 1 + (label in zones), posterior.ess + 1000
-            each = replace(each, posterior=replace(posterior, rhat=rhat, ess=ess))
-        outcomes.append(each)
-    return xr_mstp.Fit(fit._contents.with_outcomes(outcomes))
 
 
 @pytest.mark.parametrize("state", [False, True])
@@ -68,8 +56,9 @@ def test_a_cells_figure_says_how_far_it_is(west_fit, figure):
         draw(36, -124, reach=50)
 
 
-def test_a_zone_that_has_not_converged_is_outlined_and_named(west_fit):
-    fit = converged_but(west_fit, "NW")
+@pytest.mark.parametrize("rule", RULES)
+def test_a_zone_that_has_not_converged_is_outlined_and_named(west, rule):
+    fit = converged_but(quick_fit(west, converge=rule), "NW")
     for figure in (fit.plot.trend("R95p"), fit.plot.t_value("R95p"), fit.plot.zones()):
         (ax,) = panels(figure)
         (rim,) = part(ax, "unconverged").get_segments()

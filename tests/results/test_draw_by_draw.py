@@ -5,11 +5,19 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from tests.fits import quick
-from tests.results.by_hand import locations, on_cells, with_posterior, zone_fit
+from tests.fits import RULES, quick
+from tests.montecarlo import assert_mean_of, assert_sd_of
+from tests.results.by_hand import (
+    locations,
+    on_cells,
+    with_moments_of_draws,
+    with_posterior,
+    zone_fit,
+)
 
 YEARS = np.arange(1971, 2011)
 TAILS = [0.025, 0.975]
+ERRORS = {"mc_error": 0.06, "mc_error_max": 0.25, "mc_error_sd": 0.04, "mc_error_thirds": 0.15}
 
 
 @pytest.fixture(scope="module")
@@ -38,14 +46,22 @@ def test_a_periods_trends_are_the_slopes_of_the_drawn_curves(fit):
     slopes = np.einsum(
         "t,dtnp->dnp", np.polyfit(years / 10, np.eye(26), 1)[0], locations(fit, years)
     )
-    assert_sums_up(on_cells(fit.summary(1976, 2001), fit), slopes)
+    plain, found = with_moments_of_draws(fit), on_cells(fit.summary(1976, 2001), fit)
+    assert_sums_up(on_cells(plain.summary(1976, 2001), fit), slopes)
+    assert_mean_of(found.trend, np.split(slopes, 2))
+    assert_sd_of(found.trend_sd, np.split(slopes, 2))
+    assert_sums_up(found, found.trend.values + found.trend_sd.values * stats.zscore(slopes, ddof=1))
     areas = np.cos(np.deg2rad(zone_fit(fit).zone.lat))
     mean = np.average(slopes, axis=1, weights=areas)
-    assert_sums_up(fit.zone_trend(start=1976, end=2001).squeeze("zone"), mean)
+    assert_sums_up(plain.zone_trend(start=1976, end=2001).squeeze("zone"), mean)
+    found = fit.zone_trend(start=1976, end=2001).squeeze("zone")
+    assert_mean_of(found.trend, np.split(mean, 2))
+    assert_sd_of(found.trend_sd, np.split(mean, 2))
 
 
 def test_the_fitted_location_and_its_band_are_those_of_the_drawn_curves(fit):
-    found, draws = on_cells(fit.fitted(), fit), locations(fit, YEARS)
+    found, draws = on_cells(with_moments_of_draws(fit).fitted(), fit), locations(fit, YEARS)
+    assert_mean_of(on_cells(fit.fitted().fitted_location, fit), np.split(draws, 2))
     assert_allclose(found.fitted_location, draws.mean(axis=0), rtol=1e-5)
     band = [found.fitted_location_lower, found.fitted_location_upper]
     assert_allclose(band, np.quantile(draws, TAILS, axis=0), rtol=1e-5)
@@ -77,12 +93,23 @@ def test_the_false_discovery_rate_is_held_over_each_indexs_map(fit):
     assert_array_equal(on_cells(with_t_values(fit, t, increase).significant(0.05), fit), expected)
 
 
-def test_diagnostics_and_the_methods_report_the_worst_parameter(fit):
+@pytest.mark.parametrize("rule", RULES)
+def test_diagnostics_and_the_methods_report_the_worst_parameter(ds, rule):
+    fit = quick(ds, zones="W", converge=rule)
     count = fit.diagnostics().parameter.size
     rhat, ess = np.full(count, 1.01), np.full(count, 900.0)
     rhat[2], ess[3] = 1.03, 190
-    changed = with_posterior(fit, rhat=rhat, ess=ess)
+    changed = with_posterior(fit, rhat=rhat, ess=ess, mc_errors=np.zeros(4))
     found = changed.diagnostics().squeeze("zone")
-    assert (found.rhat_max, found.ess_min, found.converged) == (1.03, 190, False)
+    assert (found.rhat_max, found.ess_min, found.converged) == (1.03, 190, rule == "trends")
     assert np.flatnonzero(~found.parameter_converged).tolist() == [2, 3]
-    assert "R-hat was 1.030 and the smallest bulk effective sample size 190 " in changed.describe()
+    words = "R-hat was 1.030 and the smallest bulk effective sample size 190 "
+    assert (words in changed.describe()) == (rule == "all")
+
+
+@pytest.mark.parametrize("name", ERRORS)
+@pytest.mark.parametrize("share", [0.99, 1.01])
+def test_each_monte_carlo_error_has_its_own_limit(fit, name, share):
+    errors = np.array([most * (share if each == name else 0.9) for each, most in ERRORS.items()])
+    found = with_posterior(fit, mc_errors=errors).diagnostics().squeeze("zone")
+    assert found[name] == share * ERRORS[name] and found.converged == (share < 1)

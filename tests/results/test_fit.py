@@ -14,9 +14,9 @@ from arviz_stats import ess, loo, rhat
 from scipy import stats
 
 import xr_mstp
-from tests.fits import ZONES, cell_of, every_result, quick, small
+from tests.fits import RULES, ZONES, cell_of, every_result, quick, small
 from tests.montecarlo import limit
-from xr_mstp.model.settings import MODELS, Settings
+from xr_mstp.model.settings import MODELS, RUNS, Settings
 from xr_mstp.running.planning import plan
 
 
@@ -39,11 +39,12 @@ def test_every_method_works_with_gaps_on_thinned_draws(ds, model, factor):
     rng = np.random.default_rng(0)
     ds = ds.map(lambda v: v.where(rng.random(v.shape) > 0.03), keep_attrs=True)
     options = {"zones": "W", "model": model, "spatial_factor": factor, "neighbors": 4}
-    thinned, whole = quick(ds, draw_budget=0.02, **options), quick(ds, **options)
+    options["n_splines"] = 10  # so that a budget too small for the curves holds all the trends
+    thinned, whole = quick(ds, draw_budget=0.06, **options), quick(ds, **options)
     diagnostics = thinned.diagnostics()
     assert diagnostics.vecchia.item() == (factor == "vecchia")
     assert 8 <= diagnostics.kept_draws.item() < whole.diagnostics().kept_draws.item() == 80
-    assert diagnostics.kept_draws * diagnostics.n_cells * 3 * diagnostics.n_splines * 4 <= 0.02e6
+    assert diagnostics.kept_draws * diagnostics.n_cells * 3 * diagnostics.n_splines * 4 <= 0.06e6
     xr.testing.assert_identical(thinned.trend_sd(1980, 2000), whole.trend_sd(1980, 2000))
     # The persistence, like all parameters, is from the kept draws.
     xr.testing.assert_identical(*(f.summary().drop_vars("persistence") for f in (thinned, whole)))
@@ -51,6 +52,14 @@ def test_every_method_works_with_gaps_on_thinned_draws(ds, model, factor):
         result = result.to_dataset() if isinstance(result, xr.DataArray) else result
         assert all(variable.count() for variable in result.values()), name
     assert np.isfinite(thinned.draws("W").log_likelihood["values"]).all()
+
+
+def test_a_budget_too_small_for_the_trends_thins_only_their_intervals(ds):
+    thinned, whole = (quick(ds, zones="W", draw_budget=each).summary() for each in (0.02, 200))
+    xr.testing.assert_identical(*(each[["trend", "trend_sd"]] for each in (thinned, whole)))
+    # At worst the 14 draws of each of two chains count as one each; 2.67 is for a normal's 2.5%.
+    moved = ((thinned - whole)[["trend_lower", "trend_upper"]] / whole.trend_sd).to_dataarray()
+    assert 0 < np.sqrt(np.square(moved).mean()) < 2.67 / np.sqrt(28)
 
 
 def test_arviz_reads_the_draws(fit):
@@ -87,12 +96,14 @@ def test_members_are_fitted_apart_and_keep_their_dimension():
         fit.draws("W")
 
 
-def test_one_warning_names_the_zones_that_have_not_converged(ds):
+@pytest.mark.parametrize("rule", RULES)
+def test_one_warning_names_the_zones_that_have_not_converged(ds, rule):
     with pytest.warns(xr_mstp.ConvergenceWarning) as caught:
-        fit = ds.mstp.fit(draws=20, seed=1)
+        fit = ds.mstp.fit(chains=2, draws=8, seed=1, converge=rule)
     (warning,) = caught
     assert warning.filename == __file__
-    assert all(part in str(warning.message) for part in ("zone NE (R-hat", "zone W", "draws=80"))
+    cause = "R-hat" if rule == "all" else r"0\.\d+ for the trends, above 0\.06"
+    assert re.search(rf"zone NE \({cause}.*zone W \({cause}.*draws=32,", str(warning.message))
     assert not fit.diagnostics().converged.any()
     assert "NOT CONVERGED" in repr(fit)
     assert fit.zones == tuple(ZONES)  # the seven without data are left out quietly
@@ -164,7 +175,10 @@ def test_bad_options_are_refused(ds, options, message):
 def test_the_accessor_the_plan_and_the_settings_have_the_same_defaults():
     parameters = signature(xr_mstp.MSTPAccessor.fit).parameters
     for field in fields(Settings)[2:]:
-        if field.name not in ("draws", "doublings"):  # both follow from draws=None
+        if field.name in ("converge", *RUNS["all"]):  # None leaves these to the preset and its rule
+            assert field.name == "doublings" or parameters[field.name].default is None
+            assert field.default == (RUNS["all"] | {"converge": "all", "doublings": 0})[field.name]
+        else:
             assert parameters[field.name].default == field.default
     for name, parameter in signature(plan).parameters.items():
         assert name in ("ds", "options") or parameter.default == parameters[name].default

@@ -9,7 +9,8 @@ from scipy import stats
 
 import xr_mstp
 from tests.fits import cell_of, every_result, quick, small
-from tests.montecarlo import FALSE_ALARM
+from tests.montecarlo import FALSE_ALARM, assert_mean_of
+from tests.results.by_hand import with_moments_of_draws
 from xr_mstp.inputs.screening import Status
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::xr_mstp.FitWarning")
@@ -142,8 +143,11 @@ def test_a_short_series_has_the_slope_of_its_own_years(fit, ds):
         assert at(fit.trend(), ds, 3).sel(index=name) == pytest.approx(slope, rel=1e-3)
         draws = fit.draws("W")["posterior"].to_dataset().trend.sel(index=name)
         place = at(ds, ds, 3)
-        draws = draws.where((draws.lat == place.lat) & (draws.lon % 360 == place.lon % 360))
-        assert draws.mean() == pytest.approx(slope, rel=1e-3)
+        here = (draws.lat == place.lat) & (draws.lon % 360 == place.lon % 360)
+        draws = draws.isel(cell=here.values).squeeze("cell")
+        assert_mean_of(slope, draws)
+        plain = at(with_moments_of_draws(fit).trend(), ds, 3).sel(index=name)
+        assert draws.mean() == pytest.approx(plain.item(), rel=1e-3)
     # Within a tenth of the period, the series' own part of it stands in.
     near, own = (fit.trend(1971, end).sel(index="CWD") for end in (LAST + 2, LAST))
     np.testing.assert_allclose(near, own)

@@ -135,7 +135,8 @@ def test_ctrl_c_stops_the_chains_on_the_workers(ds, client):
 
     threading.Thread(target=interrupt).start()
     with pytest.raises(KeyboardInterrupt):
-        quick(ds, zones="W", warmup=5_000_000)  # many times longer than `wait_until` waits
+        # Three indexes in turn take many times longer than `wait_until` waits.
+        quick(ds, zones="W", warmup=1_000_000, model="stp")
     assert wait_until(lambda: not any(client.run(sampling).values()))
 
 

@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import traceback
+import tracemalloc
 from dataclasses import fields, replace
 
 import dask
@@ -112,6 +113,7 @@ def test_task_keys_change_with_the_data_the_seed_and_every_setting(ds):
         "neighbors": 5,
         "draw_budget": 50,
         "curve": "line",
+        "converge": "all",
     }
     assert {*changes, "doublings"} == {field.name for field in fields(Settings)}
     changes |= {"covariate": ds.time.dt.year**2, "indexes": ["CWD", "R95p"], "min_overlap": None}
@@ -218,8 +220,32 @@ def test_jobs_past_the_limits_are_refused_unread():
     with pytest.raises(ValueError, match="40,000 cells, and the limit is 25,000"):
         unreadable((67, 200, 200), **grid).mstp.fit(regions="all")
     ensemble = unreadable((500, 67, 200, 200), member=np.arange(500), **grid)
-    with pytest.raises(ValueError, match=r"about \d+\.\d GB, and the limit is 16 GB"):
-        ensemble.isel(lat=slice(10)).mstp.fit(regions="all")
+    for rows, rule in ((10, "all"), (50, "trends")):  # the default keeps far fewer draws
+        with pytest.raises(ValueError, match=r"about \d+\.\d GB, and the limit is 16 GB"):
+            ensemble.isel(lat=slice(rows)).mstp.fit(regions="all", converge=rule)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"draws": 2 * 10**7, "draw_budget": 1e6}, "would need about"),
+        ({"draws": 10**10, "draw_budget": 1e9}, "would need about"),
+        ({"draws": 10**8, "draw_budget": np.inf}, "would need about"),
+        ({"chains": 1000, "draws": 10**5}, "would need about"),
+        ({"chains": 1000, "memory_limit": 0.1}, "would need about"),
+        ({"chains": 10**7}, "above the limit of 1,000"),
+    ],
+)
+def test_a_fit_past_the_memory_limit_is_refused_before_it_allocates(ds, options, message):
+    ds.mstp.fit(zones="W", compute=False)  # imports what it needs
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=message):
+            ds.mstp.fit(zones="W", compute=False, **options)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 5 * ds.nbytes
 
 
 def test_the_dense_factor_has_a_limit_of_its_own(ds, monkeypatch):

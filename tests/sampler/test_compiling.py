@@ -1,11 +1,17 @@
 """Importing, compiling and caching."""
 
+import ast
 import ctypes
 import os
 import shutil
 import subprocess
 import sys
+from functools import lru_cache
+from importlib import import_module
+from importlib.util import find_spec
+from inspect import ismodule
 from pathlib import Path
+from pkgutil import walk_packages
 
 import numba
 import numpy as np
@@ -14,6 +20,7 @@ from numba.core.codegen import JITCodeLibrary
 
 import xr_mstp
 from tests.compiled import doubler
+from xr_mstp import sampler
 from xr_mstp.sampler import compiling, linalg
 
 ROOT = Path(__file__).parents[2]
@@ -69,13 +76,62 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     assert [output(process) for process in processes] == [["True", "None"]] * 2
 
 
-def test_an_edit_to_any_file_of_the_sampler_renames_the_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiling, "__file__", str(tmp_path / "compiling.py"))
-    digests = set()
-    for text in ("x = 1", "x = 2"):
-        (tmp_path / "other.py").write_text(text)
-        digests.add(compiling._source_digest.__wrapped__())
-    assert len(digests) == 2
+@pytest.mark.parametrize("edited", ["sampler/a.py", "sampler/layered/b.py", "model/design.py"])
+def test_an_edit_to_any_file_that_is_compiled_renames_the_cache(tmp_path, monkeypatch, edited):
+    monkeypatch.setattr(compiling, "__file__", str(tmp_path / "sampler" / "compiling.py"))
+    for name in ("model/design.py", edited):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text("x = 1")
+    before = compiling._source_digest.__wrapped__()
+    (tmp_path / edited).write_text("x = 2")
+    assert compiling._source_digest.__wrapped__() != before
+
+
+@lru_cache
+def statements(module):
+    return ast.parse(Path(find_spec(module).origin).read_text("utf-8")).body
+
+
+def homes(module, name, seen):
+    """The modules of the package on which the value of a global name rests."""
+    if (module, name) in seen:
+        return
+    seen.add((module, name))
+    yield module
+    for node in statements(module):
+        parts = []
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("xr_mstp"):
+            for alias in (each for each in node.names if name == (each.asname or each.name)):
+                if not ismodule(found := getattr(import_module(node.module), alias.name)):
+                    yield from homes(node.module, alias.name, seen)
+                else:
+                    yield found.__name__
+        elif isinstance(node, ast.FunctionDef) and node.name == name:
+            parts = [*node.body, *node.args.defaults]
+        elif isinstance(node, ast.Assign | ast.AnnAssign) and name in names_in([node], ast.Store):
+            parts = [node.value]
+        for used in names_in(parts, ast.Load):
+            yield from homes(module, used, seen)
+
+
+def names_in(nodes, use):
+    found = (each for node in nodes for each in ast.walk(node) if isinstance(each, ast.Name))
+    return {each.id for each in found if isinstance(each.ctx, use)}
+
+
+def test_compiled_code_takes_nothing_from_a_file_whose_edits_keep_the_cache():
+    """numba freezes the functions and constants that it finds into the machine code."""
+    marks, found, seen = (
+        {"compiled", "kernel", "reduction", "entry_point", "_intrinsic"},
+        set(),
+        set(),
+    )
+    for module in (each.name for each in walk_packages(sampler.__path__, "xr_mstp.sampler.")):
+        for node in statements(module):
+            if names_in(getattr(node, "decorator_list", []), ast.Load) & marks:
+                found.update(homes(module, node.name, seen))
+    outside = {name for name in found if not name.startswith("xr_mstp.sampler")}
+    assert outside == {"xr_mstp.model.design"}
 
 
 @pytest.fixture

@@ -37,6 +37,8 @@ def test_the_mean_and_the_departures_are_those_of_the_conditional(term, options)
     point = layered.draw_parameters(rng, problem, layout)
     roots = layered.roots_of(layout, point)
     point.state.values[:] = layered.draw_data(rng, problem, point, roots)
+    line = point.local.design[1, 0]
+    point.state.values[0, 1] += 30 * line / line.std()  # so that some series has a slope of its own
     trace = one_sweep(rng, problem, layout, point)
 
     contrasts, row, there = (

@@ -38,6 +38,7 @@ def test_chains_that_lie_apart_or_still_drift_are_not_precise(offsets):
     )
 
 
+@pytest.mark.thorough
 def test_the_stated_error_is_the_spread_between_seeds():
     ds, seeds = small(zones="W", indexes=2), range(16)
     fits = [quick(ds, seed=seed, draws=100) for seed in seeds]

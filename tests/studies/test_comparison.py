@@ -1,5 +1,4 @@
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +6,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 import xr_mstp
-from tests.fits import cell_of, quick, small
+from tests.fits import RULES, cell_of, judged, quick, small
 from tests.results.by_hand import with_posterior, zone_fit
 from xr_mstp.results.reporting.likelihood import criteria, log_likelihood
 from xr_mstp.running import tasks
@@ -15,6 +14,11 @@ from xr_mstp.sampler.posterior import PARAMETERS
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
 SHORT = {"zones": "W", "chains": 2, "draws": 150, "warmup": 100, "seed": 1}
+
+
+@pytest.fixture(scope="module")
+def ds():
+    return small()
 
 
 @pytest.mark.parametrize(
@@ -101,24 +105,28 @@ def test_a_refit_that_fails_is_counted_and_explained(ds):
 
 def test_a_refit_that_has_not_converged_is_named(ds):
     with pytest.warns(xr_mstp.ConvergenceWarning, match="refitted without fold 2 .R-hat") as caught:
-        table = ds.mstp.compare("mgp", folds=2, **SHORT | {"draws": 20}).squeeze()
+        table = ds.mstp.compare("mgp", folds=2, converge="all", **SHORT | {"draws": 20}).squeeze()
     sizes = re.findall(r"without fold \d \(R-hat.*?ESS (\d+)", str(caught[0].message))
     assert min(map(int, sizes)) == round(table.refit_ess_min.item())
     assert table.converged == 0 and table.refits_failed == 0
 
 
-def test_a_fit_has_converged_only_if_its_refits_have(ds, monkeypatch):
+def test_a_refit_whose_trends_are_not_precise_is_named(ds):
+    with pytest.warns(xr_mstp.ConvergenceWarning, match=r"without fold 2 \(0\.\d+ for the trends"):
+        table = ds.mstp.compare("mgp", folds=2, converge="trends", **SHORT | {"draws": 6})
+    assert table.converged == 0 and table.refits_failed == 0
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_fit_has_converged_only_if_its_refits_have(ds, monkeypatch, rule):
     """Only the refits lack whole years, and they are made to fall short."""
     usual = tasks.merge
 
     def merge(kind, chains, zone, settings):
-        posterior, refit = (
-            usual(kind, chains, zone, settings),
-            np.isfinite(zone.values[:, 0, 0]).sum() < 40,
-        )
-        return replace(posterior, rhat=0 * posterior.rhat + 1 + refit, ess=posterior.ess + 1000)
+        whole = np.isfinite(zone.values[:, 0, 0]).sum() == 40
+        return judged(usual(kind, chains, zone, settings), whole)
 
     monkeypatch.setattr(tasks, "merge", merge)
-    options = SHORT | {"draws": 20}
+    options = SHORT | {"draws": 20, "converge": rule}
     assert ds.mstp.compare("mgp", **options).converged == 1
     assert ds.mstp.compare("mgp", folds=2, **options).converged == 0

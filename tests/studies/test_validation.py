@@ -124,7 +124,8 @@ def test_members_are_refused(white):
     ("case", "part", "truth"),
     [
         ("lone", "lone", 5 * 10 / np.sqrt(40 * (40**2 - 1) / 12)),
-        ("scenario", "late", 0.0),
+        # The rise ends 0.3 years into the late period, whose first of 13 years weighs 6 / 182.
+        ("scenario", "late", 10 * np.sin(np.pi / 2 * 0.3 / (0.55 * 39)) ** 2 * 10 * 6 / 182),
         ("gradient", "thirds", None),
     ],
 )

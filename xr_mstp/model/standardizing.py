@@ -8,6 +8,7 @@ as data are lost. So gaps are first filled by regression, for this purpose only.
 from collections import defaultdict
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.spatial import KDTree
 
 from xr_mstp.stats.lines import fit_lines, residual_sd
@@ -56,10 +57,12 @@ def _about_curves(values: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np
         alike[years.tobytes()].append(place)
     for places in alike.values():
         years = known[places[0]]
-        own = series[years][:, places]
-        coefficients, _, rank, _ = np.linalg.lstsq(basis[years], own, rcond=1e-6)
-        squares[places] = np.square(own - basis[years] @ coefficients).sum(axis=0)
-        freedom[places] = years.sum() - rank
+        own = np.ascontiguousarray(series[years][:, places].T)
+        shapes = orth(basis[years], rcond=1e-6).T
+        # A product of matrices would round a series by its place, and so by the indexes' order.
+        for shape in shapes:
+            own -= np.sum(own * shape, axis=1, keepdims=True) * shape
+        squares[places], freedom[places] = np.square(own).sum(axis=1), years.sum() - len(shapes)
     return squares.reshape(values.shape[1:]), freedom.reshape(values.shape[1:])
 
 

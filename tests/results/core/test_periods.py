@@ -8,7 +8,8 @@ import xarray as xr
 
 import xr_mstp
 from tests.fits import cell_of, quick, small
-from tests.montecarlo import limit
+from tests.montecarlo import assert_mean_of, limit
+from tests.results.by_hand import on_cells, trend_draws, with_moments_of_draws
 
 LONG = {"years": range(1951, 2018), "trend": 0.0, "zones": ["W", "NW", "NE", "C"]}
 FIT = {"zones": LONG["zones"], "draws": 200, "warmup": 80}
@@ -106,7 +107,9 @@ def test_a_straight_response_is_recovered_and_read_beyond_its_range(warmed, pres
         np.testing.assert_allclose(other, fit.trend())
     assert fit.trend(between=(0, 3)).attrs["period"] == "warming of 0 to 3 K"
     levels = fit.return_level(10, at=[0, 3], margins="process").level
-    np.testing.assert_allclose(levels.diff("at").squeeze(), 3 * fit.trend(), rtol=1e-4)
+    slopes = levels.diff("at").squeeze() / 3
+    np.testing.assert_allclose(slopes, with_moments_of_draws(fit).trend(), rtol=1e-4)
+    assert_mean_of(on_cells(fit.trend(), fit), trend_draws(fit))
     assert levels["at"].attrs == {"long_name": "warming", "units": "K"}
     by_year, by_value = fit.predictive(2050), fit.predictive(at=warming.sel(year=2050).item())
     np.testing.assert_array_equal(by_year.R95p, by_value.R95p)

@@ -1,6 +1,5 @@
 """What goes into a paper: intervals, labels, the printout, the methods and ArviZ."""
 
-import re
 import warnings
 from dataclasses import replace
 
@@ -10,7 +9,9 @@ import pytest
 import xarray as xr
 
 import xr_mstp
-from tests.fits import cell_of, quick
+from tests.fits import RULES, cell_of, quick
+from tests.montecarlo import assert_share_of
+from tests.results.by_hand import trend_draws, with_moments_of_draws
 
 SIGNS = {
     "skew-t": "a spatial skew-t process with",
@@ -30,13 +31,20 @@ SIGNS = {
 ROBUST = "departs standardised persistence"
 
 
-def test_a_90_percent_interval_is_that_of_the_draws(fit):
-    draws = fit.draws("W", log_likelihood=False).posterior.trend
+def intervals_with_draws(fit):
+    """The ends of 90% intervals in zone W, with their draws: of its cells, and of its mean."""
+    draws = trend_draws(fit)
     found = fit.at(draws.lat, draws.lon, interval=0.9).transpose("cell", ...)
     mean = draws.weighted(np.cos(np.deg2rad(draws.lat))).mean("cell")
     for result, values in ((found, draws), (fit.zone_trend(interval=0.9).sel(zone="W"), mean)):
-        expected = values.quantile([0.05, 0.95], ["chain", "draw"])
-        np.testing.assert_allclose([result.trend_lower, result.trend_upper], expected, atol=1e-4)
+        yield [result.trend_lower.values, result.trend_upper.values], values.values
+
+
+def test_a_90_percent_interval_is_that_of_the_draws(fit, older_fit):
+    for ends, draws in intervals_with_draws(older_fit):
+        np.testing.assert_allclose(ends, np.quantile(draws, [0.05, 0.95], (0, 1)), atol=1e-4)
+    for (lower, upper), draws in intervals_with_draws(fit):
+        assert_share_of(0.05, np.stack([draws < lower, draws > upper], axis=-1))
 
 
 def test_every_interval_can_be_chosen(ds):
@@ -118,25 +126,30 @@ def test_the_methods_say_what_was_done_and_nothing_else(ds, options, signs):
 
 
 @pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
-def test_the_methods_count_the_data_and_follow_a_changed_preset(ds):
+@pytest.mark.parametrize("rule", RULES)
+def test_the_methods_count_the_data_and_follow_a_changed_preset(ds, rule):
     ds, place = ds.copy(deep=True), cell_of(ds)
     ds.CWD.loc[place | {"time": slice("1980", "1982")}] = np.nan
     ds.SDII.loc[place | {"lat": 40.0}] = 3.0
     preset = replace(xr_mstp.PRESETS["robust"], persistence_sd=0.0, zone_persistence_sd=0.0)
-    fit = quick(ds, regions="ar6", zones="WNA", preset=preset, compute=False)
+    fit = quick(ds, regions="ar6", zones="WNA", preset=preset, converge=rule, compute=False)
     text, cells = fit.describe(), fit.compute().diagnostics().n_cells.item()
     assert f"R95p, CWD and SDII at {cells} grid cells, from 1971 to 2010" in text
     assert f"Gaps (3 values, or {100 * 3 / (cells * 3 * 40):.2g}%)" in text
     assert "Iturbide, M." in text and "Karl" not in text
     assert "with persistence_sd=0.0 and zone_persistence_sd=0.0" in text and "lag-1" not in text
-    assert re.search(r"largest .* R-hat was (\S+)", text)[1] == (
-        f"{fit.compute().diagnostics().rhat_max.item():.3f}"
-    )
+    found = fit.compute().diagnostics().squeeze("zone")
+    said = {
+        "all": f"R-hat was {found.rhat_max:.3f} ",
+        "trends": f"was {found.mc_error:.2g} posterior SDs, and that of their SDs "
+        f"{found.mc_error_sd:.1%}",
+    }
+    assert [name for name, words in said.items() if words in text] == [rule]
 
 
 @pytest.mark.parametrize("model", ["mstp", "gp"])
 def test_arviz_takes_to_arviz(ds, model):
-    fit = quick(ds[["R95p", "CWD"]], zones="W", model=model)
+    fit = with_moments_of_draws(quick(ds[["R95p", "CWD"]], zones="W", model=model))
     tree = fit.to_arviz("W")
     assert ("df" in tree.posterior) == (model == "mstp")
     with warnings.catch_warnings(action="ignore"):  # the chains are short

@@ -67,9 +67,19 @@ def test_a_curve_that_levels_off_is_not_said_to_go_on_rising(form):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_one_gauge_keeps_a_trend_of_its_own(form):
-    slopes = 0.4 * (np.arange(COUNT) == 7)
-    now, before = errors(slopes * DECADES, form, lambda fit: fit.summary().isel(site=7), 0.4)
-    assert now < limit(1) < before
+    """Fits of the same noise with and without that trend differ by what is kept of it."""
+    change, options = FORMS[form]
+    options, lost = {"regions": "all", "chains": 1, "draws": 100, **options}, []
+    own = 0.4 * (np.arange(COUNT) == 7) * DECADES
+    for preset in ("robust", EARLIER):
+        plain, planted = (
+            quick(change(gauges(x=100 + curves + noise(2))), preset=preset, **options)
+            .summary()
+            .isel(site=7)
+            for curves in (0, own)
+        )
+        lost.append(float(abs((planted.trend - plain.trend - 0.4) / planted.trend_sd).max()))
+    assert lost[0] < 1 and lost[1] > 2
 
 
 @pytest.mark.parametrize("form", FORMS)

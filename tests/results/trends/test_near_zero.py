@@ -11,6 +11,7 @@ from tests.montecarlo import limit
 from xr_mstp.model.near_zero import near_zero
 
 ALWAYS_SKEW_T = replace(xr_mstp.PRESETS["robust"], near_zero_share=1.0)
+UNCORRECTED = replace(ALWAYS_SKEW_T, near_zero_mean_trend=False)
 YEARS = range(1951, 2018)
 MEANS = np.linspace(2.0, 14.0, len(YEARS))
 TREND = 10 * (MEANS[1] - MEANS[0])
@@ -40,7 +41,8 @@ def test_alone_it_gets_the_trend_of_its_mean(ds):
         return found.mean() / (found.std(ddof=1) / np.sqrt(found.size))
 
     assert abs(errors()) < limit(1, 11)
-    assert errors(preset=ALWAYS_SKEW_T) < -limit(1, 11)
+    assert abs(errors(preset=ALWAYS_SKEW_T)) < limit(1, 11)
+    assert errors(preset=UNCORRECTED) < -limit(1, 11)
 
 
 def test_the_rule_needs_a_floor_at_zero_in_most_cells():

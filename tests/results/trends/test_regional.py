@@ -1,7 +1,6 @@
 """Means over polygons and weights, their yearly series, and what is said of each region."""
 
 import io
-from dataclasses import replace
 
 import geopandas
 import numpy as np
@@ -12,8 +11,9 @@ import xarray as xr
 from shapely import box
 
 import xr_mstp
-from tests.fits import ZONES, cell_of, quick
+from tests.fits import RULES, ZONES, cell_of, converged_but, quick
 from tests.montecarlo import limit
+from tests.results.by_hand import with_moments_of_draws
 
 
 def area_mean(field, mask):
@@ -99,10 +99,18 @@ def test_a_zones_series_is_the_area_mean_of_its_cells(fit, ds):
 @pytest.mark.parametrize("preset", ["robust", "paper"])
 def test_the_band_of_one_cell_is_that_cells(ds, preset):
     fit, place = quick(ds, zones="W", preset=preset), cell_of(ds)
-    found = fit.zone_series((ds.lat == place["lat"]) & (ds.lon == place["lon"]), interval=0.8)
-    expected = fit.series(**place, interval=0.8)
+    mask = (ds.lat == place["lat"]) & (ds.lon == place["lon"])
+    plain = with_moments_of_draws(fit) if preset == "robust" else fit
+    found, expected = plain.zone_series(mask, interval=0.8), plain.series(**place, interval=0.8)
     for name in ("observed", "expected", "expected_lower", "expected_upper"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-4)
+
+    found, expected = fit.zone_series(mask, interval=0.8), fit.series(**place, interval=0.8)
+    np.testing.assert_allclose(found.expected, expected.expected, rtol=1e-4)
+    # The cell's ends are deciles of 80 draws, each with a normal's error of 1.71 SDs / √80.
+    error = (found.expected_upper - found.expected_lower) / (2 * 1.28) * 1.71 / np.sqrt(80)
+    for name in ("expected_lower", "expected_upper"):
+        assert abs((found[name] - expected[name]) / error).max() < limit(2 * error.size)
 
 
 def test_gaps_do_not_move_the_yearly_mean(ds):
@@ -155,13 +163,9 @@ def test_zones_with_one_noise_are_no_surer_together_than_alone(ds):
     np.testing.assert_allclose(whole.trend_sd, alone.trend_sd.mean("zone"), rtol=0.01)
 
 
-def test_what_has_not_converged_is_marked_wherever_its_numbers_go(fit, ds):
-    contents = fit._contents
-    slow = [
-        replace(each, posterior=replace(each.posterior, rhat=each.posterior.rhat + (label == "W")))
-        for (_, label), each in zip(contents.keys, contents.outcomes, strict=True)
-    ]
-    fit, west = xr_mstp.Fit(contents.with_outcomes(slow)), ds.mstp.zones() == 7
+@pytest.mark.parametrize("rule", RULES)
+def test_what_has_not_converged_is_marked_wherever_its_numbers_go(ds, rule):
+    fit, west = converged_but(quick(ds, zones=ZONES, converge=rule), "W"), ds.mstp.zones() == 7
     for summary in (fit.summary(), fit.summary(flat=True)):
         expected = (~west).where(summary.status == 0)
         np.testing.assert_array_equal(summary.converged, expected)

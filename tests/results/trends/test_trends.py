@@ -6,7 +6,7 @@ from scipy import stats
 
 import xr_mstp
 from tests.fits import ZONES, cell_of, quick, small
-from tests.montecarlo import limit, z_scores
+from tests.montecarlo import assert_mean_of, assert_sd_of, assert_share_of, limit, z_scores
 from xr_mstp.stats.false_discovery import discovered, sign_p_values
 
 
@@ -18,8 +18,19 @@ def at_cells(result, draws):
     return result.sel(lat=draws.lat, lon=draws.lon % 360 if result.lon.max() > 180 else draws.lon)
 
 
-def test_the_summary_is_that_of_the_draws(fit):
+def test_the_default_summary_agrees_with_the_draws(fit):
     draws = draws_of(fit)
+    summary = at_cells(fit.summary(), draws).transpose("cell", ...)
+    assert_mean_of(summary.trend, draws)
+    assert_sd_of(summary.trend_sd, draws)
+    np.testing.assert_allclose(summary.t_value, summary.trend / summary.trend_sd)
+    beyond = draws < summary.trend_lower, draws > summary.trend_upper
+    assert_share_of(0.025, np.stack(beyond, axis=-1))
+    assert_share_of(summary.prob_increase.values, draws > 0)
+
+
+def test_an_older_presets_summary_is_that_of_the_draws(older_fit):
+    fit, draws = older_fit, draws_of(older_fit)
     summary, over = at_cells(fit.summary(), draws).transpose("cell", ...), ["chain", "draw"]
     expected = {
         "trend": draws.mean(over),
@@ -92,7 +103,8 @@ def test_a_steep_trend_is_not_taken_for_persistence(ds, rise):
         (lambda f: f.return_level(1), "above 1"),
         (lambda f: f.compound_probability({"r95p": 1}), "Did you mean 'R95p'"),
         (lambda f: f.compound_probability({"R95p": 1}, 50), "at most 1"),
-        (lambda f: f.predictive(samples=10**7), "GB"),
+        (lambda f: f.predictive(samples=10**7), "above the limit of 1,000,000"),
+        (lambda f: f.predictive([1980, 1990, 2000], samples=10**6), "GB"),
         (lambda f: f.sel(lat=40), "extra dimensions"),
     ],
 )
@@ -121,8 +133,19 @@ def test_percent_is_of_the_observed_mean_where_that_has_meaning(ds):
     assert set(percent.units.values) == {"% decade-1"}
 
 
-def test_zone_trends_are_weighted_by_area_draw_by_draw(fit, ds):
-    draws = draws_of(fit)
+def test_the_default_zone_trend_is_the_cells_mean_with_the_spread_of_its_draws(fit):
+    draws, found = draws_of(fit), fit.zone_trend().sel(zone="W")
+    areas = np.cos(np.deg2rad(draws.lat))
+    np.testing.assert_allclose(
+        found.trend, at_cells(fit.trend(), draws).weighted(areas).mean("cell")
+    )
+    mean = draws.weighted(areas).mean("cell")
+    assert_mean_of(found.trend, mean)
+    np.testing.assert_allclose(found.trend_sd, mean.std(["chain", "draw"], ddof=1), rtol=1e-4)
+
+
+def test_zone_trends_are_weighted_by_area_draw_by_draw(older_fit, ds):
+    fit, draws = older_fit, draws_of(older_fit)
     mean = draws.weighted(np.cos(np.deg2rad(draws.lat))).mean("cell")
     found = fit.zone_trend().sel(zone="W")
     np.testing.assert_allclose(found.trend, mean.mean(["chain", "draw"]), rtol=1e-4)
