@@ -13,6 +13,7 @@ import xr_mstp
 from tests.fits import RULES, judged, quick, small
 from tests.montecarlo import limit
 from tests.results.by_hand import trend_draws
+from xr_mstp.model.settings import RUNS
 from xr_mstp.running import tasks
 from xr_mstp.sampler.chain import Sampler
 
@@ -90,10 +91,11 @@ def test_the_draws_of_a_chain_that_lay_far_from_the_others_are_dropped(ds, monke
 
 
 @pytest.mark.parametrize("rule", ["trends", pytest.param("all", marks=pytest.mark.thorough)])
-def test_it_stops_on_converging_and_alike_on_every_scheduler(tmp_path, rule):
-    """With six indexes and no warm-up, the first run is too short under either rule."""
+def test_it_stops_on_converging_and_alike_on_every_scheduler(tmp_path, monkeypatch, rule):
+    """With six indexes, a first run of this length is too short for its rule."""
+    monkeypatch.setitem(RUNS["trends"], "draws", 12)
     ds, fits = small(zones="W", indexes=6), []
-    options = {"seed": 1, "chains": 2, "warmup": 0, "converge": rule}
+    options = {"seed": 1, "chains": 2, "converge": rule}
     for scheduler in ("synchronous", "threads", "processes"):
         with dask.config.set(scheduler=scheduler, num_workers=2):
             fits.append(ds.mstp.fit(**options))

@@ -44,7 +44,7 @@ def test_waic_and_the_trends_sd_are_those_of_the_fit(ds):
     with pytest.warns(xr_mstp.FitWarning, match="WAIC is unreliable .* folds=5"):
         table = ds.mstp.compare("mstp", [4, 6], **SHORT)
     assert table.dic.dims == ("model", "n_splines", "zone")
-    fit = quick(ds, n_splines=6, **SHORT)
+    fit = quick(ds, n_splines=6, converge="all", **SHORT)
     pointwise = fit.draws("W").log_likelihood["values"].values.reshape(300, -1)
     elpd = logsumexp(pointwise, axis=0, b=1 / 300) - pointwise.var(axis=0, ddof=1)
     found, size = table.sel(n_splines=6).squeeze(), 40 * fit.diagnostics().n_cells.item()
