@@ -14,8 +14,6 @@ from xr_mstp.stats.lines import known_mean
 
 # Below this share of its mean, a curve fades toward its zero and does not cross it.
 _LEAST_LINEAR = 0.5
-# The spread shrinks again within about this many SDs of an upper bound.
-_HEADROOM = 4.0
 _MOST_MISSED = 0.5
 # The scatter of years understates the power's error, since it too misses the rare wild year.
 _CAUTION = 1.15
@@ -51,10 +49,8 @@ class Response:
             return self.mean + change, change / self.sd
         ratio = _faded(change / (self.mean - self.zero))
         x = np.log(ratio)
-        if np.isfinite(self.ceiling):
-            room = self.ceiling - self.mean
-            near = room / (_HEADROOM * self.sd)
-            x += np.log(np.tanh(near * _faded(-change / room)) / np.tanh(near))
+        if np.isfinite(self.ceiling):  # as for a binomial, whose variance goes as p (1 − p)
+            x += np.log(_faded(-change / (self.ceiling - self.mean)))
         return self.zero + (self.mean - self.zero) * ratio, x
 
     def follow(
