@@ -41,11 +41,20 @@ def fit(ds):
 def test_the_default_fit_converges_without_a_warning(fit, ds):
     diagnostics = fit.diagnostics()
     assert diagnostics.zone.size == 9
-    assert diagnostics.rhat_max.max() <= 1.02 and diagnostics.ess_min.min() >= 200
+    assert diagnostics.converged.all()
+    assert diagnostics.mc_error.max() <= 0.06 and diagnostics.mc_error_sd.max() <= 0.04
     assert (diagnostics.first_year == 1951).all() and (diagnostics.last_year == 2017).all()
     # The 138 complete cells, and one in Texas that lacks two values.
     assert diagnostics.n_cells.sum() == 139
     xr.align(ds, fit.summary(), fit.chi_cross(), join="exact")
+
+
+@pytest.mark.slow
+def test_every_parameter_converges_when_that_is_asked_for(ds):
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        diagnostics = ds.mstp.fit(seed=1, converge="all").diagnostics()
+    assert diagnostics.zone.size == 9
+    assert diagnostics.rhat_max.max() <= 1.02 and diagnostics.ess_min.min() >= 200
 
 
 @pytest.mark.parametrize(
