@@ -13,7 +13,6 @@ TRIALS = {
     "gradient": {"case": "gradient"},
     "gradient, 30 years": {"case": "gradient", "years": 30},
     "lone": {"case": "lone"},
-    "lone, 3.5 errors": {"case": "lone", "size": 0.7},
 }
 _BATCHES = 8
 

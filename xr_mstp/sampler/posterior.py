@@ -119,7 +119,7 @@ class Posterior:
     def trend_draws(self, weights: np.ndarray) -> np.ndarray:
         """The kept draws (draws, n, P) of those trends, moved to the more precise moments."""
         draws = np.einsum("dnpl,npl->dnp", self.pooled("curves"), weights.astype("f4"))
-        (mean, sd), spread = self.trend_moments(weights), draws.std(axis=0)
+        (mean, sd), spread = self.trend_moments(weights), draws.std(axis=0, ddof=1)
         draws -= draws.mean(axis=0)
         draws *= sd / np.where(spread > 0, spread, np.inf)
         draws += mean
