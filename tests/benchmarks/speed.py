@@ -9,6 +9,7 @@ import tempfile
 import warnings
 from contextlib import contextmanager
 from functools import partial
+from time import process_time
 from unittest.mock import patch
 
 import dask
@@ -19,6 +20,7 @@ from tests import yardstick
 from tests.benchmarks.timing import in_new_process, seconds, us_data, warm_up
 from xr_mstp import karl_koss
 from xr_mstp.sampler.convergence import diagnose
+from xr_mstp.sampler.layered import run as layered
 from xr_mstp.sampler.separable import run
 
 JUDGED = ("trend", "skewness", "df", "range", "smoothness", "spatial_fraction")
@@ -110,6 +112,31 @@ def samplers(ds):
     return plain["seconds"]
 
 
+def default_sweep(ds):
+    """The default's sweep in zone S, over NumPy's time for its passes through the data."""
+    spent, usual = [], layered.run_sweeps
+
+    def timed(*arguments):
+        time, _ = seconds(lambda: usual(*arguments), clock=process_time)
+        spent.append(time if arguments[-1] == 0 else 0.0)
+
+    with patch.object(layered, "run_sweeps", timed), warnings.catch_warnings(action="ignore"):
+        zone = ds.mstp.fit(zones="S", seed=1, chains=1, draws=1000)._contents.outcomes[0].zone
+    (n_years, n, size), k, ones = zone.values.shape, zone.n_splines, np.ones
+    errors = ones((size, n * n_years))
+    pairs = [
+        *4 * [(ones((size, n, k)), ones((size, k, n_years)))],  # errors twice, lags and pulls
+        *2 * [(ones((size, size)), errors)],  # Σ⁻¹ e
+        *5 * [(errors, errors.copy().T)],  # scatters for φ, Σ and the Matérn moves
+        (ones((size, n, n)), ones((size, n, n_years))),  # splitting the fields anew
+    ]
+    triples = 200 * [(a, b, a @ b) for a, b in pairs]
+    floor = seconds(lambda: [np.matmul(*each) for each in triples], 10, process_time)[0] / 200
+    print(
+        f"The default's sweep ({sum(spent):.2f} ms) over its bare products: {sum(spent) / 1000 / floor:.1f}"
+    )
+
+
 def whole_us(ds, plain):
     times, fit_us = {}, partial(ds.mstp.fit, regions=karl_koss(), seed=1)
     for threads in (1, 2):
@@ -156,5 +183,6 @@ if __name__ == "__main__":
     data = us_data()
     warm_up()
     with one_core():
+        default_sweep(data)
         plain_seconds = samplers(data)
     whole_us(data, plain_seconds)

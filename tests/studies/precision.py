@@ -55,7 +55,7 @@ def run(name):
         "zones": lambda fit: fit.zone_trend(),
     }.items():
         found, exact = xr.concat([result(fit) for fit in fits], "seed"), result(long)
-        apart = (found - exact)[["trend", "trend_sd", "trend_upper"]] / exact.trend_sd
+        apart = (found[["trend", "trend_sd", "trend_upper"]] - exact) / exact.trend_sd
         row |= {(label, key): rms(values) for key, values in apart.items()}
         row[label, "worst"] = float(abs(apart.trend).max())
     chains = xr.concat([fit.diagnostics() for fit in fits], "seed")

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.indexes.units import percent_units
+from xr_mstp.labelling import period_coordinate
 from xr_mstp.model.settings import Preset
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.core import alerts, joins
@@ -61,15 +62,6 @@ def _warn_if_short(fit: ZoneFit, rules: Rules) -> None:
         alerts.warn_of_parameters(f"zone {fit.label}", fit.posterior)
 
 
-def _read_periods(given: ArrayLike) -> xr.Variable:
-    periods = np.atleast_1d(given)
-    valid = periods.ndim == 1 and periods.size and periods.dtype.kind in "iuf"
-    if not (valid and np.all((periods > 1) & np.isfinite(periods))):
-        raise ValueError(f"period must be one or more numbers of years above 1, not {given!r}.")
-    # Not "years": CF readers would take that for a time span and decode it.
-    return xr.Variable("period", periods, {"long_name": "return period in years", "units": "1"})
-
-
 def _outputs(
     contents: Contents, names: Mapping[str, str], units: Any, **sizes: int
 ) -> dict[str, Output]:
@@ -97,7 +89,7 @@ def _levels(fit: ZoneFit, periods: np.ndarray, when: Moments, rules: Rules) -> A
 def return_level(contents: Contents, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
     """Levels over (period, [year or at,] index, *grid)."""
     periods, rules, units = (
-        _read_periods(period),
+        period_coordinate(period),
         with_tails(contents, rules),
         contents.layout.units,
     )
@@ -126,7 +118,11 @@ def _cell_levels(
 def cell_levels(cell: Nearest, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
     """One cell's levels, and its data moved to each moment and `ranked` from the most extreme."""
     contents, layout = cell.contents, cell.contents.layout
-    periods, rules, n_years = _read_periods(period), with_tails(contents, rules), layout.years.size
+    periods, rules, n_years = (
+        period_coordinate(period),
+        with_tails(contents, rules),
+        layout.years.size,
+    )
     outputs = _outputs(contents, _LEVELS, layout.units, period=periods.size, when=when.size)
     outputs["ranked"] = contents.output("data", layout.units, rank=n_years, when=when.size)
     of_zone = partial(_cell_levels, periods=periods.values, when=when, rules=rules, n_years=n_years)
@@ -161,7 +157,7 @@ def level_change(
     contents: Contents, period: ArrayLike, span: Period, percent: bool, rules: Rules
 ) -> xr.Dataset:
     """The change in levels over (period, index, *grid)."""
-    periods, rules = _read_periods(period), with_tails(contents, rules)
+    periods, rules = period_coordinate(period), with_tails(contents, rules)
     units = [percent_units(u, "level") if percent else u for u in contents.layout.units]
     check_series(contents, span.ends)
     ratio_scale = ratio_scales(contents) if percent else None
