@@ -132,9 +132,8 @@ def default_sweep(ds):
     ]
     triples = 200 * [(a, b, a @ b) for a, b in pairs]
     floor = seconds(lambda: [np.matmul(*each) for each in triples], 10, process_time)[0] / 200
-    print(
-        f"The default's sweep ({sum(spent):.2f} ms) over its bare products: {sum(spent) / 1000 / floor:.1f}"
-    )
+    sweep = sum(spent) / 1000
+    print(f"The default's sweep ({1e3 * sweep:.2f} ms) over its bare products: {sweep / floor:.1f}")
 
 
 def whole_us(ds, plain):

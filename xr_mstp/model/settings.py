@@ -219,6 +219,7 @@ ROBUST = dataclasses.replace(
     zone_persistence_sd=0.15,
     near_zero_share=1 / 3,
     near_zero_mean_trend=True,
+    zone_caution=0.22,
     learn_bends=True,
     slope_field_sd=0.05,
     own_slope_sd=0.3,

@@ -14,6 +14,7 @@ from xr_mstp.model.slope_patterns import slope_patterns
 
 EARLIER = replace(
     xr_mstp.PRESETS["robust"],
+    zone_caution=0.12,
     learn_bends=False,
     slope_field_sd=0,
     own_slope_sd=0,
