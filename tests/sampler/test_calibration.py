@@ -93,8 +93,8 @@ def layered_ranks(problem, rng, layout):
         "S": (draws["slope_field_sd"][:, 1], np.linalg.norm(np.linalg.inv(field.root)[1])),
         "π": (draws["own_slope_share"][:, 0], field.share[0]),
         # The sums of a conditional mean and its departures are draws in their own right.
-        "trend beside the chain": (chain.pairs[:, 1, 1, 0], trend[1, 0]),
-        "and its mirror image": (chain.pairs[:, -1, 3, 0], trend[3, 0]),
+        "trend beside the chain": (chain.pairs[:, 1, 1, 0], trend[0, 1]),
+        "and its mirror image": (chain.pairs[:, -1, 3, 0], trend[0, 3]),
         "persistence": (draws["persistence"][:, 0], near.persistence[0]),
         "zone persistence": (draws["zone_persistence"][:, 1], wide.persistence[1]),
         "range": (np.log(draws["index_range"][:, 0]), state.matern[0, 0]),
