@@ -46,8 +46,8 @@ class DependenceMethods(Results):
         Returns
         -------
         DataArray
-            From 0 to 1, over ([quantile,] [period,] index, other_index, *grid or zone). Pooled chi
-            is NaN for two indexes that share under ten years in every cell.
+            From 0 to 1, over ``([quantile,] [period,] index, other_index, *grid or zone)``. Pooled
+            chi is NaN for two indexes that share under ten years in every cell.
 
         Examples
         --------
@@ -81,7 +81,7 @@ class DependenceMethods(Results):
         Returns
         -------
         DataArray
-            From 0 to 1, over ([quantile,] [period,] index, distance, *grid or zone).
+            From 0 to 1, over ``([quantile,] [period,] index, distance, *grid or zone)``.
 
         Examples
         --------
@@ -114,7 +114,7 @@ class DependenceMethods(Results):
         Returns
         -------
         DataArray
-            From 0 to 1, over ([quantile,] [period,] index, *grid); NaN in other zones.
+            From 0 to 1, over ``([quantile,] [period,] index, *grid)``; NaN in other zones.
 
         Examples
         --------
