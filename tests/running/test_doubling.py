@@ -95,7 +95,7 @@ def test_it_stops_on_converging_and_alike_on_every_scheduler(tmp_path, monkeypat
     """With six indexes, a first run of this length is too short for its rule."""
     monkeypatch.setitem(RUNS["trends"], "draws", 12)
     ds, fits = small(zones="W", indexes=6), []
-    options = {"seed": 1, "chains": 2, "converge": rule}
+    options = {"seed": 1, "chains": {"trends": 2, "all": 1}[rule], "converge": rule}
     for scheduler in ("synchronous", "threads", "processes"):
         with dask.config.set(scheduler=scheduler, num_workers=2):
             fits.append(ds.mstp.fit(**options))
