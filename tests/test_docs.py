@@ -1,5 +1,8 @@
-"""The Python blocks of the README and the docs run, in order, on synthetic data."""
+"""The code in the README, the docs and the docstrings runs, on synthetic data."""
 
+import ast
+import doctest
+import inspect
 import re
 import runpy
 from functools import partialmethod
@@ -12,6 +15,7 @@ import pytest
 import xarray as xr
 
 import xr_mstp
+from xr_mstp.plot.fit import FitPlots
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -20,17 +24,32 @@ PAGES = {
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     if (blocks := BLOCK.findall(path.read_text(encoding="utf-8")))
 }
-
-
+WITH_EXAMPLES = [
+    path.relative_to(ROOT).as_posix()
+    for path in sorted(ROOT.glob("xr_mstp/**/*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
 SELF_CONTAINED = ("README.md", "tutorial.md", "recipes.md")
 SHORT = {"chains": 2, "draws": 50, "warmup": 30}
 
 
 @pytest.fixture(scope="module")
 def given():
-    """What the other pages take as defined."""
+    """What the other pages and the docstrings take as defined."""
     ds = xr_mstp.simulate(seed=0, indexes=["R95p", "R99p", "PRCPTOT", "CWD"])
     return {"xr_mstp": xr_mstp, "xr": xr, "np": np, "ds": ds, "fit": ds.mstp.fit(**SHORT, seed=1)}
+
+
+@pytest.fixture
+def desk(tmp_path, monkeypatch):
+    """An empty folder, short chains, and figures that need no screen."""
+    plt.switch_backend("Agg")
+    monkeypatch.chdir(tmp_path)
+    for method in ("fit", "validate", "compare"):
+        whole = getattr(xr_mstp.MSTPAccessor, method)
+        monkeypatch.setattr(xr_mstp.MSTPAccessor, method, partialmethod(whole, **SHORT))
+    yield
+    plt.close("all")
 
 
 def write_the_recipes_files(ds):
@@ -71,27 +90,44 @@ def write_the_recipes_files(ds):
 @pytest.mark.filterwarnings("ignore::xr_mstp.ConvergenceWarning")
 @pytest.mark.parametrize("page", PAGES)
 @pytest.mark.thorough
-def test_the_code_runs(page, given, tmp_path, monkeypatch):
-    plt.switch_backend("Agg")
-    monkeypatch.chdir(tmp_path)
+def test_the_code_runs(page, given, desk):
     Path("ghcndex").mkdir()
     if page == "recipes.md":
         write_the_recipes_files(given["ds"])
     else:
         given["ds"].reset_coords(drop=True).to_netcdf("ghcndex/synthetic.nc")
-    for method in ("fit", "validate"):
-        short = partialmethod(getattr(xr_mstp.MSTPAccessor, method), **SHORT)
-        monkeypatch.setattr(xr_mstp.MSTPAccessor, method, short)
     names = {} if page in SELF_CONTAINED else dict(given)
     names["__name__"] = "__main__"
     for block in PAGES[page]:
         exec(compile(block, page, "exec"), names)
-    plt.close("all")
     assert isinstance(names["fit"], xr_mstp.Fit)
     if page == "recipes.md":
         assert set(names["classes"].to_series().dropna()) <= {1, 2, 3}
         raster = xr.load_dataarray("R95p.tif", engine="rasterio").squeeze()
         assert raster.sel(x=-72.5, y=42.5) == names["fit"].at(42.5, -72.5)["trend"].item()
+
+
+@pytest.mark.filterwarnings("ignore::xr_mstp.ConvergenceWarning")
+@pytest.mark.parametrize("source", WITH_EXAMPLES)
+@pytest.mark.thorough
+def test_the_docstrings_examples_run(source, given, desk):
+    runner, report = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS), []
+    for node in ast.walk(ast.parse((ROOT / source).read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            text, name = ast.get_docstring(node) or "", getattr(node, "name", source)
+            examples = doctest.DocTestParser().get_doctest(text, given, name, source, None)
+            runner.run(examples, out=report.append)
+    assert runner.tries and not runner.failures, "".join(report)
+
+
+def test_every_public_function_has_an_example():
+    without = [
+        function.__qualname__
+        for holder in (xr_mstp, xr_mstp.plot, xr_mstp.MSTPAccessor, xr_mstp.Fit, FitPlots)
+        for name, function in inspect.getmembers(holder, inspect.isfunction)
+        if not name.startswith("_") and ">>> " not in function.__doc__
+    ]
+    assert not without
 
 
 def test_the_tutorial_shows_what_each_block_prints():

@@ -130,6 +130,12 @@ class MSTPAccessor:
         FitWarning
             If series or cells with data were left out, a zone failed, or the checks of the data
             found something that would change the results; see `Fit.check`.
+
+        Examples
+        --------
+        >>> fit = ds.mstp.fit(["R95p", "PRCPTOT"], zones=["NE", "W"], seed=1)
+        >>> fit.zones
+        ('NE', 'W')
         """
         options = {name: value for name, value in locals().items() if name != "self"}
         from xr_mstp.results.core.contents import Contents
@@ -171,6 +177,11 @@ class MSTPAccessor:
             so), `rhat_max`, `ess_min` and `converged` (1 if the fit and all its refits have). With
             `folds`: `log_score` (higher is better), `refits_failed`, `refit_rhat_max` and
             `refit_ess_min`. A warning names each refit that failed or has not converged.
+
+        Examples
+        --------
+        >>> scores = ds.mstp.compare(["mstp", "mgp"], indexes="R95p", zones="W", seed=1)
+        >>> best = scores["dic"].idxmin("model")
         """
         from xr_mstp.running.planning import plan
         from xr_mstp.studies.comparison import compare
@@ -223,7 +234,14 @@ class MSTPAccessor:
             trend, so 1 + bias / truth is the share that is kept. Over (method,
             index): `false_discovery_rate` and `power` of maps at ``fdr=0.05``. `n_series`, over
             (index, zone), and `n_cells` weigh the zones. Pick a method with
-            ``.sel({"method": "sen"})``: as a keyword it is xarray's.
+            ``.sel({"method": "sen"})``. The braces are needed: xarray takes ``.sel(method="sen")``
+            for an option of its own, and selects nothing.
+
+        Examples
+        --------
+        >>> study = ds.mstp.validate(rounds=2, zones="W", seed=1)  # 20 rounds for figures to quote
+        >>> study["coverage"].sel({"method": "model"}).dims
+        ('index', 'zone')
         """
         from xr_mstp.model.settings import rule_for
         from xr_mstp.running.planning import plan
@@ -254,6 +272,11 @@ class MSTPAccessor:
         -------
         DataArray
             Zone numbers over (*grid), NaN outside, with CF flag attributes.
+
+        Examples
+        --------
+        >>> ds.mstp.zones().attrs["flag_meanings"]
+        'C ENC NE NW S SE SW W WNC'
         """
         cube, zoning = self._divide(regions=regions, min_overlap=min_overlap, **where)
         return zoning.mask(cube.layout)
@@ -276,6 +299,11 @@ class MSTPAccessor:
         Dataset
             Over (index, *grid), lazy if the Dataset is: `trend` per decade, its 95% interval
             `trend_lower` and `trend_upper`, `z` and the two-sided `p_value`.
+
+        Examples
+        --------
+        >>> slopes = ds.mstp.sen("R95p")
+        >>> significant = slopes["trend"].where(slopes["p_value"] < 0.05)
         """
         from xr_mstp.explore.sen import sen
         from xr_mstp.inputs.cube import read_cube
@@ -341,6 +369,11 @@ class MSTPAccessor:
         -------
         DataArray
             Over ([period,] index, distance, *grid or zone); NaN where there is no pair.
+
+        Examples
+        --------
+        >>> ds.mstp.empirical_chi_spatial([250, 500], "zone", period=10).dims
+        ('period', 'index', 'distance', 'zone')
         """
         from xr_mstp.explore.madogram import empirical_chi_spatial
 
@@ -366,6 +399,11 @@ class MSTPAccessor:
             `scale`, `skew`, `df`, `shape`, `log_likelihood` and `status` (0 converged, 1 at a
             limit, 2 failed) over (distribution, index, *grid). `skewt_mean` and `skewt_cv` over
             (parameter, index): the skew-t's λ*, a and b within zones, averaged over zones.
+
+        Examples
+        --------
+        >>> fits = ds.mstp.marginal_fits(indexes="R99p", zones="W")
+        >>> shapes = fits["shape"].sel(distribution="gev")
         """
         from xr_mstp.explore.marginals import marginal_fits
 

@@ -121,6 +121,12 @@ def simulate(
         One variable over (time, lat, lon) for each index, NaN outside the zones. The coordinate
         ``true_trend_<index>`` holds its trend per decade, and the attributes that start with
         ``true_`` hold the other parameters.
+
+    Examples
+    --------
+    >>> ds = xr_mstp.simulate(seed=1, indexes=["R95p", "CWD"], zones="W")
+    >>> ds["R95p"].dims
+    ('time', 'lat', 'lon')
     """
     seed = secrets.randbits(63) if seed is None else check_count("seed", seed, 0)
     check_choice("model", model, MODELS)
@@ -181,7 +187,12 @@ def simulate(
 
 
 def true_trend(ds: xr.Dataset) -> xr.DataArray:
-    """Gather the known trends of a Dataset from `simulate`, over (index, lat, lon)."""
+    """Gather the known trends of a Dataset from `simulate`, over (index, lat, lon).
+
+    Examples
+    --------
+    >>> errors = fit.trend() - xr_mstp.true_trend(ds)
+    """
     if not all(f"true_trend_{name}" in ds.coords for name in ds.data_vars):
         raise ValueError("The Dataset has no true_trend coordinates. Make it with simulate().")
     fields = {name: ds[f"true_trend_{name}"].reset_coords(drop=True) for name in ds.data_vars}

@@ -60,6 +60,11 @@ def series(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> gaussian = ds.mstp.fit("R99p", zones="W", model="gp", seed=1)
+    >>> figure = xr_mstp.plot.series({"Skew-t": fit, "Gaussian": gaussian}, 37.5, -120)
     """
     canvas.require_matplotlib()
     check_choice("curve", curve, _CURVES)

@@ -36,6 +36,10 @@ def chi_cross(chi: xr.DataArray, *, zone: str | None = None, ax: Axes = None) ->
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = xr_mstp.plot.chi_cross(ds.mstp.empirical_chi_cross("zone", period=10))
     """
     mean, over = average(chi, "other_index", zone)
     rows, columns = ([str(name) for name in mean[dim].values] for dim in mean.dims[-2:])
@@ -71,6 +75,11 @@ def chi_spatial(chi: xr.DataArray, *, zone: str | None = None, ax: Axes = None) 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> counted = ds.mstp.empirical_chi_spatial(by="zone", period=10)
+    >>> figure = xr_mstp.plot.chi_spatial(counted)
     """
     mean, over = average(chi, "distance", zone)
     curves, lines = _by_period(mean), {}

@@ -34,7 +34,12 @@ class FitPlots:
         self._wording = Wording.of(fit)
 
     def zones(self, *, ax: Axes = None) -> "Figure":
-        """Map the fitted cells, coloured and labelled by zone."""
+        """Map the fitted cells, coloured and labelled by zone.
+
+        Examples
+        --------
+        >>> figure = fit.plot.zones()
+        """
         self._check()
         return maps.zones(self._places, ax, labelling.origin_attrs(self._layout))
 
@@ -73,6 +78,10 @@ class FitPlots:
             By default each index has its own, in which wetter is green and warmer is red.
         ax : Axes or sequence of Axes, optional
             One for each index.
+
+        Examples
+        --------
+        >>> figure = fit.plot.trend("R95p", percent=True, fdr=0.05)
         """
         period = {"start": start, "end": end, "between": between, "definition": definition}
         return self._map("trend", indexes, period, stipple, fdr, limit, cmap, ax, percent=percent)
@@ -91,14 +100,24 @@ class FitPlots:
         cmap: Colormap = None,
         ax: Axes = None,
     ) -> "Figure":
-        """Map the t-values, with all panels on one scale. The arguments are those of `trend`."""
+        """Map the t-values, with all panels on one scale. The arguments are those of `trend`.
+
+        Examples
+        --------
+        >>> figure = fit.plot.t_value("R95p", start=1981)
+        """
         period = {"start": start, "end": end, "between": between, "definition": definition}
         return self._map("t_value", indexes, period, stipple, fdr, limit, cmap, ax)
 
     def chi_cross(
         self, *, period: ArrayLike | None = None, zone: str | None = None, ax: Axes = None
     ) -> "Figure":
-        """Draw `Fit.chi_cross` as a matrix for each `period`, for a `zone` or their mean."""
+        """Draw `Fit.chi_cross` as a matrix for each `period`, for a `zone` or their mean.
+
+        Examples
+        --------
+        >>> figure = fit.plot.chi_cross(period=10, zone="S")
+        """
         self._check()
         chi = self._computed.chi_cross(by="zone", period=period)
         return dependence.chi_cross(chi, zone=zone, ax=ax)
@@ -127,6 +146,10 @@ class FitPlots:
             By default the mean over the fitted zones. One zone's lines have 95% bands.
         ax : Axes or sequence of Axes, optional
             One for each index.
+
+        Examples
+        --------
+        >>> figure = fit.plot.chi_spatial("R95p", period=10)
         """
         names, distance = self._check(indexes), None
         if empirical is not None:
@@ -151,7 +174,12 @@ class FitPlots:
         interval: float = 0.95,
         ax: Axes = None,
     ) -> "Figure":
-        """Draw the nearest fitted cell's data, curve and trend, as `xr_mstp.plot.series` does."""
+        """Draw the nearest fitted cell's data, curve and trend, as `xr_mstp.plot.series` does.
+
+        Examples
+        --------
+        >>> figure = fit.plot.series(29.8, -95.4, "R95p")
+        """
         fits = {self._fit.settings.model.upper(): self._fit}
         return curves.series(
             fits, lat, lon, indexes, curve=curve, reach=reach, interval=interval, ax=ax
@@ -178,6 +206,10 @@ class FitPlots:
             The probability within the band, and within the trend's interval.
         ax : Axes or sequence of Axes, optional
             One for each index.
+
+        Examples
+        --------
+        >>> figure = fit.plot.zone_series("S", "R95p", interval=0.9)
         """
         names, weights = self._check(indexes), zone
         chosen: dict[str, Any] = {"index": names}
@@ -224,6 +256,10 @@ class FitPlots:
             As for `Fit.at`.
         ax : Axes or sequence of Axes, optional
             One for each index.
+
+        Examples
+        --------
+        >>> figure = fit.plot.return_level(29.8, -95.4, "R95p", year=[1951, 2017])
         """
         names, options = self._check(indexes), (tail, margins, bounds, response)
         cell = self._computed._cell_levels(
@@ -287,6 +323,10 @@ class FitPlots:
         ax : sequence of Axes, optional
             One each for the trend, the skewness and the degrees of freedom if the model has them,
             and the three Matérn parameters.
+
+        Examples
+        --------
+        >>> figure = fit.plot.traces("S", "R95p")
         """
         names = self._check(None if index is None else [index])
         posterior = self._fit.draws(zone, log_likelihood=False)["posterior"].to_dataset()

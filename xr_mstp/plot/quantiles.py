@@ -37,6 +37,10 @@ def qq(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = xr_mstp.plot.qq(ds.mstp.marginal_fits(indexes="R99p", zones="W"))
     """
     probability = fits.get("probability") if isinstance(fits, xr.Dataset) else None
     if probability is None or not {"distribution", "index"} <= set(probability.dims):

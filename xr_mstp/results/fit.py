@@ -49,7 +49,13 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
         return FitPlots(self)
 
     def compute(self) -> "Fit":
-        """Run each chain of a lazy fit once, and return the fit in memory."""
+        """Run each chain of a lazy fit once, and return the fit in memory.
+
+        Examples
+        --------
+        >>> lazy = ds.mstp.fit("R95p", zones="W", seed=1, compute=False)
+        >>> fit = lazy.compute()
+        """
         contents = self._contents
         if not contents.lazy:
             return self
@@ -60,13 +66,26 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
         return Fit(contents)
 
     def persist(self) -> "Fit":
-        """Run each chain once and keep the draws on the workers; results stay dask-backed."""
+        """Run each chain once and keep the draws on the workers; results stay dask-backed.
+
+        Examples
+        --------
+        >>> held = ds.mstp.fit("R95p", zones="W", seed=1, compute=False).persist()
+        >>> trend = held.trend().compute()
+        """
         contents = self._contents
         outcomes = graph.run(contents.outcomes, contents.chains, self._progress, persist=True)
         return Fit(contents.with_outcomes(outcomes))
 
     def sel(self, **labels: Any) -> "Fit":
-        """Select along the input's extra dimensions, as in ``fit.sel(member="r1")``."""
+        """Select along the input's extra dimensions, as in ``fit.sel(member="r1")``.
+
+        Examples
+        --------
+        >>> runs = ds.expand_dims(member=["r1", "r2"]).mstp.fit("R95p", zones="W", seed=1)
+        >>> runs.sel(member="r1").trend().dims
+        ('index', 'lat', 'lon')
+        """
         return Fit(selection.select_members(self._contents, labels), self._progress)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -80,6 +99,10 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
         overwrite : bool
             Replace whatever is there. By default, anything but a saved fit or an empty file or
             folder raises FileExistsError.
+
+        Examples
+        --------
+        >>> fit.save("fit.nc")
         """
         target = saving.check_target(path, overwrite)
         saving.save(self.compute()._contents, target, overwrite)
@@ -99,6 +122,10 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
             spatial factor ran). Over (parameter, zone): `rhat`, `ess` and `parameter_converged`;
             NaN for what the model fixes. Over (update, zone): `refused`, the proposals refused for
             numerical reasons.
+
+        Examples
+        --------
+        >>> table = fit.diagnostics()[["converged", "mc_error", "draws"]].to_pandas()
         """
         return chains.diagnostics(self._contents)
 
@@ -130,6 +157,11 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
         -----
         ConvergenceWarning
             If the chains ran only until the trends were precise, and some parameter is not.
+
+        Examples
+        --------
+        >>> fit.draws("W", log_likelihood=False)["posterior"]["trend"].dims
+        ('chain', 'draw', 'cell', 'index')
         """
         return chains.draws(self._contents, zone, log_likelihood)
 
@@ -146,6 +178,10 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
         DataTree, or InferenceData if an ArviZ before 1.0 is installed
             Without the parameters that the model fixes. The cells' `lat` and `lon` and the trends'
             `units` are in `constant_data`. Pick what to plot with ArviZ's `var_names` and `coords`.
+
+        Examples
+        --------
+        >>> draws = fit.to_arviz("W", log_likelihood=False)  # for az.summary(draws)
         """
         return chains.for_arviz(self.draws(zone, log_likelihood=log_likelihood))
 
@@ -154,6 +190,11 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
 
         It says where the fit departs from the paper, what the checks of the data found, and which
         zones failed or have not converged. A lazy fit is computed for it.
+
+        Examples
+        --------
+        >>> print(fit.describe())
+        We estimated trends in yearly R95p, ...
         """
         return paragraph.describe(self.compute()._contents)
 
@@ -165,5 +206,11 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ----------
     path : path
         A netCDF file or a zarr store. It is read whole, and closed.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> xr_mstp.load("fit.nc").trend().equals(fit.trend())
+    True
     """
     return Fit(saving.load(path))

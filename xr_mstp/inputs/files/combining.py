@@ -79,6 +79,13 @@ def open_indexes(
         One variable for each index, with NaN gaps, on the first file's grid. ``time`` holds
         1 January of every year that any file has. Up to 256 MiB is read at once; more than
         that stays on disk, behind dask.
+
+    Examples
+    --------
+    >>> ds["R95p"].to_netcdf("synthetic_R95p.nc")
+    >>> ds["CWD"].to_netcdf("synthetic_CWD.nc")
+    >>> list(xr_mstp.open_indexes("synthetic_*.nc"))
+    ['CWD', 'R95p']
     """
     with locks.NETCDF, ExitStack() as opened:
         files = [_read(path, opened, lat, lon, time) for path in expand(paths)]

@@ -35,6 +35,11 @@ def karl_koss() -> "regionmask.Regions":
     -------
     regionmask.Regions
         Abbreviated C, ENC, NE, NW, S, SE, SW, W and WNC. The outlines ship with the package.
+
+    Examples
+    --------
+    >>> xr_mstp.karl_koss()["NE"].name
+    'Northeast'
     """
     source = "Karl and Koss (1984); U.S. Census Bureau boundaries from us-atlas 3.0.1"
     return _as_regions("karl_koss", "US climate regions", source)
@@ -48,6 +53,11 @@ def ar6() -> "regionmask.Regions":
     regionmask.Regions
         With the IPCC's abbreviations and numbers, from GIC (0) to WAN (45). The outlines ship with
         the package, under CC BY 4.0. They take in the sea near the coasts.
+
+    Examples
+    --------
+    >>> xr_mstp.ar6()["MED"].name
+    'Mediterranean'
     """
     return _as_regions("ar6", "IPCC AR6 land regions", "Iturbide et al. (2020, 2021), CC BY 4.0")
 
@@ -60,6 +70,11 @@ def us_states() -> "regionmask.Regions":
     regionmask.Regions
         Abbreviated by their postal codes; ``us_states()[["TX", "Ohio"]]`` picks some. The outlines
         ship with the package.
+
+    Examples
+    --------
+    >>> xr_mstp.us_states()["TX"].name
+    'Texas'
     """
     return _as_regions("us_states", "US states", "U.S. Census Bureau, from us-atlas 3.0.1")
 

@@ -29,8 +29,8 @@ class TrendMethods(Results):
             Years; by default the ends of each zone's record. With a covariate, the slope is
             against its values in those years.
         percent : bool
-            Give it in percent of the cell's observed mean. That is NaN for indexes whose units
-            are a temperature, and for series with negative values.
+            Give it in percent of the cell's observed mean. That is NaN where there is no true
+            zero, as for temperatures, and for series with negative values.
         between : (float, float), optional
             Two values of the covariate, in the place of `start` and `end`.
         definition : {"slope", "ends"}, optional
@@ -41,6 +41,12 @@ class TrendMethods(Results):
         -------
         DataArray
             Over (index, *grid).
+
+        Examples
+        --------
+        >>> fit.trend().dims
+        ('index', 'lat', 'lon')
+        >>> recent = fit.trend(1981, 2010, percent=True).sel(index="R95p")
         """
         period = self._period(start, end, between, definition)
         return cells.statistics(self._contents, ["trend"], period, percent)["trend"]
@@ -54,7 +60,12 @@ class TrendMethods(Results):
         between: Between = None,
         definition: str | None = None,
     ) -> xr.DataArray:
-        """The posterior standard deviation of `trend`, with its arguments, shape and units."""
+        """The posterior standard deviation of `trend`, with its arguments, shape and units.
+
+        Examples
+        --------
+        >>> uncertainty = fit.trend_sd().sel(index="R95p")
+        """
         period = self._period(start, end, between, definition)
         return cells.statistics(self._contents, ["trend_sd"], period, percent)["trend_sd"]
 
@@ -66,7 +77,15 @@ class TrendMethods(Results):
         between: Between = None,
         definition: str | None = None,
     ) -> xr.DataArray:
-        """`trend` over `trend_sd`, without units, over (index, *grid)."""
+        """`trend` divided by `trend_sd`, without units, over (index, *grid).
+
+        It says how sure the trend's sign is, and not how large the trend is. Beyond about ±2, the
+        95% interval excludes zero.
+
+        Examples
+        --------
+        >>> rising = fit.t_value().sel(index="R95p") > 2
+        """
         period = self._period(start, end, between, definition)
         return cells.statistics(self._contents, ["t_value"], period)["t_value"]
 
@@ -102,6 +121,13 @@ class TrendMethods(Results):
             `series_first_year` and `series_last_year`, between which its trend holds. Over
             (*grid): `zone`, `status` (why a cell was left out), the zone's `first_year` and
             `last_year` with data, and `converged` (1, or 0 where the zone's chains have not).
+
+        Examples
+        --------
+        >>> fit.summary(interval=0.9)["trend_lower"].dims
+        ('index', 'lat', 'lon')
+        >>> fit.summary(flat=True)["R95p_trend"].dims
+        ('lat', 'lon')
         """
         period = self._period(start, end, between, definition)
         return summaries.summary(self._holding(interval), period, percent, flat)
@@ -138,6 +164,11 @@ class TrendMethods(Results):
             `summary`'s variables, with the places instead of the grid. The coordinates are the
             cell's own, its `cell_lat`, `cell_lon` (from −180) and `zone_name`, and its `distance`
             from the place in km.
+
+        Examples
+        --------
+        >>> miami = fit.at(25.76, -80.19)
+        >>> table = miami.to_dataframe()[["trend", "trend_lower", "trend_upper", "units"]]
         """
         period = self._period(start, end, between, definition)
         return summaries.at(self._holding(interval), lat, lon, reach, period, percent)
@@ -166,6 +197,10 @@ class TrendMethods(Results):
         -------
         DataArray
             Over (index, *grid).
+
+        Examples
+        --------
+        >>> rises = (fit.significant(fdr=0.05) == 1).sum(["lat", "lon"])
         """
         return significance.significant(
             self._contents, fdr, self._period(start, end, between, definition)
@@ -207,6 +242,12 @@ class TrendMethods(Results):
         -----
         Zones are fitted apart. For a region that spans several, the interval is widened by the
         correlation between those zones' yearly residuals, and by the persistence that they share.
+
+        Examples
+        --------
+        >>> states = fit.zone_trend(xr_mstp.us_states()[["CA", "TX"]], interval=0.9)
+        >>> states["zone_name"].values.tolist()
+        ['California', 'Texas']
         """
         period = self._period(start, end, between, definition)
         return regional.zone_trend(self._holding(interval), weights, period, percent)
@@ -227,6 +268,11 @@ class TrendMethods(Results):
             and `coverage`, the share of the weight that has data. In a year with gaps, `observed`
             is the region's average plus the mean anomaly of the other cells. The curve is NaN
             outside the record of any of the region's zones. Also `zone_trend`'s facts of a region.
+
+        Examples
+        --------
+        >>> south = fit.zone_series().sel(zone="S", index="R95p")
+        >>> residuals = south["observed"] - south["expected"]
         """
         return regional.zone_series(self._holding(interval), weights)
 
@@ -239,6 +285,10 @@ class TrendMethods(Results):
             Over (time, index, *grid), NaN outside a zone's record: `fitted_location`, the curve
             M_t, and `expected`, which adds the mean of the skewed noise and so runs through the
             data. Each has a band, `…_lower` and `…_upper`, with the probability `interval`.
+
+        Examples
+        --------
+        >>> residuals = ds["R95p"] - fit.fitted()["expected"].sel(index="R95p")
         """
         return curves.fitted(self._holding(interval))
 
@@ -248,6 +298,11 @@ class TrendMethods(Results):
         """`fitted`, and the data as `observed`, over (time, index) for the nearest fitted cell.
 
         The `reach` and the coordinates `cell_lat`, `cell_lon` and `distance` are as for `at`.
+
+        Examples
+        --------
+        >>> fit.series(29.8, -95.4)["observed"].dims
+        ('time', 'index')
         """
         return curves.series(self._holding(interval), lat, lon, reach)
 
