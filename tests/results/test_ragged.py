@@ -85,7 +85,6 @@ def test_older_presets_leave_out_the_cell(ds):
 def test_every_result_exists_just_where_a_series_does(fit, ds):
     fitted = fit.summary().series_status == Status.FITTED
     results = every_result(fit, ds)
-    others = ~((ds["rank"] == 3) & (fitted["index"] == "R95p"))
     pairs = fitted & fitted.rename(index="other_index").drop_vars("units")
     for found, expected in (
         (results["significant"], fitted),
@@ -93,8 +92,8 @@ def test_every_result_exists_just_where_a_series_does(fit, ds):
         (results["chi_spatial"], fitted),
         (results["chi_map"], fitted & (ds["rank"] > 0) & fitted.sel(cell_of(ds), drop=True)),
         (results["return_level"].upper, fitted),
-        (results["probability_change"].change, (fitted & others).sel(index=["R95p"])),
-        (fit.level_change(10).change, fitted & others),
+        (results["probability_change"].change, fitted.sel(index=["R95p"])),
+        (fit.level_change(10).change, fitted),
         (results["fitted"].expected.isel(time=20), fitted),
         (fit.predictive(1990, samples=2).to_dataarray("index"), fitted),
         (fit.return_level(10, margins="process").level, fitted),
@@ -130,9 +129,12 @@ def test_no_result_is_for_years_that_a_series_does_not_reach(fit, ds):
 def test_labels_say_where_a_result_keeps_to_shorter_years(fit):
     assert fit.trend().period == "1971 to 2010, or the part that a series has"
     assert fit.trend(1982, LAST).period == f"1982 to {LAST}"
-    assert fit.level_change(10).span == "1971 to 2010, or the part that an index has"
-    assert fit.level_change(10, end=LAST).span == f"1971 to {LAST}"
-    assert "last year with data in the index" in fit.return_level(10).year
+    assert fit.level_change(10).span == "1971 to 2010, or the part that a series has"
+    assert fit.level_change(10, 1982, LAST).span == f"1982 to {LAST}"
+    assert fit.return_level(10).year == "each series' last year with data"
+    assert fit.trend(extrapolate=True).period == "1971 to 2010"
+    assert fit.level_change(10, extrapolate=True).span.endswith("the part that an index has")
+    assert "last year with data in the index" in fit.return_level(10, extrapolate=True).year
 
 
 def test_a_short_series_has_the_slope_of_its_own_years(fit, ds):

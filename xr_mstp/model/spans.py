@@ -44,19 +44,42 @@ def within(zone: Zone, preset: Preset, years: np.ndarray) -> np.ndarray:
     return ((years >= first) & (years <= last)) | (not preset.by_series)
 
 
-def reached(zone: Zone, preset: Preset, readings: np.ndarray) -> np.ndarray:
-    """Which `readings` (k,) of the clock each series comes near enough to, as (k, n, P)."""
-    if not preset.by_series or np.isinf(zone.domain[0]):
-        return np.broadcast_to(zone.present, (readings.size, *zone.present.shape))
+def reached(
+    zone: Zone, preset: Preset, readings: np.ndarray, extrapolate: bool = False
+) -> np.ndarray:
+    """Which `readings` of the clock each series comes near enough to, as (k, n, P).
+
+    They are (k,), or (k, n) if each cell has its own.
+    """
+    readings = readings.reshape(len(readings), -1, 1)
+    if extrapolate or not preset.by_series or np.isinf(zone.domain[0]):
+        return zone.present & ~np.isnan(readings)
     clock = np.where(np.isnan(zone.values), np.nan, zone.clock[:, None, None])
-    slack, readings = SLACK * np.ptp(zone.clock), readings[:, None, None]
-    return (readings >= np.fmin.reduce(clock) - slack) & (readings <= np.fmax.reduce(clock) + slack)
+    low, high = np.fmin.reduce(clock), np.fmax.reduce(clock)
+    # The slack is of a usual series, so that one very long record does not widen it for all.
+    slack = SLACK * np.median((high - low)[zone.present])
+    return (readings >= low - slack) & (readings <= high + slack)
+
+
+def shared_span(zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
+    """The first and last year (2,) of the record that those `indexes` share."""
+    first, last = spans(zone, preset)[..., indexes]
+    if np.isnan(first).all():
+        return zone.years[[0, -1]]
+    return np.array([np.nanmax(np.fmin.reduce(first)), np.nanmin(np.fmax.reduce(last))])
+
+
+def usual_ends(zone: Zone, preset: Preset, index: int, extrapolate: bool) -> np.ndarray:
+    """The years (2, n) that stand in for ends not given: each series' own, or else the index's."""
+    own = spans(zone, preset)[..., index]
+    return shared_span(zone, preset, [index])[:, None] + 0 * own if extrapolate else own
+
+
+def clock_in(zone: Zone, years: np.ndarray) -> np.ndarray:
+    """The clock in some of the zone's `years`, which may be NaN."""
+    return np.interp(years, zone.years, zone.clock)
 
 
 def record_of(zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
-    """The clock (2,) in the first and last year of the record that those `indexes` share."""
-    first, last = spans(zone, preset)[..., indexes]
-    if np.isnan(first).all():
-        return zone.clock[[0, -1]]
-    ends = np.nanmax(np.fmin.reduce(first)), np.nanmin(np.fmax.reduce(last))
-    return zone.clock[np.searchsorted(zone.years, ends)]
+    """The clock (2,) at the ends of the `shared_span`."""
+    return clock_in(zone, shared_span(zone, preset, indexes))

@@ -240,6 +240,7 @@ class FitPlots:
         response: Choice = None,
         reach: float | None = None,
         interval: float = 0.95,
+        extrapolate: bool = False,
         ax: Axes = None,
     ) -> "Figure":
         """Draw the nearest fitted cell's return levels, band and data, a panel for each index.
@@ -250,7 +251,7 @@ class FitPlots:
             Degrees.
         indexes : str or sequence of str, optional
             By default all.
-        year, at, tail, margins, bounds, response
+        year, at, tail, margins, bounds, response, extrapolate
             As for `Fit.return_level`. Each year, or value of the covariate, gets a curve.
         reach, interval
             As for `Fit.at`.
@@ -263,10 +264,10 @@ class FitPlots:
         """
         names, options = self._check(indexes), (tail, margins, bounds, response)
         cell = self._computed._cell_levels(
-            (lat, lon, reach), levels.PERIODS, (year, at), interval, *options
+            (lat, lon, reach), levels.PERIODS, (year, at, extrapolate), interval, *options
         )
         facts = self._computed.at(lat, lon, reach=reach)
-        cell = cell.assign({name: facts[name].variable for name in ("converged", "last_year")})
+        cell = cell.assign(converged=facts["converged"].variable)
         cell = cell.sel(index=names).squeeze(self._layout.extra_dims)
         return levels.return_level(cell, self._wording, interval, ax)
 

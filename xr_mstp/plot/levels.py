@@ -21,9 +21,10 @@ def return_level(cell: xr.Dataset, words: Wording, interval: float, ax: Any) -> 
     names, units = list(cell["index"].values), cell["units"].values
     width = canvas.PAGE_WIDTH / (2 if len(names) > 1 else 1.5)
     sheet = canvas.panels(len(names), ax, 2, (width, 2.0 if len(names) > 2 else 2.6), margin=0.7)
-    entries = {}
+    entries: dict[str, tuple[Any, ...]] = {}
     for each, index, unit in zip(sheet.axes, names, units, strict=True):
-        for place, (name, moment) in enumerate(_moments(cell.sel(index=index), words).items()):
+        for name, moment in _moments(cell.sel(index=index), words).items():
+            place = [*entries, name].index(name)  # indexes may end in different years
             entries[name] = _curve(each, moment, place)
         each.set_xscale("log")
         each.set_xticks(_TICKS, map(str, _TICKS))
@@ -41,7 +42,8 @@ def _moments(cell: xr.Dataset, words: Wording) -> dict[str, xr.Dataset]:
     """Split by year, or by value of the covariate, under names for the legend."""
     dim = next((name for name in ("at", "year") if name in cell.coords), None)
     if dim is None:
-        return {f"{cell['last_year'].item():.0f}": cell}
+        year = cell["series_year"].item()
+        return {} if np.isnan(year) else {f"{year:.0f}": cell}
     cell, name, units = cell if dim in cell.dims else cell.expand_dims(dim), "", ""
     if dim == "at" and words.covariate:
         name, units = words.covariate.name, canvas.units_text(words.covariate.units)

@@ -1,7 +1,7 @@
 """When a result is for: years or values of the covariate, and the period of a trend or change."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,16 @@ from xr_mstp.results.core import alerts
 from xr_mstp.results.core.contents import Contents, ZoneFit
 
 _READINGS_BETWEEN = 101
+_ENDS = ("series_start_year", "series_end_year")
+UNSTATED = {
+    "series_year": "year that the series' result is for",
+    _ENDS[0]: "year in which the series' change starts",
+    _ENDS[1]: "year in which the series' change ends",
+}
 _TOO_SHORT = (
     "start too late or end too early for what was asked, so they have no result and count in no "
-    "mean. fit.summary() has each series' first and last year."
+    "mean. fit.summary() has each series' first and last year. With extrapolate=True, their curves "
+    "follow their neighbours' through the other years."
 )
 
 
@@ -30,6 +37,7 @@ class Moments:
     labels: xr.Variable | None = None  # a scalar if one number was given
     clock: np.ndarray | None = None
     last: str = "each zone's last year with data"
+    extrapolate: bool = False
 
     @property
     def size(self) -> int:
@@ -39,6 +47,24 @@ class Moments:
     def readings(self, zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
         """The zone's clock at those moments, for a result on some `indexes`."""
         return spans.record_of(zone, preset, indexes)[1:] if self.clock is None else self.clock
+
+    def unstated(self, zone: Zone, preset: Preset, index: int) -> dict[str, np.ndarray]:
+        """The year (n,) of each series of an index, under its name in results, if none is given."""
+        last = spans.usual_ends(zone, preset, index, self.extrapolate)[1]
+        return dict.fromkeys(self.open, last)
+
+    @property
+    def open(self) -> tuple[str, ...]:
+        """The names in `UNSTATED` of the years that were not given."""
+        return ("series_year",) if self.clock is None else ()
+
+    def of_series(self, zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
+        """Like `readings` for one index, but (1, n) if each series is read in its own last year."""
+        if self.clock is not None:
+            return self.clock
+        return spans.clock_in(
+            zone, spans.usual_ends(zone, preset, indexes[0], self.extrapolate)[1:]
+        )
 
     def label(self, result: xr.Dataset) -> xr.Dataset:
         """Name the axis `when`, or drop it if one moment was asked for."""
@@ -58,6 +84,7 @@ class Period:
     between: tuple[float, float] | None
     years: np.ndarray  # from start to end, wherever the clock is known
     clock: np.ndarray  # in those years
+    extrapolate: bool = False
 
     @property
     def whole(self) -> bool:
@@ -70,6 +97,30 @@ class Period:
             return np.array(self.between)
         given = [self.start is not None, self.end is not None]
         return np.where(given, self.clock[[0, -1]], spans.record_of(zone, preset, indexes))
+
+    @property
+    def open(self) -> tuple[str, ...]:
+        """The names in `UNSTATED` of the ends that were not given."""
+        ends = zip(_ENDS, (self.start, self.end), strict=True)
+        return tuple(name for name, given in ends if given is None and self.between is None)
+
+    def unstated(self, zone: Zone, preset: Preset, index: int) -> dict[str, np.ndarray]:
+        """The years (n,) of each series of an index, by name, for the ends that were not given."""
+        ends = spans.usual_ends(zone, preset, index, self.extrapolate)
+        return {name: ends[_ENDS.index(name)] for name in self.open}
+
+    def of_series(self, zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
+        """Like `ends` for one index, but (2, n) with each series' own for an end not given.
+
+        They are NaN for a series that ends before the start, or starts after the end.
+        """
+        if not self.open:
+            return self.ends(zone, preset, indexes)
+        own = spans.usual_ends(zone, preset, indexes[0], self.extrapolate)
+        given = np.array([[self.start], [self.end]], float)
+        first, last = np.where(np.isnan(given), own, given)
+        clock = np.where(np.isnan(given), spans.clock_in(zone, own), self.clock[[0, -1], None])
+        return np.where(first < last, clock, np.nan)
 
     def _of_zone(self, zone: Zone) -> np.ndarray:
         """The weights (L,) for a series with the zone's whole record."""
@@ -101,6 +152,9 @@ class Period:
 
         The weights are NaN for those, for series left out, and beyond the zone's record.
         """
+        if self.extrapolate:
+            found = np.where(zone.present[..., None], self._of_zone(zone), np.nan)
+            return found, np.zeros_like(zone.present)
         if self.whole:
             return spans.trend_weights(zone, preset, self.definition), np.zeros_like(zone.present)
         common = self._of_zone(zone)
@@ -117,8 +171,7 @@ class Period:
         """`weights`, with the warnings that a lazy fit could not give before."""
         found, short = self.weights(fit.zone, fit.settings.preset)
         fit.in_record(found[fit.zone.present & ~short])
-        if fit.lazy and short.any():
-            alerts.tell(f"{short.sum()} series of zone {fit.label} {_TOO_SHORT}")
+        _tell_if_lazy(fit, short)
         return found, short
 
     def text(self, contents: Contents, trend: bool = False) -> str:
@@ -134,20 +187,21 @@ class Period:
         return " to ".join(ends) + self._exception(contents, trend)
 
     def _exception(self, contents: Contents, trend: bool) -> str:
-        """A trend keeps to its series' years, and a change without given ends to its index's."""
+        """A trend keeps to its series' years, and so does a change whose ends are not given."""
         preset = contents.settings.preset
         matters = np.array([trend or given is None for given in (self.start, self.end)])
+        matters &= not (trend and self.extrapolate)
 
         def falls_short(zone: Zone) -> bool:
             first, last = spans.spans(zone, preset)
-            if not trend:
+            if self.extrapolate:
                 first, last = np.fmin.reduce(first), np.fmax.reduce(last)
             late = first > max(zone.years[0], self.years[0])
             early = last < min(zone.years[-1], self.years[-1])
             return bool(np.any(matters & [late.any(), early.any()]))
 
         short = matters.any() if contents.lazy else any(map(falls_short, _zones(contents).values()))
-        whose = "a series" if trend else "an index"
+        whose = "an index" if self.extrapolate else "a series"
         return f", or the part that {whose} has" if short and preset.by_series else ""
 
 
@@ -167,10 +221,25 @@ def _tell_of_short(contents: Contents, short: Callable[[Zone], np.ndarray]) -> N
         alerts.tell(f"Some series ({', '.join(each)}) {_TOO_SHORT}")
 
 
+def _tell_if_lazy(fit: ZoneFit, short: np.ndarray) -> None:
+    if fit.lazy and short.any():
+        alerts.tell(f"{short.sum()} series of zone {fit.label} {_TOO_SHORT}")
+
+
+def _short_of(
+    zone: Zone, preset: Preset, asked: np.ndarray, group: list[int], extrapolate: bool
+) -> np.ndarray:
+    """The series (n, group) that miss some of the readings `asked` within the zone's record."""
+    beyond = ((asked < zone.domain[0]) | (asked > zone.domain[1])).reshape(len(asked), -1, 1)
+    missed = ~(spans.reached(zone, preset, asked, extrapolate) | beyond).all(axis=0)
+    return (missed & zone.present)[:, group]
+
+
 def check_series(
     contents: Contents,
     readings: Callable[[Zone, Preset, list[int]], np.ndarray],
     groups: list[list[int]] | None = None,
+    extrapolate: bool = False,
 ) -> None:
     """Warn of series that do not reach the `readings` for their group of indexes, or for them."""
     preset = contents.settings.preset
@@ -179,12 +248,26 @@ def check_series(
         found = np.zeros_like(zone.present)
         for group in groups or [[index] for index in range(found.shape[1])]:
             asked = readings(zone, preset, group)
-            asked = asked[~np.isnan(zone.basis(asked)[:, 0])]
-            found[:, group] = ~spans.reached(zone, preset, asked)[..., group].all(axis=0)
-        return found & zone.present
+            found[:, group] = _short_of(zone, preset, asked, group, extrapolate)
+        return found
 
     if preset.by_series:
         _tell_of_short(contents, short)
+
+
+def series_readings(
+    fit: ZoneFit, when: Moments | Period, indexes: list[int]
+) -> dict[int, np.ndarray]:
+    """`of_series` for each of the `indexes`, with the warnings that a lazy fit could not give."""
+    zone, preset = fit.zone, fit.settings.preset
+    found = {index: when.of_series(zone, preset, [index]) for index in indexes}
+    if fit.lazy:
+        asked = np.unique(np.concatenate([each.ravel() for each in found.values()]))
+        if (asked := asked[~np.isnan(asked)]).size:
+            fit.in_record(zone.basis(asked))
+        short = [_short_of(zone, preset, each, [i], when.extrapolate) for i, each in found.items()]
+        _tell_if_lazy(fit, np.array(short))
+    return found
 
 
 def _check_domain(contents: Contents, readings: np.ndarray, subject: str, apart: bool) -> None:
@@ -252,8 +335,18 @@ def _check_values(contents: Contents, given: Any, what: str, instead: str) -> np
     return values.astype(float)
 
 
-def read_moments(contents: Contents, year: Any, at: Any) -> Moments:
-    """Check the arguments `year` and `at`."""
+def read_moments(contents: Contents, year: Any, at: Any, extrapolate: bool = False) -> Moments:
+    """Check the arguments `year`, `at` and `extrapolate`."""
+    return replace(_read_moments(contents, year, at), extrapolate=_read_flag(extrapolate))
+
+
+def _read_flag(extrapolate: Any) -> bool:
+    if not isinstance(extrapolate, bool | np.bool_):
+        raise TypeError(f"extrapolate must be True or False, not {extrapolate!r}.")
+    return bool(extrapolate)
+
+
+def _read_moments(contents: Contents, year: Any, at: Any) -> Moments:
     if at is None and year is None:
         own = " in the index, or in all that are taken together"
         return Moments(last=Moments.last + own * contents.settings.preset.by_series)
@@ -270,7 +363,12 @@ def read_moments(contents: Contents, year: Any, at: Any) -> Moments:
 
 
 def read_period(
-    contents: Contents, start: int | None, end: int | None, between: Any, definition: str | None
+    contents: Contents,
+    start: int | None,
+    end: int | None,
+    between: Any,
+    definition: str | None,
+    extrapolate: bool = False,
 ) -> Period:
     """Check the arguments that say over what, and how, a trend or change is taken."""
     preset = contents.settings.preset
@@ -307,7 +405,7 @@ def read_period(
             "the record gets nearly the whole record's trend, with too narrow an interval. Fit "
             "with preset='robust', or fit those years alone."
         )
-    return Period(definition, start, end, between, years, clock)
+    return Period(definition, start, end, between, years, clock, _read_flag(extrapolate))
 
 
 def check_trend(contents: Contents, period: Period) -> Period:

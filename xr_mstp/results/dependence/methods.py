@@ -134,13 +134,15 @@ class DependenceMethods(Results):
         margins: str | None = None,
         bounds: Bounds = None,
         response: Choice = None,
+        extrapolate: bool = False,
     ) -> xr.Dataset:
         """Draw synthetic fields from the posterior predictive distribution.
 
         Parameters
         ----------
-        year, at, margins, bounds, response
-            As for `return_level`. Years are drawn independently of each other.
+        year, at, margins, bounds, response, extrapolate
+            As for `return_level`, but the default is the last year that the indexes share, for
+            all cells alike. Years are drawn independently of each other.
         samples : int
             How many, up to 1,000,000 or as many as 8 GB hold. Each rests on one posterior draw.
             Zones are independent of each other.
@@ -158,7 +160,7 @@ class DependenceMethods(Results):
         ('sample', 'lat', 'lon')
         """
         rules = read_rules(self._contents, "upper", margins, bounds, response)
-        when = read_moments(self._contents, year, at)
+        when = read_moments(self._contents, year, at, extrapolate)
         return replicates.predictive(self._contents, when, rules, samples, seed)
 
     def compound_probability(
@@ -174,6 +176,7 @@ class DependenceMethods(Results):
         margins: str | None = None,
         bounds: Bounds = None,
         response: Choice = None,
+        extrapolate: bool = False,
     ) -> xr.Dataset:
         """The chance that, in one year, some indexes all pass their thresholds in much of a zone.
 
@@ -183,7 +186,7 @@ class DependenceMethods(Results):
             The thresholds, as for `probability_change`. Cells with a NaN threshold do not count.
         share : float
             The least share of the zone's fitted area in whose cells every threshold is passed.
-        year, at, samples, seed, margins, bounds, response
+        year, at, samples, seed, margins, bounds, response, extrapolate
             As for `predictive`.
         tail
             As for `return_level`; ``{"PRCPTOT": "lower"}`` with a heat index is hot and dry.
@@ -200,7 +203,7 @@ class DependenceMethods(Results):
         >>> chance = fit.compound_probability(levels, share=0.25, samples=1000).probability
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
-        when = read_moments(self._contents, year, at)
+        when = read_moments(self._contents, year, at, extrapolate)
         return replicates.compound_probability(
             self._contents, level, share, when, rules, samples, seed
         )

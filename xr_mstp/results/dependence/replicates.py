@@ -41,14 +41,21 @@ _KINDS = {
 
 
 def _fields(
-    fit: ZoneFit, clock: np.ndarray, rules: Mapping[int, Rule], samples: int, seed: int
+    fit: ZoneFit,
+    clock: np.ndarray,
+    rules: Mapping[int, Rule],
+    samples: int,
+    seed: int,
+    extrapolate: bool = False,
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Posterior draws, and for each the fields (clock, n, rules) of the indexes with `rules`."""
     fit.in_record(fit.zone.basis(clock))
     # Keyed by the data too, so that the members of an ensemble get independent weather.
     rng = stream(seed, fit.label, 0, zlib.crc32(np.nan_to_num(fit.zone.values).tobytes()))
     draws = rng.permutation(np.arange(samples) * fit.posterior.df[..., 0].size // samples)
-    to_values = {i: margin_of(fit, i, rule).transform(draws, clock) for i, rule in rules.items()}
+    to_values = {
+        i: margin_of(fit, i, rule, extrapolate).transform(draws, clock) for i, rule in rules.items()
+    }
     for draw, noise in zip(
         draws,
         replicate(fit.family, rng, fit.posterior, fit.geometry(), clock.size, draws),
@@ -64,7 +71,7 @@ def _sampling(contents: Contents, samples: int, seed: int | None) -> tuple[int, 
 
 def _predictive(fit: ZoneFit, when: Moments, rules: Rules, samples: int, seed: int) -> Arrays:
     clock = when.readings(fit.zone, fit.settings.preset, list(range(len(rules))))
-    fields = _fields(fit, clock, dict(enumerate(rules)), samples, seed)
+    fields = _fields(fit, clock, dict(enumerate(rules)), samples, seed, when.extrapolate)
     return {"fields": np.array([field.swapaxes(1, 2).astype(np.float32) for _, field in fields])}
 
 
@@ -73,7 +80,7 @@ def predictive(
 ) -> xr.Dataset:
     """One variable for each index, over (sample, [year or at,] *grid)."""
     layout, (samples, seed) = contents.layout, _sampling(contents, samples, seed)
-    check_series(contents, when.readings, [list(range(len(rules)))])
+    check_series(contents, when.readings, [list(range(len(rules)))], when.extrapolate)
     output = contents.output("", "", sample=samples, when=when.size)
     fields = Result(
         partial(_predictive, when=when, rules=rules, samples=samples, seed=seed),
@@ -96,14 +103,15 @@ def _compound(
     levels, area = fit.fields["levels"], fit.fields["area"]
     levels, clock = levels[list(rules)].T, when.readings(fit.zone, fit.settings.preset, list(rules))
     # Only cells count that have every level, and every series at that moment.
-    known = spans.reached(fit.zone, fit.settings.preset, clock)[..., list(rules)]
+    known = spans.reached(fit.zone, fit.settings.preset, clock, when.extrapolate)[..., list(rules)]
     known = known & ~np.isnan(levels)
     area = (area * known.all(axis=-1))[:, None]
     reached = ~np.isnan(fit.zone.basis(clock)[:, 0]) & area.any(axis=(1, 2))
     draws = max(2, -(-samples // _FIELDS_PER_DRAW))
     signs = np.array([rule.sign for rule in rules.values()])
     places, rates = [], []
-    for draw, field in _fields(fit, np.repeat(clock, _FIELDS_PER_DRAW), rules, draws, seed):
+    repeated = np.repeat(clock, _FIELDS_PER_DRAW)
+    for draw, field in _fields(fit, repeated, rules, draws, seed, when.extrapolate):
         passed = (signs * field > signs * levels).all(axis=-1).reshape(clock.size, -1, len(levels))
         covered = np.sum(passed * area, axis=-1)
         places.append(draw)
@@ -136,7 +144,7 @@ def compound_probability(
     used = {i: rule for i, rule in enumerate(with_tails(contents, rules, named)) if named[i]}
     event = " and ".join(f"{r.name} {'above' if r.sign > 0 else 'below'}" for r in used.values())
     event += f" threshold in at least {share:.0%} of the zone's area"
-    check_series(contents, when.readings, [list(used)])
+    check_series(contents, when.readings, [list(used)], when.extrapolate)
     sizes = {"when": when.size}
     outputs = {
         "probability": Output(sizes, {"long_name": f"yearly chance of {event}", "units": "1"}),

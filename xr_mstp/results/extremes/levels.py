@@ -1,6 +1,7 @@
 """Return levels, their change, and the change in the chance of passing a level."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,13 +11,11 @@ from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.indexes.units import percent_units
 from xr_mstp.labelling import period_coordinate
-from xr_mstp.model.settings import Preset
-from xr_mstp.model.zone import Zone
 from xr_mstp.results.core import alerts, joins
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.intervals import central
 from xr_mstp.results.core.nearest import Nearest
-from xr_mstp.results.core.periods import Moments, Period, check_series
+from xr_mstp.results.core.periods import UNSTATED, Moments, Period, check_series, series_readings
 from xr_mstp.results.core.result import Result
 from xr_mstp.results.core.selection import read_levels
 from xr_mstp.results.core.units import ratio_scales
@@ -43,17 +42,42 @@ _CHANCES = {
     "ratio_lower": "lower end of the 95% credible interval of the ratio",
     "ratio_upper": "upper end of the 95% credible interval of the ratio",
 }
+_READINGS_PER_BATCH = 25  # each holds all its draws at once
 _ENDLESS = 1e250  # stands in for an infinite ratio while quantiles are interpolated
 
 
 def _margins(
-    fit: ZoneFit, rules: Rules, when: Callable[[Zone, Preset, list[int]], np.ndarray]
+    fit: ZoneFit, rules: Rules, when: Moments | Period, indexes: list[int] | None = None
 ) -> Iterator[tuple[int, Margin, np.ndarray]]:
-    """Each index's place and margin, and the readings that `when` gives for it."""
-    readings = [when(fit.zone, fit.settings.preset, [index]) for index in range(len(rules))]
-    fit.in_record(fit.zone.basis(np.concatenate(readings)))
+    """Each index's place and margin, and its series' readings of the clock."""
+    readings = series_readings(fit, when, indexes or list(range(len(rules))))
     _warn_if_short(fit, rules)
-    return ((i, margin_of(fit, i, rule), readings[i]) for i, rule in enumerate(rules))
+    for index, each in readings.items():
+        yield index, margin_of(fit, index, rules[index], when.extrapolate), each
+
+
+def _unstated(fit: ZoneFit, when: Moments | Period) -> Arrays:
+    """Each (P, n)."""
+    count = fit.zone.values.shape[2]
+    each = [when.unstated(fit.zone, fit.settings.preset, index) for index in range(count)]
+    return {name: np.array([years[name] for years in each]) for name in when.open}
+
+
+def _with_years(result: xr.Dataset, contents: Contents, when: Moments | Period) -> xr.Dataset:
+    """Add a coordinate over (index, *grid) for each year that the user left to the series."""
+    if not when.open:
+        return result
+    outputs = {name: contents.output(UNSTATED[name], "1") for name in when.open}
+    years = Result(partial(_unstated, when=when), joins.on_grid(contents), outputs).of(contents)
+    return result.assign_coords(
+        {name: (each.dims, each.data, outputs[name].attrs) for name, each in years.items()}
+    )
+
+
+def _label(result: xr.Dataset, contents: Contents, when: Moments) -> xr.Dataset:
+    if contents.settings.preset.by_series and not when.extrapolate:
+        when = replace(when, last="each series' last year with data")
+    return when.label(result)
 
 
 def _warn_if_short(fit: ZoneFit, rules: Rules) -> None:
@@ -72,8 +96,13 @@ def _level_curves(
     margin: Margin, periods: np.ndarray, readings: np.ndarray, mass: float
 ) -> np.ndarray:
     """The level and its interval, (3, period, reading, n)."""
+    batches = np.array_split(readings, -(-len(readings) // _READINGS_PER_BATCH))
     found = [
-        [(level, *central(draws, mass)) for level, draws in margin.levels(1 / period, readings)]
+        [
+            (level, *central(draws, mass))
+            for batch in batches
+            for level, draws in margin.levels(1 / period, batch)
+        ]
         for period in periods
     ]
     return np.moveaxis(np.array(found), 2, 0)
@@ -81,7 +110,7 @@ def _level_curves(
 
 def _levels(fit: ZoneFit, periods: np.ndarray, when: Moments, rules: Rules) -> Arrays:
     """Each (period, when, P, n)."""
-    margins = _margins(fit, rules, when.readings)
+    margins = _margins(fit, rules, when)
     each = [_level_curves(margin, periods, readings, fit.mass) for _, margin, readings in margins]
     return dict(zip(_LEVELS, np.stack(each, axis=-2), strict=True))
 
@@ -94,11 +123,12 @@ def return_level(contents: Contents, period: ArrayLike, when: Moments, rules: Ru
         contents.layout.units,
     )
     outputs = _outputs(contents, _LEVELS, units, period=periods.size, when=when.size)
-    check_series(contents, when.readings)
+    check_series(contents, when.of_series, extrapolate=when.extrapolate)
     of_zone = partial(_levels, periods=periods.values, when=when, rules=rules)
     variables = Result(of_zone, joins.on_grid(contents), outputs).of(contents)
-    result = contents.dataset(variables, "Return levels", units)
-    return when.label(result.assign_coords(period=periods).assign_attrs(describe(rules)))
+    result = _with_years(contents.dataset(variables, "Return levels", units), contents, when)
+    result = result.assign_coords(period=periods).assign_attrs(describe(rules))
+    return _label(result, contents, when)
 
 
 def _cell_levels(
@@ -108,11 +138,12 @@ def _cell_levels(
         return None
     curves, count = np.empty((3, periods.size, when.size, len(rules))), len(fit.zone.years)
     ranked = np.full((n_years, when.size, len(rules)), np.nan)
-    for index, margin, readings in _margins(fit, rules, when.readings):
+    for index, margin, readings in _margins(fit, rules, when):
         curves[..., index] = _level_curves(margin, periods, readings, fit.mass)[..., cell[0]]
         moved = np.column_stack([margin.moved(each)[:, cell[0]] for each in readings])
         ranked[:count, :, index] = -rules[index].sign * np.sort(-rules[index].sign * moved, axis=0)
-    return dict(zip(_LEVELS, curves, strict=True)) | {"ranked": ranked}
+    years = {name: each[:, cell[0]] for name, each in _unstated(fit, when).items()}
+    return dict(zip(_LEVELS, curves, strict=True)) | {"ranked": ranked} | years
 
 
 def cell_levels(cell: Nearest, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
@@ -125,13 +156,14 @@ def cell_levels(cell: Nearest, period: ArrayLike, when: Moments, rules: Rules) -
     )
     outputs = _outputs(contents, _LEVELS, layout.units, period=periods.size, when=when.size)
     outputs["ranked"] = contents.output("data", layout.units, rank=n_years, when=when.size)
+    outputs |= {name: contents.output(UNSTATED[name], "1") for name in when.open}
     of_zone = partial(_cell_levels, periods=periods.values, when=when, rules=rules, n_years=n_years)
     variables = Result(of_zone, joins.of_marked_cell(), outputs, marked=cell.points).of(contents)
     result = contents.dataset(variables, "", layout.units)
     result = result.assign_coords({"period": periods, **cell.coords()}).assign_attrs(
         describe(rules)
     )
-    return when.label(result)
+    return _label(result, contents, when)
 
 
 def _level_changes(
@@ -139,7 +171,7 @@ def _level_changes(
 ) -> Arrays:
     """Each (period, P, n); in percent if `ratio_scale` (P,) says which indexes allow it."""
     out = np.empty((3, periods.size, *fit.zone.scale.T.shape))
-    for index, margin, ends in _margins(fit, rules, span.ends):
+    for index, margin, ends in _margins(fit, rules, span):
         for place, period in enumerate(periods):
             pairs = zip(*margin.levels(1 / period, ends), strict=True)
             change, draws = (
@@ -159,7 +191,7 @@ def level_change(
     """The change in levels over (period, index, *grid)."""
     periods, rules = period_coordinate(period), with_tails(contents, rules)
     units = [percent_units(u, "level") if percent else u for u in contents.layout.units]
-    check_series(contents, span.ends)
+    check_series(contents, span.of_series, extrapolate=span.extrapolate)
     ratio_scale = ratio_scales(contents) if percent else None
     variables = Result(
         partial(
@@ -168,7 +200,9 @@ def level_change(
         joins.on_grid(contents),
         _outputs(contents, _LEVEL_CHANGES, units, period=periods.size),
     ).of(contents)
-    result = contents.dataset(variables, "Change in return levels", units)
+    result = _with_years(
+        contents.dataset(variables, "Change in return levels", units), contents, span
+    )
     return result.assign_coords(period=periods).assign_attrs(
         describe(rules), span=span.text(contents)
     )
@@ -177,12 +211,8 @@ def level_change(
 def _chance_changes(fit: ZoneFit, span: Period, rules: Rules, named: np.ndarray) -> Arrays:
     """Each (P, n)."""
     levels = fit.fields["levels"]
-    _warn_if_short(fit, rules)
     out = np.full((len(_CHANCES), *levels.shape), np.nan)
-    for index in np.flatnonzero(named).tolist():
-        ends = span.ends(fit.zone, fit.settings.preset, [index])
-        fit.in_record(fit.zone.basis(ends))
-        margin = margin_of(fit, index, rules[index])
+    for index, margin, ends in _margins(fit, rules, span, np.flatnonzero(named).tolist()):
         before, after = (margin.chances(levels[index], reading) for reading in ends)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             ratio = np.where(after == before, 1.0, after / before).clip(0, _ENDLESS)
@@ -198,7 +228,7 @@ def probability_change(contents: Contents, level: Any, span: Period, rules: Rule
     """The chance of passing a fixed level at two moments, over (index, *grid)."""
     levels, named = read_levels(contents.layout, level)
     rules = with_tails(contents, rules, named)
-    check_series(contents, span.ends, np.argwhere(named).tolist())
+    check_series(contents, span.of_series, np.argwhere(named).tolist(), span.extrapolate)
     variables = Result(
         partial(_chance_changes, span=span, rules=rules, named=named),
         joins.on_grid(contents),
@@ -206,4 +236,5 @@ def probability_change(contents: Contents, level: Any, span: Period, rules: Rule
         fields={"levels": levels},
     ).of(contents)
     result = contents.dataset(variables, "Change in the chance of a level")
+    result = _with_years(result, contents, span)
     return result.isel(index=named).assign_attrs(describe(rules), period=span.text(contents))

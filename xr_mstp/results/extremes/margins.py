@@ -8,7 +8,7 @@ import numpy as np
 from xr_mstp.model.noise import skewt
 from xr_mstp.model.spans import reached
 from xr_mstp.results.core.contents import ZoneFit
-from xr_mstp.results.extremes.pooled import Rule, pooled_margin
+from xr_mstp.results.extremes.pooled import Reading, Rule, pooled_margin, read_curves
 
 _PROCESS_DRAWS = 1000
 
@@ -16,40 +16,46 @@ Transform = Callable[[np.ndarray, int], np.ndarray]
 
 
 class Margin(Protocol):
-    """Draws of each cell's distribution. To pass a value is to go beyond it in the rule's tail."""
+    """Draws of each cell's distribution. To pass a value is to go beyond it in the rule's tail.
+
+    A reading of the clock is one number, or except in `transform` one for each cell (n,).
+    """
 
     def levels(self, chance: float, readings: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each reading, the level passed with that chance (n,), and its draws (draw, n)."""
 
-    def chances(self, level: np.ndarray, reading: float) -> np.ndarray:
+    def chances(self, level: np.ndarray, reading: Reading) -> np.ndarray:
         """Draws (draw, n) of the chance of passing `level` (n,)."""
 
     def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
         """What turns the process's noise (readings, n), under one of the `draws`, into values."""
 
-    def moved(self, reading: float) -> np.ndarray:
+    def moved(self, reading: Reading) -> np.ndarray:
         """The data (T, n) as they would have been at one reading."""
 
 
-def margin_of(fit: ZoneFit, index: int, rule: Rule) -> Margin:
-    """The margin of the index at that place."""
+def margin_of(fit: ZoneFit, index: int, rule: Rule, extrapolate: bool = False) -> Margin:
+    """The margin of that index. It is NaN beyond a series' years, unless told to `extrapolate`."""
     cells, inner = fit.zone.present[:, index], None
     if cells.any():
         kind = pooled_margin if rule.pooled else _Process
         inner = kind(fit, index, slice(None) if cells.all() else cells, rule)
-    return _OnZone(fit, index, inner)
+    return _OnZone(fit, index, inner, extrapolate)
 
 
 class _OnZone:
     """The margin of an index's own cells on all of the zone's; NaN where no series reaches."""
 
-    def __init__(self, fit: ZoneFit, index: int, inner: Margin | None) -> None:
+    def __init__(self, fit: ZoneFit, index: int, inner: Margin | None, extrapolate: bool) -> None:
         self.fit, self.index, self.inner = fit, index, inner
-        self.cells = fit.zone.present[:, index]
+        self.cells, self.extrapolate = fit.zone.present[:, index], extrapolate
 
-    def _reached(self, readings: np.ndarray | list[float]) -> np.ndarray:
-        fit = self.fit
-        return reached(fit.zone, fit.settings.preset, np.array(readings))[..., self.index]
+    def _reached(self, readings: np.ndarray | list[Reading]) -> np.ndarray:
+        zone, preset = self.fit.zone, self.fit.settings.preset
+        return reached(zone, preset, np.array(readings), self.extrapolate)[..., self.index]
+
+    def _own(self, reading: Reading) -> Reading:
+        return np.asarray(reading)[self.cells] if np.ndim(reading) else reading
 
     def _spread(self, values: np.ndarray | None, where: np.ndarray) -> np.ndarray:
         out = np.full((*(() if values is None else values.shape[:-1]), self.cells.size), np.nan)
@@ -62,11 +68,12 @@ class _OnZone:
                 (self._spread(None, each), self._spread(None, each[None]))
                 for each in self._reached(readings)
             ]
-        pairs = zip(self.inner.levels(chance, readings), self._reached(readings), strict=True)
+        own = np.array([self._own(each) for each in readings])
+        pairs = zip(self.inner.levels(chance, own), self._reached(readings), strict=True)
         return [(self._spread(level, at), self._spread(draws, at)) for (level, draws), at in pairs]
 
-    def chances(self, level: np.ndarray, reading: float) -> np.ndarray:
-        found = self.inner.chances(level[self.cells], reading) if self.inner else None
+    def chances(self, level: np.ndarray, reading: Reading) -> np.ndarray:
+        found = self.inner.chances(level[self.cells], self._own(reading)) if self.inner else None
         return self._spread(found, self._reached([reading]))
 
     def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
@@ -75,9 +82,9 @@ class _OnZone:
         inner, where = self.inner.transform(draws, readings), self._reached(readings)
         return lambda noise, draw: self._spread(inner(noise[:, self.cells], draw), where)
 
-    def moved(self, reading: float) -> np.ndarray:
+    def moved(self, reading: Reading) -> np.ndarray:
         where = self._reached([reading]).repeat(self.fit.zone.years.size, axis=0)
-        return self._spread(self.inner.moved(reading) if self.inner else None, where)
+        return self._spread(self.inner.moved(self._own(reading)) if self.inner else None, where)
 
 
 class _Process:
@@ -90,15 +97,15 @@ class _Process:
         self.scale, self.skew, self.df, _ = (each[:, [index]] for each in margins)
         self.curves = fit.posterior.of_index(index, _PROCESS_DRAWS)[:, cells]
 
-    def _locations(self, reading: float) -> np.ndarray:
-        return self.curves @ self.fit.zone.basis(np.array([reading]))[0].astype(np.float32)
+    def _locations(self, reading: Reading) -> np.ndarray:
+        return read_curves(self.fit.zone, self.curves, reading)
 
     def levels(self, chance: float, readings: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         height = -self.sign * self.scale * skewt.ppf(chance, -self.sign * self.skew, self.df)
         draws = (self.centre + self.unit * (self._locations(each) + height) for each in readings)
         return [(each.mean(axis=0), each) for each in draws]
 
-    def chances(self, level: np.ndarray, reading: float) -> np.ndarray:
+    def chances(self, level: np.ndarray, reading: Reading) -> np.ndarray:
         apart = self._locations(reading) - (level - self.centre) / self.unit
         return skewt.cdf(self.sign * apart / self.scale, -self.sign * self.skew, self.df)
 
@@ -107,8 +114,8 @@ class _Process:
         basis = self.fit.zone.basis(readings)
         return lambda noise, draw: self.centre + self.unit * (basis @ curves[draw].T + noise)
 
-    def moved(self, reading: float) -> np.ndarray:
-        zone = self.fit.zone
-        change = zone.basis(np.array([reading])) - zone.regressors
+    def moved(self, reading: Reading) -> np.ndarray:
+        zone, typical = self.fit.zone, self.curves.mean(axis=0, dtype=float)
+        change = read_curves(zone, typical, reading) - zone.regressors @ typical.T
         data = zone.values[:, self.cells, self.index]
-        return data + self.unit * (change @ self.curves.mean(axis=0).T)
+        return data + self.unit * change

@@ -27,6 +27,7 @@ class ExtremeMethods(Results):
         bounds: Bounds = None,
         response: Response = None,
         interval: float = 0.95,
+        extrapolate: bool = False,
     ) -> xr.Dataset:
         """The level that a year's value passes with a chance of 1 / `period`.
 
@@ -35,7 +36,8 @@ class ExtremeMethods(Results):
         period : float or array_like
             Return periods in years, above 1.
         year : int or array_like, optional
-            By default each zone's last. Several years add the dimension ``year``.
+            By default each series' last year with data, so a gauge that has closed gets a level
+            too. Several years add the dimension ``year``.
         at : float or array_like, optional
             Values of the covariate, in the place of `year`. Several add the dimension ``at``.
         tail : {"upper", "lower"} or mapping by index, optional
@@ -53,12 +55,17 @@ class ExtremeMethods(Results):
             zone one shape of tail.
         interval : float
             The probability between `lower` and `upper`.
+        extrapolate : bool
+            Also answer for years of the zone's record that a series does not reach, where its
+            curve follows its neighbours'. They are otherwise NaN, with a warning. The default
+            year is then the last in which any series of the index has data in the zone.
 
         Returns
         -------
         Dataset
             `level` and its interval, `lower` and `upper`, in the indexes' units, over
-            (period, index, *grid).
+            (period, index, *grid). Without `year` or `at`, the coordinate `series_year`, over
+            (index, *grid), holds the year that each level is for.
 
         Examples
         --------
@@ -67,7 +74,7 @@ class ExtremeMethods(Results):
         ('period', 'index', 'lat', 'lon')
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
-        when = read_moments(self._contents, year, at)
+        when = read_moments(self._contents, year, at, extrapolate)
         return levels.return_level(self._holding(interval), period, when, rules)
 
     def level_change(
@@ -83,15 +90,18 @@ class ExtremeMethods(Results):
         bounds: Bounds = None,
         response: Response = None,
         interval: float = 0.95,
+        extrapolate: bool = False,
     ) -> xr.Dataset:
         """How `return_level` differs between two years, or two values of the covariate.
 
         Parameters
         ----------
-        period, tail, margins, bounds, response, interval
+        period, tail, margins, bounds, response, interval, extrapolate
             As for `return_level`.
         start, end : int, optional
-            By default the ends of each zone's record.
+            By default each series' first and last year with data, which the coordinates
+            `series_start_year` and `series_end_year` then hold. Give both to compare series
+            whose records differ.
         between : (float, float), optional
             Two values of the covariate, in the place of `start` and `end`.
         percent : bool
@@ -110,7 +120,7 @@ class ExtremeMethods(Results):
         ['change', 'lower', 'upper']
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
-        span = read_period(self._contents, start, end, between, "ends")
+        span = read_period(self._contents, start, end, between, "ends", extrapolate)
         return levels.level_change(self._holding(interval), period, span, percent, rules)
 
     def probability_change(
@@ -125,6 +135,7 @@ class ExtremeMethods(Results):
         bounds: Bounds = None,
         response: Response = None,
         interval: float = 0.95,
+        extrapolate: bool = False,
     ) -> xr.Dataset:
         """How the yearly chance of passing a fixed level differs between two moments.
 
@@ -133,7 +144,7 @@ class ExtremeMethods(Results):
         level : mapping or DataArray
             For some indexes, a number or an array on the grid, in the index's units; a
             DataArray with the coordinate ``index``; or a `return_level` for one period.
-        start, end, between, tail, margins, bounds, response, interval
+        start, end, between, tail, margins, bounds, response, interval, extrapolate
             As for `level_change`. In the lower tail, to pass a level is to fall below it.
 
         Returns
@@ -149,7 +160,7 @@ class ExtremeMethods(Results):
         >>> likelier = fit.probability_change(before, 1980, 2010)["ratio"]
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
-        span = read_period(self._contents, start, end, between, "ends")
+        span = read_period(self._contents, start, end, between, "ends", extrapolate)
         return levels.probability_change(self._holding(interval), level, span, rules)
 
     def _cell_levels(

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from xr_mstp.inputs.indexes import kinds
 from xr_mstp.inputs.indexes.kinds import Kind
 from xr_mstp.model.noise import skewt
+from xr_mstp.model.zone import Zone
 from xr_mstp.results.core.contents import ZoneFit
 from xr_mstp.sampler.chain import stream
 from xr_mstp.sampler.posterior import Posterior
@@ -25,6 +26,8 @@ _NODES = np.sinh(np.linspace(-4, 4, 65))
 # The mean and SD of the power's prior. Without a true zero it is per SD of change in the curve.
 _AMOUNT_PRIOR, _COUNT_PRIOR = (0.75, 0.5), (0.5, 0.5)
 _TEMPERATURE_PRIOR, _OTHER_PRIOR = (0.0, 0.05), (0.0, 0.15)
+
+Reading = float | np.ndarray  # of the clock: one for all series, or one for each
 
 
 class Rule(NamedTuple):
@@ -58,6 +61,12 @@ class Estimate(NamedTuple):
 _ESTIMATES: WeakKeyDictionary[Posterior, dict[int, tuple[tuple, Estimate]]] = WeakKeyDictionary()
 
 
+def read_curves(zone: Zone, curves: np.ndarray, reading: Reading) -> np.ndarray:
+    """The values (..., n) of `curves` (..., n, L) at a `reading`."""
+    rows = zone.basis(np.atleast_1d(reading)).astype(curves.dtype)
+    return np.vecdot(curves, rows) if np.ndim(reading) else curves @ rows[0]
+
+
 def pooled_margin(fit: ZoneFit, index: int, cells: slice | np.ndarray, rule: Rule) -> "Pooled":
     """The margin of an index's own `cells`. What was estimated before is used again."""
     curves, latest = _curves(fit, index, cells, rule), _ESTIMATES.setdefault(fit.posterior, {})
@@ -79,8 +88,8 @@ class Pooled:
     curves: np.ndarray  # (B, n, L) about each series' mean, in the data's units
     estimate: Estimate
 
-    def _at(self, reading: float) -> tuple[np.ndarray, np.ndarray]:
-        change = self.curves @ self.fit.zone.basis(np.array([reading]))[0]
+    def _at(self, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+        change = read_curves(self.fit.zone, self.curves, reading)
         return self.estimate.response.follow(change, self.estimate.powers)
 
     def _beyond(self) -> Residuals:
@@ -102,7 +111,7 @@ class Pooled:
             for offsets, factors in map(self._at, readings)
         ]
 
-    def chances(self, level: np.ndarray, reading: float) -> np.ndarray:
+    def chances(self, level: np.ndarray, reading: Reading) -> np.ndarray:
         """Draws (draw, n) of the chance of passing `level` (n,)."""
         (offsets, factors), kind = self._at(reading), self.estimate.kind
         residual = (level - offsets) / factors - self.estimate.base
@@ -135,12 +144,12 @@ class Pooled:
 
         return values
 
-    def moved(self, reading: float) -> np.ndarray:
+    def moved(self, reading: Reading) -> np.ndarray:
         """The data (T, n) as they would have been at one reading."""
         zone, typical, estimate = self.fit.zone, self.curves.mean(axis=0), self.estimate
         old, new = (
-            estimate.response.follow(zone.basis(each) @ typical.T, estimate.power)
-            for each in (zone.clock, np.array([reading]))
+            estimate.response.follow(change, estimate.power)
+            for change in (zone.regressors @ typical.T, read_curves(zone, typical, reading))
         )
         return self._bounded(new[0] + new[1] * (self.data - old[0]) / old[1])
 

@@ -20,6 +20,7 @@ class TrendMethods(Results):
         percent: bool = False,
         between: Between = None,
         definition: str | None = None,
+        extrapolate: bool = False,
     ) -> xr.DataArray:
         """The posterior mean of each curve's slope.
 
@@ -36,6 +37,9 @@ class TrendMethods(Results):
         definition : {"slope", "ends"}, optional
             The curve's least-squares slope, or the paper's change from end to end over the span.
             By default the preset's: "slope" for "robust", and "ends" for the others.
+        extrapolate : bool
+            Take every series' trend over the whole period, also through years that it does not
+            reach, where its curve follows its neighbours'.
 
         Returns
         -------
@@ -48,7 +52,7 @@ class TrendMethods(Results):
         ('index', 'lat', 'lon')
         >>> recent = fit.trend(1981, 2010, percent=True).sel(index="R95p")
         """
-        period = self._period(start, end, between, definition)
+        period = self._period(start, end, between, definition, extrapolate)
         return cells.statistics(self._contents, ["trend"], period, percent)["trend"]
 
     def trend_sd(
@@ -59,6 +63,7 @@ class TrendMethods(Results):
         percent: bool = False,
         between: Between = None,
         definition: str | None = None,
+        extrapolate: bool = False,
     ) -> xr.DataArray:
         """The posterior standard deviation of `trend`, with its arguments, shape and units.
 
@@ -66,7 +71,7 @@ class TrendMethods(Results):
         --------
         >>> uncertainty = fit.trend_sd().sel(index="R95p")
         """
-        period = self._period(start, end, between, definition)
+        period = self._period(start, end, between, definition, extrapolate)
         return cells.statistics(self._contents, ["trend_sd"], period, percent)["trend_sd"]
 
     def t_value(
@@ -76,6 +81,7 @@ class TrendMethods(Results):
         *,
         between: Between = None,
         definition: str | None = None,
+        extrapolate: bool = False,
     ) -> xr.DataArray:
         """`trend` divided by `trend_sd`, without units, over (index, *grid).
 
@@ -86,7 +92,7 @@ class TrendMethods(Results):
         --------
         >>> rising = fit.t_value().sel(index="R95p") > 2
         """
-        period = self._period(start, end, between, definition)
+        period = self._period(start, end, between, definition, extrapolate)
         return cells.statistics(self._contents, ["t_value"], period)["t_value"]
 
     def summary(
@@ -99,12 +105,13 @@ class TrendMethods(Results):
         between: Between = None,
         definition: str | None = None,
         interval: float = 0.95,
+        extrapolate: bool = False,
     ) -> xr.Dataset:
         """Everything about the trends, as a CF Dataset.
 
         Parameters
         ----------
-        start, end, percent, between, definition
+        start, end, percent, between, definition, extrapolate
             As for `trend`.
         flat : bool
             Give each index its own variables with their own units, such as ``R95p_trend``, in
@@ -129,7 +136,7 @@ class TrendMethods(Results):
         >>> fit.summary(flat=True)["R95p_trend"].dims
         ('lat', 'lon')
         """
-        period = self._period(start, end, between, definition)
+        period = self._period(start, end, between, definition, extrapolate)
         return summaries.summary(self._holding(interval), period, percent, flat)
 
     def at(
@@ -144,6 +151,7 @@ class TrendMethods(Results):
         between: Between = None,
         definition: str | None = None,
         interval: float = 0.95,
+        extrapolate: bool = False,
     ) -> xr.Dataset:
         """`summary` at the fitted cell nearest to a place, or to each of several.
 
@@ -155,7 +163,7 @@ class TrendMethods(Results):
         reach : float, optional
             Refuse a place with no fitted centre within this many km. By default 111 km for each
             degree of a cell's diagonal (393 km on a 2.5° grid), and at least 111 km.
-        start, end, percent, between, definition, interval
+        start, end, percent, between, definition, interval, extrapolate
             As for `summary`.
 
         Returns
@@ -170,7 +178,7 @@ class TrendMethods(Results):
         >>> miami = fit.at(25.76, -80.19)
         >>> table = miami.to_dataframe()[["trend", "trend_lower", "trend_upper", "units"]]
         """
-        period = self._period(start, end, between, definition)
+        period = self._period(start, end, between, definition, extrapolate)
         return summaries.at(self._holding(interval), lat, lon, reach, period, percent)
 
     def significant(
@@ -181,6 +189,7 @@ class TrendMethods(Results):
         end: int | None = None,
         between: Between = None,
         definition: str | None = None,
+        extrapolate: bool = False,
     ) -> xr.DataArray:
         """Mark significant falls with −1, significant rises with +1 and other cells with 0.
 
@@ -190,7 +199,7 @@ class TrendMethods(Results):
             Hold the false discovery rate of each index's map at this, by the Benjamini-Hochberg
             rule. The p-value is twice the larger of the share of draws with the other sign and the
             normal tail at t, since draws cannot resolve a far tail. By default, abs(t) > 2.
-        start, end, between, definition
+        start, end, between, definition, extrapolate
             As for `trend`.
 
         Returns
@@ -203,7 +212,7 @@ class TrendMethods(Results):
         >>> rises = (fit.significant(fdr=0.05) == 1).sum(["lat", "lon"])
         """
         return significance.significant(
-            self._contents, fdr, self._period(start, end, between, definition)
+            self._contents, fdr, self._period(start, end, between, definition, extrapolate)
         )
 
     def zone_trend(
@@ -216,6 +225,7 @@ class TrendMethods(Results):
         between: Between = None,
         definition: str | None = None,
         interval: float = 0.95,
+        extrapolate: bool = False,
     ) -> xr.Dataset:
         """Area-weighted mean trends, taken draw by draw. Stations weigh the same.
 
@@ -226,7 +236,7 @@ class TrendMethods(Results):
             GeoDataFrame, a shapely polygon or "ar6"; they may overlap, and a cell counts by the
             share of it that is covered. A DataArray is a mask or weights on the grid, which
             multiply the cells' areas; a further dimension, as from ``mask_3D``, is kept.
-        start, end, percent, between, definition, interval
+        start, end, percent, between, definition, interval, extrapolate
             As for `summary`; a percentage is of the region's mean.
 
         Returns
@@ -249,7 +259,7 @@ class TrendMethods(Results):
         >>> states["zone_name"].values.tolist()
         ['California', 'Texas']
         """
-        period = self._period(start, end, between, definition)
+        period = self._period(start, end, between, definition, extrapolate)
         return regional.zone_trend(self._holding(interval), weights, period, percent)
 
     def zone_series(self, weights: Weights = None, *, interval: float = 0.95) -> xr.Dataset:
@@ -307,7 +317,12 @@ class TrendMethods(Results):
         return curves.series(self._holding(interval), lat, lon, reach)
 
     def _period(
-        self, start: int | None, end: int | None, between: Between, definition: str | None
+        self,
+        start: int | None,
+        end: int | None,
+        between: Between,
+        definition: str | None,
+        extrapolate: bool,
     ) -> Period:
-        period = read_period(self._contents, start, end, between, definition)
+        period = read_period(self._contents, start, end, between, definition, extrapolate)
         return check_trend(self._contents, period)
