@@ -45,14 +45,15 @@ N_SPLINES = 4
 
 
 @cache
-def _design(years, bent, seen):
+def _design(years, bent, seen, controls):
     years, none = np.array(years), np.empty(0)
-    zone = Zone(years, years / 10, none, none, none, none, none, N_SPLINES)
+    waves = np.sin(np.outer(years, 1.3 + np.arange(controls)))
+    zone = Zone(years, years / 10, none, none, none, none, none, N_SPLINES, waves)
     return make_design(zone, np.ones(years.size, bool), bent, seen and np.array(seen))
 
 
-def design_of(years, bent, seen=None):
-    return _design(tuple(years), bent, None if seen is None else tuple(seen))
+def design_of(years, bent, seen=None, controls=0):
+    return _design(tuple(years), bent, None if seen is None else tuple(seen), controls)
 
 
 @dataclass(frozen=True)

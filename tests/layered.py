@@ -63,6 +63,12 @@ class Problem:
     blank: tuple = ()  # (index, year) without any value
     frozen: bool = False  # whether gaps keep a factor from other parameters, as large blocks do
     changes: tuple = ()
+    controls: int = 0
+    n_splines: int = 4  # or 2, for no bends
+
+    @property
+    def bends(self):
+        return slice(2 + self.controls, self.n_splines + self.controls)
 
     @property
     def preset(self):
@@ -179,7 +185,10 @@ def _draw_persistence(rng, preset, n_cells, size):
 def draw_parameters(rng, problem, layout):
     """A `Point` from the prior, as yet without data."""
     preset, parts, size = problem.preset, MODELS[problem.model], problem.n_indexes
-    designs = [design_of(problem.years, True, each) for each in problem.seen]
+    designs = [
+        design_of(problem.years, problem.n_splines > 2, each, problem.controls)
+        for each in problem.seen
+    ]
     with mock.patch.object(layers, "_FIRST_BAND", problem.first_band):
         point = start.empty_point(preset, parts, designs, layout, problem.patterns)
     point = point.overshooting() if problem.gaps else point
@@ -203,53 +212,54 @@ def draw_parameters(rng, problem, layout):
         )
     zone.root[:] = _inverse_root(rng, wide_df, zone.scale, size)
     skewness_sd = parts.skewed * preset.skewness_sd / np.sqrt(size)
-    bends = np.array([1, 5 / 3 if preset.learn_bends else 1])
-    sds = np.array([preset.mean_sd, 0, *preset.bend_sd * bends, skewness_sd])[:, None, None]
+    bends = np.array([1, 5 / 3 if preset.learn_bends else 1])[: problem.n_splines - 2]
+    k, bent, sloped = local.n_terms, problem.bends, slice(1, 2 + problem.controls)
+    sds = np.zeros((k + 1, 1, 1))
+    sds[0], sds[bent, 0, 0], sds[k] = preset.mean_sd, preset.bend_sd * bends, skewness_sd
     for layer in (zone, local) if preset.learn_bends else ():
-        layer.multipliers[2:4] = np.tan(rng.uniform(np.arctan(0.75), np.pi / 2, size))
+        layer.multipliers[bent] = np.tan(rng.uniform(np.arctan(0.75), np.pi / 2, size))
     sds = sds * zone.multipliers[..., None]
-    state.anchors[..., 1:-1] = rng.standard_normal(state.anchors[..., 1:-1].shape)  # any will do
-    zone.coefficients[:] = sds * np.linalg.solve(zone.root, rng.standard_normal((5, size, 1)))
-    zone.coefficients[1] = preset.slope_sd * rng.standard_normal((size, 1))
+    state.anchors[..., 1:k] = rng.standard_normal(state.anchors[..., 1:k].shape)  # any will do
+    zone.coefficients[:] = sds * np.linalg.solve(zone.root, rng.standard_normal((k + 1, size, 1)))
+    zone.coefficients[sloped] = rng.normal(0, preset.slope_sd, zone.coefficients[sloped].shape)
     if problem.n_cells == 1:
         return point
     units = np.array([sizes[0] / sizes[2] for sizes in sizes_of(layout, point)])
     local.root[:] = _inverse_root(rng, df, local.scale * units, size)
     for band, (first, stop) in enumerate(pairwise(local.starts[local.bands])):
         white, own = (
-            rng.standard_normal((4, size, stop - first)),
+            rng.standard_normal((k, size, stop - first)),
             local.coefficients[..., first:stop],
         )
-        local.own_roots[1, band] = _inverse_root(
-            rng, size + preset.tilt_df, preset.tilt_scale * units, size
+        own[0] = preset.mean_sd * white[0]
+        for j in range(k)[sloped]:
+            root = _inverse_root(rng, size + preset.tilt_df, preset.tilt_scale * units, size)
+            local.own_roots[j, band], own[j] = root, np.linalg.solve(root, white[j])
+        local.variances[bent, band] = variances = rng.exponential(
+            (preset.cell_bend_sd * bends) ** 2
         )
-        local.variances[2:, band] = rng.exponential((preset.cell_bend_sd * bends) ** 2)
-        own[0], own[1] = (
-            preset.mean_sd * white[0],
-            np.linalg.solve(local.own_roots[1, band], white[1]),
-        )
-        own[2:] = (
-            np.linalg.solve(local.root, white[2:]) * local.variances[2:, band, None, None] ** 0.5
-        )
+        own[bent] = np.linalg.solve(local.root, white[bent]) * variances[:, None, None] ** 0.5
     local.coefficients[:] *= local.multipliers[..., None]
-    state.anchors[..., -1] = _draw_slopes(rng, problem, layout, slopes)
-    local.coefficients[1] += (roots_of(layout, point) @ state.anchors[..., -1:])[:, 1:, 0]
+    for term in range(1 + problem.controls):
+        state.anchors[..., k + term] = centre = _draw_slopes(rng, problem, layout, slopes, term)
+        local.coefficients[1 + term] += (roots_of(layout, point) @ centre[..., None])[:, 1:, 0]
     local.coefficients[:] *= layout.contrast_mask()
     return point
 
 
-def _draw_slopes(rng, problem, layout, slopes):
+def _draw_slopes(rng, problem, layout, slopes, term):
     """The smooth field and the own slopes (P, n), in each index's own order."""
     preset, size = problem.preset, problem.n_indexes
     field = np.zeros((size, problem.n_cells))
     if preset.slope_field_sd:
-        slopes.root[:] = _inverse_root(rng, size + 1, 2 * preset.slope_field_sd**2, size)
-        slopes.weights[:] = np.linalg.solve(slopes.root, rng.standard_normal(slopes.weights.shape))
-        field = slopes.weights @ problem.patterns.T
-    slopes.share[:] = rng.beta(1, 1 / preset.own_slope_share - 1)
-    chosen = (rng.random(field.shape) < slopes.share) & (problem.present.sum(axis=0) > 1)[:, None]
+        slopes.root[term] = _inverse_root(rng, size + 1, 2 * preset.slope_field_sd**2, size)
+        white = rng.standard_normal(slopes.weights.shape[1:])
+        slopes.weights[term] = np.linalg.solve(slopes.root[term], white)
+        field = slopes.weights[term] @ problem.patterns.T
+    slopes.share[term] = share = rng.beta(1, 1 / preset.own_slope_share - 1)
+    chosen = (rng.random(field.shape) < share) & (problem.present.sum(axis=0) > 1)[:, None]
     own = layout.own_order(chosen * preset.own_slope_sd * rng.standard_t(4, field.shape))
-    slopes.basis[..., -1] = own
+    slopes.basis[term, ..., -1] = own
     return layout.own_order(field) + own
 
 
@@ -260,7 +270,9 @@ def _innovation_means(problem, layer):
     """
     terms = np.einsum("kpt,kpm->kpmt", layer.design, layer.coefficients)
     lags = (layer.persistence[:, None] * problem.follows)[:, None]
-    return terms.sum(axis=0) - lags * np.roll(terms[1:4].sum(axis=0), 1, axis=-1), lags
+    return terms.sum(axis=0) - lags * np.roll(
+        terms[1 : layer.n_terms].sum(axis=0), 1, axis=-1
+    ), lags
 
 
 def draw_data(rng, problem, point, roots):
@@ -290,16 +302,18 @@ def _white_errors(problem, layer, series, weights, mask):
 
 def _layer_statistics(problem, layer, series, weights, mask):
     errors = _white_errors(problem, layer, series, weights, mask)
-    level, slope, bend = layer.coefficients[:3]
-    sizes, bend = layer.multipliers[2], bend / layer.multipliers[2, :, None]
+    j = problem.bends.start
+    level, slope, bend = layer.coefficients[[0, 1, j]]
+    sizes, bend = layer.multipliers[j], bend / layer.multipliers[j, :, None]
     return errors, {
         "level": level[0, 0],
         "level²": np.tanh(np.mean(level**2) / 4),
         "slope²": np.tanh(np.mean(slope**2)),
-        "white bend²": np.tanh(np.mean((layer.root @ bend) ** 2) / layer.variances[2, 0] / 4),
+        "white bend²": np.tanh(np.mean((layer.root @ bend) ** 2) / layer.variances[j, 0] / 4),
         "1 / τ": np.mean(1 / sizes),
         "τ apart": np.tanh(np.ptp(np.log(sizes))),
-        "bend²": np.tanh(np.mean(layer.coefficients[3] ** 2) / 16),
+        "bend²": np.tanh(np.mean(layer.coefficients[j + 1] ** 2) / 16),
+        "last slope²": np.tanh(np.mean(layer.coefficients[j - 1] ** 2)),
         "log |Σ|": np.log(layer.root.diagonal()).sum(),
         "last of Σ": np.log(layer.root[-1, -1]),
         "Σ corner": np.tanh(layer.root[-1, 0] / 2),
@@ -316,9 +330,31 @@ def _layer_statistics(problem, layer, series, weights, mask):
     }
 
 
+def _slope_statistics(point, roots, term):
+    state, _, local, slopes, _ = point
+    root, slope = local.own_roots[1 + term, -1], local.coefficients[1 + term]
+    centres = (roots @ state.anchors[..., [local.n_terms + term]])[:, 1:, 0]
+    white, own = root @ (slope - centres)[:, -1], slopes.basis[term, ..., -1]
+    found = {
+        "log |Σ_Γ|": np.log(root.diagonal()).sum(),
+        "π": slopes.share[term],
+        "own slopes": np.mean(own != 0),
+        "own slope²": np.tanh(own**2).mean(),
+        "centre²": np.tanh(centres**2).mean(),
+        "slope × centre": np.tanh(slope * centres).mean(),
+        "white slope²": np.tanh(white @ white / 8),
+    }
+    if slopes.weights.size:
+        root, weights = slopes.root[term], slopes.weights[term]
+        found["log |S|"] = np.log(root.diagonal()).sum()
+        found["white field²"] = np.mean((root @ weights) ** 2)
+        found["field²"] = np.tanh(weights**2).mean()
+    return found
+
+
 def statistics(problem, point, roots, missing):
     """Light-tailed functions of the joint draw that touch every block and tie some together."""
-    (state, zone, local, slopes, _), parts = point, MODELS[problem.model]
+    (state, zone, local, *_), parts = point, MODELS[problem.model]
     series, scales = roots @ state.values, np.sqrt(state.weights)
     mask = roots.any(axis=2)
     wide, found = _layer_statistics(problem, zone, series[:, :1], state.weights, mask[:, :1])
@@ -329,21 +365,10 @@ def statistics(problem, point, roots, missing):
         near, more = _layer_statistics(problem, local, series[:, 1:], state.weights, mask[:, 1:])
         found |= more | {"both φ": zone.persistence @ local.persistence}
         found["errors of two layers"] = np.mean(wide[:, 0] * near[:, 0])
-        found["log |Σ_Γ|"] = np.log(local.own_roots[1, -1].diagonal()).sum()
-        centres = (roots @ state.anchors[..., -1:])[:, 1:, 0]
-        white = local.own_roots[1, -1] @ (local.coefficients[1] - centres)[:, -1]
-        own, weights = slopes.basis[..., -1], slopes.root @ slopes.weights
-        found |= {"π": slopes.share[0], "own slopes": np.mean(own != 0)}
-        found |= {"own slope²": np.tanh(own**2).mean(), "centre²": np.tanh(centres**2).mean()}
-        found["slope × centre"] = np.tanh(local.coefficients[1] * centres).mean()
-        if weights.size:
-            found |= {
-                "log |S|": np.log(slopes.root.diagonal()).sum(),
-                "white field²": np.mean(weights**2),
-            }
-            found["field²"] = np.tanh(slopes.weights**2).mean()
-        found["white slope²"] = np.tanh(white @ white / 8)
-        found |= {"v": local.variances[2, 0], "last v": local.variances[3, -1]}
+        for term in range(1 + problem.controls):
+            more = _slope_statistics(point, roots, term)
+            found |= {f"{name} of slope {term}": value for name, value in more.items()}
+        found |= {"v": local.variances[-2, 0], "last v": local.variances[-1, -1]}
         if missing.any():
             year = np.square(near).mean(axis=(0, 1))
             found["errors² with gaps"] = year @ missing.mean(axis=(1, 2))
@@ -389,7 +414,7 @@ def geweke(problem, chains=100, length=50, seed=0):
     information = warmup.shape_at(centre, example, layout, prior).information
     moves, trace = (
         proposals.make_moves(centre[None], information, prior, 1, problem.frozen),
-        empty_trace(example.state, 3, 3),
+        empty_trace(example.state, example.local, 3, 3),
     )
 
     def sweep(point):

@@ -1,5 +1,7 @@
 """The curves drawn beside the chain, against dense algebra. The data are synthetic."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -24,20 +26,21 @@ def one_sweep(rng, problem, layout, point):
     information = warmup.shape_at(point.state.matern, point, layout, prior).information
     moves = proposals.make_moves(point.state.matern[None], information, prior, 1, False)
     fixed = layout, contrast_columns(layout), gaps, empty_factors(gaps), prior, moves
-    trace = empty_trace(point.state, 1, 2 + DEPARTURES)
+    trace = empty_trace(point.state, point.local, 1, 2 + DEPARTURES)
     run_sweeps(rng, *fixed, *point, empty_roots(layout), trace, 1, 0.0)
     return trace
 
 
-@pytest.mark.parametrize("term", [1, 3], ids=["slopes", "a bend"])
+@pytest.mark.parametrize("term", [1, 2, 3], ids=["slopes", "a control", "a bend"])
 @pytest.mark.parametrize("options", [{}, {"neighbors": 2, "lacks": ((5,), (0, 3))}])
 def test_the_mean_and_the_departures_are_those_of_the_conditional(term, options):
     problem = layered.Problem("mgp", n_cells=6, changes=STEADY, **options)
+    problem = replace(problem, n_splines=2, controls=1) if term == 2 else problem
     rng, layout = np.random.default_rng(0), problem.layout()
     point = layered.draw_parameters(rng, problem, layout)
     roots = layered.roots_of(layout, point)
     point.state.values[:] = layered.draw_data(rng, problem, point, roots)
-    line = point.local.design[1, 0]
+    line = point.local.design[1 + (term == 2), 0]
     point.state.values[0, 1] += 30 * line / line.std()  # so that some series has a slope of its own
     trace = one_sweep(rng, problem, layout, point)
 
@@ -47,13 +50,14 @@ def test_the_mean_and_the_departures_are_those_of_the_conditional(term, options)
         layout.contrast_mask().ravel(),
     )
     size, count, n = contrasts.shape
-    _, noise, field = trace.covariances[0]
-    if term == 1:
-        root = point.local.own_roots[1, 0]
+    noise = trace.covariances[0, 1]
+    if term < 3:
+        root, field = point.local.own_roots[term, 0], point.slopes.root[term - 1]
+        field = np.linalg.inv(field.T @ field)
         patterns = contrasts @ layout.own_order(np.broadcast_to(problem.patterns, (size, n, 3)))
         prior = np.kron(np.linalg.inv(root.T @ root), np.eye(count))
         prior += np.einsum("pq,pif,qjf->piqj", field, patterns, patterns).reshape(prior.shape)
-        centre = (contrasts @ point.slopes.basis[..., -1:]).ravel()
+        centre = (contrasts @ point.slopes.basis[term - 1, ..., -1:]).ravel()
         assert centre.any()
     else:
         sizes, centre = trace.multipliers[0, 1], np.zeros(size * count)

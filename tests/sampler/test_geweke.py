@@ -24,6 +24,8 @@ PROBLEMS = {
 }
 STEADY = (("persistence_sd", 0), ("zone_persistence_sd", 0))
 PLAIN = (("learn_bends", False), ("slope_field_sd", 0), ("own_slope_sd", 0))
+# Under these a Matérn move is felt more by the coefficients' prior than by the data.
+TIGHT = (("tilt_scale", 0.01), ("cell_bend_sd", 0.05), ("bend_sd", 0.05))
 RAGGED = {
     "n_cells": 6,
     "lacks": ((5,), (2,), (0, 3, 4)),
@@ -32,7 +34,7 @@ RAGGED = {
 DISJOINT = layered.Problem(n_cells=6, lacks=((), (3, 4, 5), (0, 1, 2), (0, 1, 2, 3)))
 LAYERED = {
     **{model: layered.Problem(model) for model in ("mstp", "mtp", "mgp", "stp")},
-    "gaps and absent years": layered.Problem(gaps=0.25, absent=(3, 7, 8)),
+    "gaps and absent years": layered.Problem(gaps=0.25, absent=(3, 7, 8), controls=1),
     "ragged, with frozen factors": layered.Problem(gaps=0.25, frozen=True, **RAGGED),
     "ragged, vecchia and bands": layered.Problem(neighbors=2, gaps=0.25, first_band=2, **RAGGED),
     "one cell": layered.Problem(n_cells=1, gaps=0.25),
@@ -43,6 +45,8 @@ RARE = {
     "an index of one cell": layered.Problem(lacks=((), (0, 1, 3)), gaps=0.1),
     "no learned sizes, field or own slopes": layered.Problem(changes=PLAIN),
     "no persistence": layered.Problem(changes=STEADY),
+    "two controls, ragged": layered.Problem(controls=2, **RAGGED),
+    "tight priors": layered.Problem(changes=TIGHT),
 }
 # File, right text, wrong text.
 FAULTS = {
@@ -99,7 +103,12 @@ FAULTS = {
         "math.sqrt(total / prior) * ",
         "",
     ),
-    "layered: anchors move the coefficients for free": (
+    "layered: a control is drawn toward the line's field": (
+        "layered/variances.py",
+        "layer.n_terms + j - LINE",
+        "layer.n_terms",
+    ),
+    "tight: anchors move the coefficients for free": (
         "layered/matern.py",
         "log_ratio += _log_prior_ratio(layer, first, stop)",
         "pass",
@@ -175,6 +184,8 @@ def test_a_planted_fault_is_caught(fault, tmp_path):
     module, arguments = "joint", f"Problem(), **{LONG if fault in SUBTLE else {}}"
     if fault.startswith("layered"):
         module, arguments = "layered", LAYERED["gaps and absent years"]
+    if fault.startswith("tight"):
+        module, arguments = "layered", RARE["tight priors"]
     if fault.startswith("ragged"):
         module, arguments = "layered", LAYERED["ragged, with frozen factors"]
     script = f"from tests.{module} import *; print(max(geweke({arguments}).values()))"

@@ -5,7 +5,7 @@ that a lazy fit reads nothing: `Cube.take` reads, unpacks and cleans them for `z
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ class ZoneLabels:
     clock: np.ndarray
     lat: np.ndarray
     lon: np.ndarray
+    controls: np.ndarray | None = field(default=None, kw_only=True)  # (year, C) as `pack` takes
 
 
 class Screened(NamedTuple):
@@ -65,8 +66,8 @@ def zone_arrays(
     if not (cells := found.status == Status.FITTED).any():
         return found, None
     places = labels.lat[cells], labels.lon[cells]
-    zone = pack(found.values[:, cells], labels.years, labels.clock, *places, settings, held_out)
-    return found, zone
+    about = labels.years, labels.clock, *places, settings, held_out, labels.controls
+    return found, pack(found.values[:, cells], *about)
 
 
 def screen(

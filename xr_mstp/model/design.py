@@ -1,4 +1,4 @@
-"""The named terms of a curve: a level, a line and bends. The sampler takes them as data."""
+"""A curve's named terms: a level, a line, controls and bends. The sampler takes them as data."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -11,13 +11,15 @@ from xr_mstp.model.zone import Zone
 
 # Every design starts with these two rows, which compiled code finds by their place.
 LEVEL, LINE, FIRST_BEND = 0, 1, 2
+# Controls have the priors of the line, which is in decades and so has this SD over 70 years.
+_CONTROL_SD = 2.0
 
 
 class Term(NamedTuple):
     """One named part of a curve, with j coefficients."""
 
     name: str
-    shapes: np.ndarray  # (j, L) the curve that each of them gives, as spline coefficients
+    shapes: np.ndarray  # (j, L) the curve that each of them gives, as a `Zone`'s coefficients
 
 
 class Design(NamedTuple):
@@ -38,11 +40,13 @@ class Design(NamedTuple):
         return np.array([values[name] for name in self.names])
 
 
-def curve_terms(zone: Zone, readings: np.ndarray, bent: bool = True) -> list[Term]:
-    """The terms of a curve that is known at some `readings` of the clock."""
+def curve_terms(zone: Zone, readings: np.ndarray, known: np.ndarray, bent: bool) -> list[Term]:
+    """The terms of a curve over some `readings` of the clock, with data at `known` (t, L)."""
     middles = [zone.basis(each).mean(axis=0) @ zone.line() for each in (readings, zone.readings())]
-    straight = np.array([np.ones(zone.n_splines), zone.line() - (middles[0] - middles[1])])
+    straight = np.array([zone.level(), zone.line() - (middles[0] - middles[1])])
     terms = [Term("level", straight[:1]), Term("line", straight[1:])]
+    if zone.controls.size:
+        terms.append(Term("controls", _controls(zone, straight, known)))
     if bent and zone.n_splines > splines.STRAIGHT:
         terms.append(Term("bends", _bends(zone, straight, readings)))
     return terms
@@ -58,7 +62,7 @@ def make_design(
     years, basis = zone.years[observed], zone.regressors[observed]
     seen = np.ones(years.size, bool) if seen is None else seen
     readings = zone.readings() if seen.all() else zone.readings(*years[seen][[0, -1]])
-    terms = curve_terms(zone, readings, bent)
+    terms = curve_terms(zone, readings, basis[seen], bent)
     names = np.array([term.name for term in terms for _ in term.shapes])
     shapes = np.vstack([term.shapes for term in terms])
     rows = shapes @ basis.T * seen
@@ -67,18 +71,31 @@ def make_design(
     return Design(names, shapes, rows, seen, follows)
 
 
+def _controls(zone: Zone, straight: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Mixtures (C, L) of the controls that are orthogonal to each other and to lines.
+
+    Terms are drawn one at a time, so they must not stand in for each other. Of all such mixtures
+    these are nearest to the controls themselves, whatever their order.
+    """
+    own = np.eye(zone.n_coefficients)[zone.n_splines :]
+    own -= np.linalg.lstsq(known @ straight.T, known @ own.T)[0].T @ straight
+    variances, axes = np.linalg.eigh(own @ known.T @ known @ own.T / len(known))
+    return _CONTROL_SD * (axes / np.sqrt(variances.clip(1e-4))) @ axes.T @ own
+
+
 def _bends(zone: Zone, straight: np.ndarray, readings: np.ndarray) -> np.ndarray:
-    """The splines (L − 2, L) that are orthogonal to each other and to lines, at the `readings`.
+    """The splines (j, L) that are orthogonal to each other and to lines, at the `readings`.
 
     With independent coefficients of one SD they sum to an integrated random walk. The smoothest
     comes first, and has a root mean square of 1.
     """
-    basis = zone.basis(readings)
-    free = null_space(straight @ basis.T @ basis)
+    own = slice(zone.n_splines)
+    basis = zone.basis(readings)[:, own]
+    free = null_space(straight[:, own] @ basis.T @ basis)
     precision = free.T @ splines.roughness(basis.shape[1]) @ free
     standard = np.linalg.solve(np.linalg.cholesky(precision), free.T)
     turn = np.linalg.svd(standard @ basis.T, full_matrices=False).U
     # Sized over the whole range, since a covariate that takes few values may show no bend at all.
-    evenly = zone.basis(np.linspace(readings.min(), readings.max(), readings.size))
+    evenly = zone.basis(np.linspace(readings.min(), readings.max(), readings.size))[:, own]
     bends = turn.T @ standard * np.sqrt(readings.size) / np.linalg.norm(standard @ evenly.T, 2)
-    return bends * np.copysign(1.0, bends[:, :1])
+    return np.pad(bends * np.copysign(1.0, bends[:, :1]), ((0, 0), (0, zone.controls.shape[1])))

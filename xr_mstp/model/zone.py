@@ -34,7 +34,11 @@ class Zone:
     centre, scale
         The sampler sees (values − centre) / scale. Both are NaN for a series left out.
     n_splines
-        L.
+        A curve has a coefficient for each spline and then for each of C controls, L in all.
+    controls
+        Further yearly series with straight effects, each about its mean and in its SDs.
+    given
+        The controls' values (C,) that results are for, in those units; by default their means.
     """
 
     years: np.ndarray = axes("year")
@@ -45,6 +49,19 @@ class Zone:
     centre: np.ndarray = axes("cell", "index")
     scale: np.ndarray = axes("cell", "index")
     n_splines: int = 0
+    controls: np.ndarray = axes("year", "control", default=None)
+    given: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.controls is None:
+            object.__setattr__(self, "controls", np.empty((len(self.years), 0)))
+        if not len(self.given):
+            object.__setattr__(self, "given", (0.0,) * self.controls.shape[1])
+
+    @property
+    def n_coefficients(self) -> int:
+        """L."""
+        return self.n_splines + self.controls.shape[1]
 
     @cached_property
     def present(self) -> np.ndarray:
@@ -64,20 +81,26 @@ class Zone:
         return self.clock.min(), self.clock.max()
 
     def basis(self, clock: np.ndarray) -> np.ndarray:
-        """The splines at `clock` (k,), as (k, L); NaN beyond their `domain`."""
+        """The splines at `clock` (k,) and the controls as `given`, (k, L); NaN beyond `domain`."""
         first, last = self.clock.min(), self.clock.max()
         inside = (clock >= self.domain[0]) & (clock <= self.domain[1])
         rows = splines.basis(np.where(inside, clock, first), first, last, self.n_splines)
+        rows = np.hstack([rows, np.tile(self.given, (len(rows), 1))])
         return np.where(inside[:, None], rows, np.nan)
 
     @cached_property
     def regressors(self) -> np.ndarray:
         """What a curve's coefficients multiply in the years with data, (T, L)."""
-        return self.basis(self.clock)
+        return np.hstack([self.basis(self.clock)[:, : self.n_splines], self.controls])
+
+    def level(self) -> np.ndarray:
+        """The coefficients (L,) of the curve that is 1 throughout."""
+        return 1.0 * (np.arange(self.n_coefficients) < self.n_splines)
 
     def line(self) -> np.ndarray:
-        """The spline coefficients (L,) of the zone-wide slope's regressor, in decades."""
-        return splines.line(self.years[0], self.years[-1], self.n_splines)
+        """The coefficients (L,) of the zone-wide slope's regressor, in decades."""
+        line = splines.line(self.years[0], self.years[-1], self.n_splines)
+        return np.append(line, np.zeros(self.controls.shape[1]))
 
     def readings(self, start: int | None = None, end: int | None = None) -> np.ndarray:
         """The clock in each year from `start` to `end`; for a covariate, in those with data."""
@@ -90,7 +113,7 @@ class Zone:
     def slope(self, readings: np.ndarray) -> np.ndarray:
         """The weights (L,) that give a curve's least-squares slope over `readings` of the clock."""
         if np.unique(readings).size < 2:
-            return np.full(self.n_splines, np.nan)
+            return np.full(self.n_coefficients, np.nan)
         apart = readings - readings.mean()
         return apart @ self.basis(readings) / (apart @ apart)
 
@@ -119,14 +142,17 @@ def pack(
     lon: np.ndarray,
     settings: Settings,
     held_out: tuple[int, ...] = (),
+    controls: np.ndarray | None = None,
 ) -> Zone:
     """Sort `values` (year, cell, index) by year, drop empty years, and find each series' scaling.
 
-    The years `held_out` stay in the record, but as gaps.
+    The years `held_out` stay in the record, but as gaps. `controls` (year, C) are scaled as a
+    `Zone` has them, and known in all years with data.
     """
     order = np.argsort(years)
     order = order[~np.isnan(values).all(axis=(1, 2))[order]]
     values, years, clock = values[order], years[order], clock[order]
+    controls = np.empty((len(order), 0)) if controls is None else controls[order]
     if np.isnan(clock).any():
         raise ValueError(
             f"The covariate has no value for {years[np.isnan(clock)].tolist()}, when there are "
@@ -140,11 +166,11 @@ def pack(
     preset, n_splines = settings.preset, settings.splines_for(int(years[-1] - years[0]) + 1)
     if preset.standardize:
         basis = (
-            splines.basis(clock, clock.min(), clock.max(), n_splines)
+            np.hstack([splines.basis(clock, clock.min(), clock.max(), n_splines), controls])
             if preset.scale_about_curve
             else None
         )
         points = coordinates(lat, lon, "km")
         centre, scale = centre_and_scale(values, clock, points, preset.by_series, basis)
     centre, scale = np.where(np.isnan(values).all(axis=0), np.nan, [centre, scale])
-    return Zone(years, clock, values, lat, lon, centre, scale, n_splines)
+    return Zone(years, clock, values, lat, lon, centre, scale, n_splines, controls)

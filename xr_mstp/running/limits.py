@@ -75,14 +75,14 @@ def check_zone(zone: Zone, settings: Settings, where: str) -> None:
             f"{n_cells:,} cells have data in {where}, and the dense factor's limit is "
             f"{MAX_DENSE_CELLS:,}. Use spatial_factor='vecchia' or 'auto'."
         )
-    numbers = n_cells * n_indexes * zone.n_splines
+    numbers = n_cells * n_indexes * zone.n_coefficients
     if count_kept(settings, numbers) < _FEWEST_KEPT:
         least = 4e-6 * numbers * settings.chains * _FEWEST_KEPT
         raise ValueError(
             f"draw_budget={settings.draw_budget:g} MB holds fewer than {_FEWEST_KEPT} draws a "
             f"chain in {where}. Raise it above {least:.3g}."
         )
-    if settings.parts.joint and n_indexes > n_cells * (n_years - zone.n_splines):
+    if settings.parts.joint and n_indexes > n_cells * (n_years - zone.n_coefficients):
         raise ValueError(
             f"The {n_cells} cells and {n_years} years of {where} are too few to estimate the "
             f"covariance of {n_indexes} indexes. Choose fewer with indexes=, or larger zones."

@@ -87,7 +87,7 @@ class Recorder:
     """Gathers `stride` times the settings' draws into a `Chain`, with the moments of all."""
 
     def __init__(self, zone: Zone, settings: Settings, stride: int = 1) -> None:
-        (n, n_indexes), size = zone.scale.shape, zone.n_splines
+        (n, n_indexes), size = zone.scale.shape, zone.n_coefficients
         self.parameters: dict[str, np.ndarray] = {}
         counts = (
             count_kept(settings, n * n_indexes * size),

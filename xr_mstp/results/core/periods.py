@@ -144,7 +144,7 @@ class Period:
             return self._of_zone(zone)
         readings = zone.readings(*own)
         if own[1] - own[0] < (1 - spans.SLACK) * (end - start) or not readings.size:
-            return np.full(zone.n_splines, np.nan)
+            return np.full(zone.n_coefficients, np.nan)
         return zone.slope(readings[[0, -1]] if self.definition == "ends" else readings)
 
     def weights(self, zone: Zone, preset: Preset) -> tuple[np.ndarray, np.ndarray]:

@@ -164,11 +164,9 @@ def _curves(fit: ZoneFit, index: int, cells: slice | np.ndarray, rule: Rule) -> 
             curves, posterior.curve_mean[cells, index], posterior.curve_covariance[cells, index]
         )
     known = ~np.isnan(zone.values[:, cells, index])
-    # Splines sum to one, so a curve is centred on its years with data through its coefficients.
     usual = known.T @ zone.regressors / known.sum(axis=0)[:, None]
-    return (curves - np.einsum("bnl,nl->bn", curves, usual)[..., None]) * zone.scale[
-        cells, index, None
-    ]
+    means = np.einsum("bnl,nl->bn", curves, usual)[..., None] * zone.level()
+    return (curves - means) * zone.scale[cells, index, None]
 
 
 def _with_moments(draws: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:

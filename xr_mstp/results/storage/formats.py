@@ -94,6 +94,7 @@ ZONE = {
     "lon": "lon",
     "centre": "centre",
     "scale": "scale",
+    "controls": "controls",
     "n_splines": "n_splines",
 }
 POSTERIOR = {
@@ -171,7 +172,7 @@ def to_tree(contents: Contents) -> xr.DataTree:
                 dims = part.__dataclass_fields__[table[name]].metadata.get("dims")
                 if dims is None:
                     scalars[name] = value
-                else:
+                elif value.size or name != "controls":  # netCDF has no empty dimension
                     ds[name] = dims, value
         groups[f"outcome_{number}"] = ds.assign_attrs(outcome=json.dumps(scalars))
     return xr.DataTree.from_dict(groups)

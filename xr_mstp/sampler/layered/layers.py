@@ -39,12 +39,13 @@ def empty_layer(
     lagged: np.ndarray,
     priors: Sequence[TermPrior],
     df: float,
-    width: int = 0,
+    n_terms: int = 0,
+    n_slopes: int = 0,
 ) -> Layer:
     """A layer whose series have the indexes in `mask` (P, m), with zeros or ones for all draws.
 
-    `priors` has one for each row of the `design`. `width` is that of the anchors, and the other
-    arguments are the fields of a `Layer`.
+    `priors` has one for each row of the `design`, and `n_slopes` is J. The other arguments are the
+    fields of a `Layer`.
     """
     (size, count), (k, _, n_years) = mask.shape, design.shape
     kinds = np.array([each.kind for each in priors], np.int64)
@@ -80,7 +81,8 @@ def empty_layer(
         coefficients=np.zeros((k, size, count)),
         variances=np.repeat(sds[:, None] ** 2, len(ends) - 1, axis=1),
         multipliers=np.ones((k, size)),
-        anchors=np.zeros((2, size, count, width)),
+        anchors=np.zeros((2, size, count, n_terms + n_slopes)),
+        n_terms=n_terms,
         own_roots=np.tile(np.eye(size), (k, len(ends) - 1, 1, 1)),
         persistence=np.zeros(size),
         root=np.eye(size),

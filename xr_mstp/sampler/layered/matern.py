@@ -112,10 +112,10 @@ def _try_errors(layer: Layer, p: int, scales: np.ndarray, regressors: np.ndarray
         for t in range(scales.size - 1):
             now, last = new[s, t + 1] - old[s, t + 1], new[s, t] - old[s, t]
             change[s, t + 1] = (seen[t + 1] * now - lag * follows[t + 1] * last) * scales[t + 1]
-    extent, shifts, terms = layer.extents[p], layer.anchors[1, p], layer.anchors.shape[3] - 1
+    extent, shifts, terms = layer.extents[p], layer.anchors[1, p], layer.n_terms
     for s in range(extent):
-        for j in range(terms + 1):
-            free = j == terms or layer.sds[j] > 0
+        for j in range(shifts.shape[1]):
+            free = j >= terms or layer.sds[j] > 0
             shifts[s, j] = shifts[s, j] - layer.anchors[0, p, s, j] if free else 0.0
     if extent:
         multiply(
@@ -127,8 +127,8 @@ def _try_errors(layer: Layer, p: int, scales: np.ndarray, regressors: np.ndarray
 def _log_prior_ratio(layer: Layer, first: int, stop: int) -> float:
     """That of c, where the indexes from `first` to `stop` shift with their anchors."""
     anchors, shifts, total = layer.anchors[0], layer.anchors[1], 0.0
-    for j in range(LINE, shifts.shape[2] - 1):  # the level has no anchor
-        centred = 1.0 if layer.kinds[j] == OWN and j == LINE else 0.0
+    for j in range(LINE, layer.n_terms):  # the level has no anchor
+        centred, at = (1.0, layer.n_terms + j - LINE) if layer.kinds[j] == OWN else (0.0, j)
         for segment in range(layer.sizes.size):
             for p in range(first, stop):
                 for q in range(len(shifts)):
@@ -136,10 +136,10 @@ def _log_prior_ratio(layer: Layer, first: int, stop: int) -> float:
                     for s in range(
                         layer.starts[segment], layer.starts[segment + 1] if weight else 0
                     ):
-                        midway = layer.coefficients[j, q, s] - centred * anchors[q, s, -1]
+                        midway = layer.coefficients[j, q, s] - centred * anchors[q, s, at]
                         if moves:
-                            midway += moves * (shifts[q, s, j] - centred * shifts[q, s, -1])
-                        total -= weight * midway * (shifts[p, s, j] - centred * shifts[p, s, -1])
+                            midway += moves * (shifts[q, s, j] - centred * shifts[q, s, at])
+                        total -= weight * midway * (shifts[p, s, j] - centred * shifts[p, s, at])
     return total
 
 
@@ -190,7 +190,7 @@ def _keep(layer: Layer, p: int) -> None:
         anchors, shifts = layer.anchors[0, p, s], layer.anchors[1, p, s]
         for j in range(shifts.size):
             anchors[j] += shifts[j]
-        for j in range(shifts.size - 1):
+        for j in range(layer.n_terms):
             layer.coefficients[j, p, s] += shifts[j]
 
 

@@ -28,9 +28,11 @@ class TermPrior(NamedTuple):
 
 def term_priors(preset: Preset) -> dict[str, tuple[TermPrior, TermPrior]]:
     """For each term of a curve, by name: its prior in the zone-wide and in the local layer."""
+    slope = TermPrior(FIXED, preset.slope_sd), TermPrior(OWN, np.sqrt(preset.tilt_scale))
     return {
         "level": (TermPrior(RELATIVE, preset.mean_sd), TermPrior(FIXED, preset.mean_sd)),
-        "line": (TermPrior(FIXED, preset.slope_sd), TermPrior(OWN, np.sqrt(preset.tilt_scale))),
+        "line": slope,
+        "controls": slope,
         "bends": (
             TermPrior(RELATIVE, preset.bend_sd, preset.learn_bends),
             TermPrior(LEARNED, preset.cell_bend_sd, preset.learn_bends),
@@ -104,20 +106,19 @@ def empty_slopes(
     (size, count, _), n = local.series.shape, len(patterns)
     active = preset.tilt_scale > 0 and count > 0
     patterns = patterns[:, : patterns.shape[1] * (active and preset.slope_field_sd > 0)]
-    basis = np.broadcast_to(
-        np.column_stack([patterns, np.zeros(n)]), (size, n, patterns.shape[1] + 1)
-    )
+    terms, width = int(np.sum(local.kinds == OWN)), patterns.shape[1]
+    basis = np.broadcast_to(np.column_stack([patterns, np.zeros(n)]), (size, n, width + 1))
     return Slopes(
-        basis=kriging.own_order(basis),
-        weights=np.zeros((size, patterns.shape[1])),
-        root=np.eye(size),
+        basis=np.stack([kriging.own_order(basis)] * terms),
+        weights=np.zeros((terms, size, width)),
+        root=np.stack([np.eye(size)] * terms),
         df=size + _FIELD_DF,
         scale=(1 + _FIELD_DF) * preset.slope_field_sd**2 * np.eye(size),
         own_sd=float(preset.own_slope_sd * active),
         own_odds=1 / preset.own_slope_share - 1,
-        share=np.full(1, preset.own_slope_share),
-        loadings=np.zeros((size, count, basis.shape[2])),
-        gains=np.zeros(local.precisions.shape),
-        information=np.zeros(local.precisions.shape),
-        posterior_root=np.zeros((size * patterns.shape[1],) * 2),
+        share=np.full(terms, preset.own_slope_share),
+        loadings=np.zeros((terms, size, count, width + 1)),
+        gains=np.zeros((terms, *local.precisions.shape)),
+        information=np.zeros((terms, *local.precisions.shape)),
+        posterior_root=np.zeros((terms, size * width, size * width)),
     )

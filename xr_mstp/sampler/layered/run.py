@@ -23,7 +23,7 @@ from xr_mstp.sampler.layered.start import (
     empty_point,
     scatter_point,
 )
-from xr_mstp.sampler.layered.state import Moves
+from xr_mstp.sampler.layered.state import OWN, Moves
 from xr_mstp.sampler.layered.sweep import Trace, empty_trace, run_sweeps
 from xr_mstp.sampler.positions import SKEW
 from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite, departures_for
@@ -71,9 +71,9 @@ class Walk:
             self.point.slopes.scale[:] = self.point.slopes.scale[0, 0] * resemblance(values)
         # A trend far beyond the prior would be left to the noise.
         if preset.standardize and preset.slope_sd:
-            wide = self.point.zone
-            wide.sds[LINE] = max(preset.slope_sd, np.abs(wide.coefficients[LINE]).max())
-            wide.variances[LINE] = wide.sds[LINE] ** 2
+            wide, own = self.point.zone, np.flatnonzero(self.point.local.kinds == OWN)
+            wide.sds[own] = np.abs(wide.coefficients[own]).max(axis=(1, 2)).clip(preset.slope_sd)
+            wide.variances[own] = wide.sds[own, None] ** 2
         self.gappy = bool(missing.mean() > _GAPPY)
         missing &= seen[:, None] & ~missing.all(axis=0)
         if missing.mean(axis=0).max() > _LONG_GAPS:
@@ -92,7 +92,7 @@ class Walk:
         fixed = self.kriging, self.columns, self.gaps, self.factors, self.prior, self.moves
         thinning = max(1, _CELL_SWEEPS // max(self.n_cells, 4))
         for count in block_lengths(length, point.state.values.size):
-            trace = empty_trace(point.state, count, copies)
+            trace = empty_trace(point.state, point.local, count, copies)
             point.state.refused[:] = 0
             run_sweeps(rng, *fixed, *point, trial, trace, thinning, rate)
             check_finite(point.zone.root, point.local.root)
@@ -118,7 +118,7 @@ class Walk:
     def _anchor(self, trace: Trace) -> None:
         """Move the anchors to the cells' mean curves in a `trace` of two copies."""
         anchors, k = self.point.state.anchors, trace.variances.shape[1]
-        anchors[..., LINE:-1] = trace.deviations[..., k + LINE :].mean(axis=2)
+        anchors[..., LINE:k] = trace.deviations[..., k + LINE :].mean(axis=2)
         self.point.split(self.kriging)
 
     def warm_up(self, rng: np.random.Generator) -> Iterator[int]:

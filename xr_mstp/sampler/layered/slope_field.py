@@ -27,84 +27,90 @@ def centre_slopes(
     slopes: Slopes,
     columns: Columns,
     roots: Roots,
+    j: int,
     pull: np.ndarray,
     overshoot: float,
     is_chain: bool,
 ) -> None:
-    """Draw the centres, and add their part to the slopes' `pull` (P, m · copies).
+    """Draw the centres of term j, and add their part to its `pull` (P, m · copies).
 
     The chain also draws S, the own slopes and their share, and moves c with its conditional mean.
     """
-    (size, patterns), count = slopes.weights.shape, slopes.loadings.shape[1]
-    copies = pull.shape[1] // count
+    term = j - LINE
+    (size, patterns), count = slopes.weights.shape[1:], slopes.loadings.shape[2]
+    copies, root = pull.shape[1] // count, slopes.posterior_root[term]
+    gains, information = slopes.gains[term], slopes.information[term]
     if is_chain:
-        _find_gains(layer, slopes)
-        _find_posterior_root(rng, layer, slopes)
+        _find_gains(layer, j, gains, information)
+        _find_posterior_root(rng, layer, slopes, term)
     # Flat views (P, m · copies) serve the segments, and deep ones (P, m, copies) the patterns.
     centres, score = np.zeros(pull.shape), np.empty(pull.shape)
     for p in range(size):
         for s in range(count):
-            centres[p, s * copies] = slopes.loadings[p, s, patterns]
-    by_segment(layer, score, slopes.gains, pull, times=1.0, keep=0.0)
-    by_segment(layer, score, slopes.information, centres, times=-1.0, keep=1.0)
+            centres[p, s * copies] = slopes.loadings[term, p, s, patterns]
+    by_segment(layer, score, gains, pull, times=1.0, keep=0.0)
+    by_segment(layer, score, information, centres, times=-1.0, keep=1.0)
     if patterns:
         weights, field = np.empty((size * patterns, copies)), np.empty(pull.shape)
         for p in range(size):
-            own, loadings = weights[p * patterns : (p + 1) * patterns], slopes.loadings[p, :, :-1]
+            own = weights[p * patterns : (p + 1) * patterns]
+            loadings = slopes.loadings[term, p, :, :-1]
             multiply(own, loadings.T, score[p].reshape(count, copies), times=1.0, keep=0.0)
-        white = product(slopes.posterior_root, weights)
+        white = product(root, weights)
         assign(white, white, 1 + overshoot)
         add_copies_noise(rng, white, math.sqrt(1 - overshoot**2), 0 if is_chain else copies)
         if is_chain:
-            assign(weights, slopes.weights, 1.0)
-        multiply(weights, slopes.posterior_root.T, white, times=1.0, keep=-overshoot)
+            assign(weights, slopes.weights[term], 1.0)
+        multiply(weights, root.T, white, times=1.0, keep=-overshoot)
         for p in range(size):
-            own, loadings = weights[p * patterns : (p + 1) * patterns], slopes.loadings[p, :, :-1]
+            own = weights[p * patterns : (p + 1) * patterns]
+            loadings = slopes.loadings[term, p, :, :-1]
             multiply(field[p].reshape(count, copies), loadings, own, times=1.0, keep=0.0)
         add_multiple(centres, field, 1.0)
         if is_chain:
-            assign(slopes.weights, weights, 1.0)
-            by_segment(layer, score, slopes.information, field, times=-1.0, keep=1.0)
+            assign(slopes.weights[term], weights, 1.0)
+            by_segment(layer, score, information, field, times=-1.0, keep=1.0)
     if is_chain:
         if slopes.own_sd > 0:
             segments = np.empty(count, np.int64)
-            _update_own_slopes(rng, layer, slopes, columns, roots, segments, score, centres)
+            _update_own_slopes(rng, layer, slopes, columns, roots, term, segments, score, centres)
         for p in range(size):
             for s in range(count):
-                score[p, s] = centres[p, s] - layer.anchors[0, p, s, -1]
-                layer.anchors[0, p, s, -1] = centres[p, s]
-        by_segment_transposed(layer, layer.coefficients[LINE], slopes.gains, score, keep=1.0)
-    by_segment(layer, pull, layer.priors[LINE], centres, times=1.0, keep=1.0)
+                score[p, s] = centres[p, s] - layer.anchors[0, p, s, layer.n_terms + term]
+                layer.anchors[0, p, s, layer.n_terms + term] = centres[p, s]
+        by_segment_transposed(layer, layer.coefficients[j], gains, score, keep=1.0)
+    by_segment(layer, pull, layer.priors[j], centres, times=1.0, keep=1.0)
 
 
 @compiled
-def _find_gains(layer: Layer, slopes: Slopes) -> None:
+def _find_gains(layer: Layer, j: int, gains: np.ndarray, information: np.ndarray) -> None:
     size = len(layer.root)
-    own = slice(LINE * size, (LINE + 1) * size)
+    own = slice(j * size, (j + 1) * size)
     for segment in range(layer.sizes.size):
-        root, gain = layer.posterior_roots[LINE, segment], slopes.gains[segment]
-        multiply(gain, product(layer.priors[LINE, segment], root.T), root, times=1.0, keep=0.0)
+        root, gain = layer.posterior_roots[j, segment], gains[segment]
+        multiply(gain, product(layer.priors[j, segment], root.T), root, times=1.0, keep=0.0)
         known = layer.information[segment, own, own]
-        multiply(slopes.information[segment], gain, known, times=1.0, keep=0.0)
+        multiply(information[segment], gain, known, times=1.0, keep=0.0)
 
 
 @compiled
-def _find_posterior_root(rng: np.random.Generator, layer: Layer, slopes: Slopes) -> None:
+def _find_posterior_root(rng: np.random.Generator, layer: Layer, slopes: Slopes, term: int) -> None:
     """Draw S ~ IW(df + F, scale + aa') for the weights a, and find their root under it."""
-    (size, patterns), loadings, out = slopes.weights.shape, slopes.loadings, slopes.posterior_root
+    weights, root, loadings = slopes.weights[term], slopes.root[term], slopes.loadings[term]
+    (size, patterns), out = weights.shape, slopes.posterior_root[term]
     if not patterns:
         return
     scatter = np.empty((size, size))
     assign(scatter, slopes.scale, 1.0)
-    multiply(scatter, slopes.weights, slopes.weights.T, times=1.0, keep=1.0)
-    draw_inverse_wishart(rng, slopes.df + patterns, scatter, slopes.root)
-    prior = product(slopes.root.T, slopes.root)
+    multiply(scatter, weights, weights.T, times=1.0, keep=1.0)
+    draw_inverse_wishart(rng, slopes.df + patterns, scatter, root)
+    prior = product(root.T, root)
     weighted = np.empty((loadings.shape[1], size * patterns))
     for p in range(size):
         for segment in range(layer.sizes.size):
             for s in range(layer.starts[segment], layer.starts[segment + 1]):
                 for q in range(p + 1):
-                    weight = slopes.information[segment, p, q]
+                    weight = slopes.information[term, segment, p, q]
                     for f in range(patterns):
                         weighted[s, q * patterns + f] = weight * loadings[q, s, f]
         first, stop = p * patterns, (p + 1) * patterns
@@ -124,6 +130,7 @@ def _update_own_slopes(
     slopes: Slopes,
     columns: Columns,
     roots: Roots,
+    term: int,
     segments: np.ndarray,
     score: np.ndarray,
     centres: np.ndarray,
@@ -135,17 +142,18 @@ def _update_own_slopes(
     for segment in range(layer.sizes.size):
         for s in range(layer.starts[segment], layer.starts[segment + 1]):
             segments[s] = segment
-    odds, with_own, without = slopes.share[0] / (1 - slopes.share[0]), 1.0, slopes.own_odds
+    information, share = slopes.information[term], slopes.share[term]
+    odds, with_own, without = share / (1 - share), 1.0, slopes.own_odds
     for p in range(len(score)):
         contrasts, starts = roots.contrasts[p].flat, columns.starts[p]
         for cell in range(starts.size - 1):
             if starts[cell] == starts[cell + 1]:  # absent, or the index's only cell
                 continue
-            old, pull, known = slopes.basis[p, cell, -1], 0.0, 0.0
+            old, pull, known = slopes.basis[term, p, cell, -1], 0.0, 0.0
             for i in range(starts[cell], starts[cell + 1]):
                 s, weight = columns.rows[i], contrasts[columns.places[i]]
                 pull += weight * score[p, s]
-                known += weight * weight * slopes.information[segments[s], p, p]
+                known += weight * weight * information[segments[s], p, p]
             pull += known * old
             # Student's t is a normal whose precision is gamma.
             prior = chi_square(rng, OWN_DF + (old != 0)) / (OWN_DF * slopes.own_sd**2 + old * old)
@@ -154,21 +162,23 @@ def _update_own_slopes(
             if rng.random() * (odds + against) < odds:
                 new = pull / total + rng.standard_normal() / math.sqrt(total)
             with_own, without = with_own + (new != 0), without + (new == 0)
-            slopes.basis[p, cell, -1] = new
+            slopes.basis[term, p, cell, -1] = new
             for i in range(starts[cell], starts[cell + 1] if new != old else 0):
                 s, change = columns.rows[i], (new - old) * contrasts[columns.places[i]]
                 centres[p, s] += change
-                slopes.loadings[p, s, -1] += change
+                slopes.loadings[term, p, s, -1] += change
                 for q in range(len(score)):
-                    score[q, s] -= change * slopes.information[segments[s], q, p]
+                    score[q, s] -= change * information[segments[s], q, p]
     ours, theirs = chi_square(rng, 2 * with_own), chi_square(rng, 2 * without)
-    slopes.share[0] = ours / (ours + theirs)
+    slopes.share[term] = ours / (ours + theirs)
 
 
 @kernel
 def anchor_slopes(slopes: Slopes, anchors: np.ndarray) -> None:
-    """Write the field plus the own slopes into the last of the `anchors` (P, n, K + 1)."""
-    for p in range(len(anchors)):
-        for cell in range(anchors.shape[1]):
-            basis = slopes.basis[p, cell]
-            anchors[p, cell, -1] = dot(slopes.weights[p], basis) + basis[-1]
+    """Write each field plus its own slopes into the last of the `anchors` (P, n, K + J)."""
+    first = anchors.shape[2] - slopes.share.size
+    for term in range(slopes.share.size):
+        for p in range(len(anchors)):
+            for cell in range(anchors.shape[1]):
+                basis = slopes.basis[term, p, cell]
+                anchors[p, cell, first + term] = dot(slopes.weights[term, p], basis) + basis[-1]

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mstp.model.design import LEVEL, LINE, Design
+from xr_mstp.model.design import LEVEL, Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.layers import empty_layer, series_mask
 from xr_mstp.sampler.layered.priors import TermPrior, empty_slopes, layer_priors
 from xr_mstp.sampler.layered.roots import Roots, empty_roots, prior_unit, split_all
-from xr_mstp.sampler.layered.state import LEARNED, RELATIVE, Layer, Prior, Slopes, State
+from xr_mstp.sampler.layered.state import LEARNED, OWN, RELATIVE, Layer, Prior, Slopes, State
 from xr_mstp.sampler.layered.variances import LEAST_SIZE
 from xr_mstp.sampler.positions import SKEW
 
@@ -63,7 +63,7 @@ class Point(NamedTuple):
 def carried(layer: Layer, anchors: np.ndarray) -> np.ndarray:
     """The coefficients (k, P, m) once they have moved with the layer's anchors to new ones."""
     shifts, out = (
-        np.moveaxis((anchors - layer.anchors[0])[..., :-1], 2, 0),
+        np.moveaxis((anchors - layer.anchors[0])[..., : layer.n_terms], 2, 0),
         layer.coefficients.copy(),
     )
     out[: len(shifts)] += shifts * (layer.sds[: len(shifts), None, None] > 0)
@@ -79,7 +79,7 @@ def empty_point(
     follows = np.array([each.follows for each in designs])
     (size, n_years), (wide, near) = seen.shape, layer_priors(preset, designs[0])
     lagged, shift = np.roll(rows, 1, axis=2) * follows, np.zeros((1, size, n_years))
-    lagged[LEVEL] = 0.0
+    lagged[LEVEL], n_slopes = 0.0, sum(each.kind == OWN for each in near)
     # λ is shrunk more where it has more directions, so that the skewness does not grow with P.
     skewness_sd = model.skewed * preset.skewness_sd / np.sqrt(size)
     zone = empty_layer(
@@ -90,7 +90,8 @@ def empty_point(
         np.vstack([lagged, shift]),
         [*wide, TermPrior(RELATIVE, skewness_sd)],
         size - 1 + preset.index_df - preset.zone_caution * seen.sum(axis=1).mean(),
-        len(rows) + 1,
+        len(rows),
+        n_slopes,
     )
     local = empty_layer(
         kriging.contrast_mask(),
@@ -100,12 +101,13 @@ def empty_point(
         lagged,
         near,
         size - 1 + preset.index_df,
-        len(rows) + 1,
+        len(rows),
+        n_slopes,
     )
     zone.scale[:] = local.scale[:] = preset.index_scale
     state = State(
         values=np.zeros((size, kriging.order.size, n_years)),
-        anchors=np.zeros((size, kriging.order.size, len(rows) + 1)),
+        anchors=np.zeros((size, kriging.order.size, len(rows) + n_slopes)),
         weights=np.ones(n_years),
         df_index=np.zeros(1, np.int64),
         matern=np.zeros((size, 3)),
@@ -133,15 +135,16 @@ def scatter_point(
     state.matern[:] = np.minimum(start, prior.matern_limits - 0.5)
     point.split(kriging)
     # Chains start near the least-squares curves, lest a trend or a bend be taken for persistence.
-    readers = _least_squares(local)
-    _start_layer(rng, zone, readers)
+    readers, own, k = _least_squares(local), local.kinds == OWN, local.n_terms
+    _start_layer(rng, zone, readers, own)
     if local.series.size:
-        kept = _start_layer(rng, local, readers)
-        state.anchors[..., :-1] = state.values @ readers * kept.T[:, None]
+        kept = _start_layer(rng, local, readers, own)
+        state.anchors[..., :k] = state.values @ readers * kept.T[:, None]
         # A field that is as large as the slopes' spread shrinks sooner than a small one grows.
-        spread = state.anchors[:, :, LINE].var(axis=1) / max(slopes.weights.shape[1], 1)
-        slopes.weights[:] = rng.normal(0, np.sqrt(spread)[:, None], slopes.weights.shape)
-        state.anchors[..., -1] = np.vecdot(slopes.basis[..., :-1], slopes.weights[:, None])
+        spread = state.anchors[..., :k][..., own].var(axis=1).T / max(slopes.weights.shape[2], 1)
+        slopes.weights[:] = rng.normal(0, np.sqrt(spread)[..., None], slopes.weights.shape)
+        fields = np.vecdot(slopes.basis[..., :-1], slopes.weights[:, :, None])
+        state.anchors[..., k:] = np.moveaxis(fields, 0, 2)
         point.split(kriging)
     if zone.sds[SKEW] > 0:
         zone.design[SKEW] = np.abs(rng.standard_normal(len(values)))
@@ -155,8 +158,13 @@ def _least_squares(local: Layer) -> np.ndarray:
     return readers
 
 
-def _start_layer(rng: np.random.Generator, layer: Layer, readers: np.ndarray) -> np.ndarray:
-    """Set c and its priors by moments. Returns the share (K, P) of least squares that c keeps."""
+def _start_layer(
+    rng: np.random.Generator, layer: Layer, readers: np.ndarray, sloped: np.ndarray
+) -> np.ndarray:
+    """Set c and its priors by moments. Returns the share (K, P) of least squares that c keeps.
+
+    That is all of it for the terms that are `sloped` (K,).
+    """
     units, mask, count = layer.units, series_mask(layer), readers.shape[2]
     free = layer.sds[:count] > 0
     found = np.moveaxis(layer.series @ readers, 2, 0) * free[:, None, None]
@@ -182,12 +190,13 @@ def _start_layer(rng: np.random.Generator, layer: Layer, readers: np.ndarray) ->
         layer.variances[j] = np.mean(excess[j] / sizes[j]).clip(layer.sds[j] ** 2 / series.mean())
     # Among many series Σ_Γ shrinks only slowly, so it starts at what chance leaves unexplained.
     ends = layer.starts[layer.bands]
-    for root, start, stop in zip(layer.own_roots[LINE], ends, ends[1:], strict=False):
-        series = mask[:, start:stop].sum(axis=1).clip(1)
-        least = (layer.sds[LINE] or 1) ** 2 * units / np.sqrt(series)
-        spread = np.sum(found[LINE, :, start:stop] ** 2, axis=1) / series
-        root[:] = np.diag(np.maximum(spread - 2 * chance[LINE] * noise, least) ** -0.5)
+    for j in np.flatnonzero(sloped):
+        for root, start, stop in zip(layer.own_roots[j], ends, ends[1:], strict=False):
+            series = mask[:, start:stop].sum(axis=1).clip(1)
+            least = (layer.sds[j] or 1) ** 2 * units / np.sqrt(series)
+            spread = np.sum(found[j, :, start:stop] ** 2, axis=1) / series
+            root[:] = np.diag(np.maximum(spread - 2 * chance[j] * noise, least) ** -0.5)
     prior = sizes * layer.variances[:count, :1]
-    kept = np.where(np.arange(count)[:, None] == LINE, free[LINE], prior / (prior + chance))
+    kept = np.where(sloped[:, None], free[:, None], prior / (prior + chance))
     layer.coefficients[:count] = found * kept[..., None]
     return kept

@@ -1,6 +1,7 @@
 """What the layered sweep works on. Shapes: n cells, P indexes, T years, m series.
 
 A curve has K coefficients. The local layer has k = K terms, and the zone-wide one also the shift.
+J of the terms, from the line on, are slopes: on the clock, and on each control.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 FIXED = 0  # N(0, sd² I)
 RELATIVE = 1  # N(0, sd² Σ)
 LEARNED = 2  # N(0, v Σ), with v exponential of mean sd²
-OWN = 3  # N(centre, Σ_Γ), with Σ_Γ ~ IW(P + tilt_df, sd² diag(units))
+OWN = 3  # for slopes: N(centre, Σ_Γ), with Σ_Γ ~ IW(P + tilt_df, sd² diag(units))
 MAX_PERSISTENCE = 0.95
 
 
@@ -71,7 +72,8 @@ class Layer(NamedTuple):
     coefficients: np.ndarray  # (k, P, m) c
     variances: np.ndarray  # (k, bands) sd², or v
     multipliers: np.ndarray  # (k, P) τ, or 1
-    anchors: np.ndarray  # (2, P, m, K + 1) `State.anchors` in this layer, and room for a proposal's
+    anchors: np.ndarray  # (2, P, m, K + J) `State.anchors` in this layer, and room for a proposal's
+    n_terms: int  # K
     own_roots: np.ndarray  # (k, bands, P, P) with root' root = Σ_Γ⁻¹
     persistence: np.ndarray  # (P,) φ
     root: np.ndarray  # (P, P) lower triangular, with root' root = Σ⁻¹
@@ -88,9 +90,9 @@ class State(NamedTuple):
     """What the layers share."""
 
     values: np.ndarray  # (P, n, T) in each index's own order, with the gaps' current draws
-    # Coefficients on the cells: K near the curves', which Matérn moves hold in place; and then the
-    # sum of the smooth field and the own slopes, which is the centre of the local slopes' prior.
-    anchors: np.ndarray  # (P, n, K + 1)
+    # Coefficients on the cells: K near the curves', which Matérn moves hold in place; and then each
+    # slope's smooth field plus own slopes, which is the centre of its prior in the local layer.
+    anchors: np.ndarray  # (P, n, K + J)
     weights: np.ndarray  # (T,) 1 / σ²
     df_index: np.ndarray  # (1,) the place of a in `Prior.df_values`
     matern: np.ndarray  # (P, 3) log ρ, log ν and logit γ
@@ -101,19 +103,19 @@ class State(NamedTuple):
 class Slopes(NamedTuple):
     """What the local slopes are drawn toward: a smooth field, and a few series' own slopes."""
 
-    basis: np.ndarray  # (P, n, F + 1) the field's F patterns, and then the own slopes
-    weights: np.ndarray  # (P, F) of the patterns; each column is N(0, S)
-    root: np.ndarray  # (P, P) with root' root = S⁻¹
+    basis: np.ndarray  # (J, P, n, F + 1) the field's F patterns, and then the own slopes
+    weights: np.ndarray  # (J, P, F) of the patterns; each column is N(0, S)
+    root: np.ndarray  # (J, P, P) with root' root = S⁻¹
     df: float  # S is IW(df, scale)
     scale: np.ndarray  # (P, P)
     own_sd: float  # the scale of an own slope's Student's t; 0 allows none
     own_odds: float  # their share π is Beta(1, this)
-    share: np.ndarray  # (1,) π
+    share: np.ndarray  # (J,) π
     # Kept from the chain's draw for those beside it.
-    loadings: np.ndarray  # (P, m, F + 1) the basis as contrasts
-    gains: np.ndarray  # (S, P, P) from a series' pull to that on its centre
-    information: np.ndarray  # (S, P, P) on its centre
-    posterior_root: np.ndarray  # (P F, P F) with root' root = the weights' covariance
+    loadings: np.ndarray  # (J, P, m, F + 1) the basis as contrasts
+    gains: np.ndarray  # (J, S, P, P) from a series' pull to that on its centre
+    information: np.ndarray  # (J, S, P, P) on its centre
+    posterior_root: np.ndarray  # (J, P F, P F) with root' root = the weights' covariance
 
 
 class Columns(NamedTuple):

@@ -39,7 +39,7 @@ class Trace(NamedTuple):
     deviations: np.ndarray  # (P, n, D, C K) each cell's own, with the level that they settle at
     variances: np.ndarray  # (D, K) of the coarsest band of contrasts
     multipliers: np.ndarray  # (D, 2, P) the last term's
-    covariances: np.ndarray  # (D, 3, P, P) of the layers, and of the field's weights
+    covariances: np.ndarray  # (D, 3, P, P) of the layers, and of the line's field's weights
     persistence: np.ndarray  # (D, 2, P)
     df: np.ndarray  # (D,)
     share: np.ndarray  # (D,) of series with a slope of their own
@@ -47,9 +47,9 @@ class Trace(NamedTuple):
     sizes: np.ndarray  # (D, P, 3) of the roots
 
 
-def empty_trace(state: State, length: int, copies: int) -> Trace:
+def empty_trace(state: State, local: Layer, length: int, copies: int) -> Trace:
     """Room to record `length` draws."""
-    size, n, k = state.anchors[..., 1:].shape
+    (size, n, _), k = state.values.shape, local.n_terms
     shapes = (k,), (2, size), (3, size, size), (2, size), (), (), (size, 3), (size, 3)
     return Trace(
         np.zeros((length, copies, k + 1, size)),
@@ -89,7 +89,7 @@ def run_sweeps(
     slopes, columns = by_reference(slopes), by_reference(columns)
     (k, size, count), copies = local.coefficients.shape, trace.effects.shape[1] - 1
     wide, near = np.empty((k + 1, size, copies)), np.empty((k, size, count * copies))
-    unused, means = np.empty((0, 0, 0)), np.empty((1, slopes.basis.shape[2]))
+    unused, means = np.empty((0, 0, 0)), np.empty((1, slopes.basis.shape[3]))
     scales, centre = np.empty(state.weights.size), np.empty(local.persistence.size)
     tie = prior.zone_persistence_sd**-2 if prior.zone_persistence_sd > 0 else 0.0
     shift_rounds = 2 + 12 // centre.size  # with few indexes they are cheap, and λ has further to go
@@ -100,8 +100,9 @@ def run_sweeps(
             scales[t] = math.sqrt(state.weights[t])
         recorded = (sweep + 1) % thinning == 0
         if local.series.size:
-            for p in range(size):
-                split(kriging, roots, p, slopes.basis[p], means, slopes.loadings[p])
+            for term in range(slopes.share.size):
+                for p in range(size):
+                    split(kriging, roots, p, slopes.basis[term, p], means, slopes.loadings[term, p])
             weight = prior.persistence_sd**-2 + tie if prior.persistence_sd > 0 else 0.0
             for p in range(centre.size):
                 centre[p] = (zone.persistence[p] - prior.zone_persistence_mean) * tie / weight
@@ -158,7 +159,7 @@ def _record(
     trace.share[draw], last = slopes.share[0], len(local.variances) - 1
     assign(trace.matern[draw], state.matern, 1.0)
     assign(trace.sizes[draw], roots.sizes, 1.0)
-    for place, root in enumerate((zone.root, local.root, slopes.root)):
+    for place, root in enumerate((zone.root, local.root, slopes.root[0])):
         colour = inverse_of_lower(root)
         multiply(trace.covariances[draw, place], colour, colour.T, times=1.0, keep=0.0)
     for place, layer in enumerate((zone, local)):

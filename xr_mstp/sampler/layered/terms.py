@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from xr_mstp.model.design import LINE
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.layered.errors import find_regressors
 from xr_mstp.sampler.layered.roots import Roots
@@ -66,8 +65,8 @@ def update_terms(
                 update_variance(rng, layer, j, pull)
             # v is drawn without the old c, which therefore cannot be overshot.
             overshoot = layer.overshoot if is_chain and layer.kinds[j] != LEARNED else 0.0
-            if j == LINE and layer.kinds[j] == OWN:
-                centre_slopes(rng, layer, slopes, columns, roots, pull, overshoot, is_chain)
+            if layer.kinds[j] == OWN:
+                centre_slopes(rng, layer, slopes, columns, roots, j, pull, overshoot, is_chain)
             _draw(rng, layer, j, pull, out[j], overshoot, is_chain)
 
 

@@ -172,10 +172,10 @@ def update_slope_covariance(rng: np.random.Generator, prior: Prior, layer: Layer
 
 @kernel
 def departures(layer: Layer, j: int, out: np.ndarray) -> None:
-    """Set `out` (P, m) to term j's coefficients less the centre of their prior."""
+    """Set `out` (P, m) to the slopes of term j less the centre of their prior."""
     for p in range(len(out)):
         for s in range(out.shape[1]):
-            centre = layer.anchors[0, p, s, -1] if layer.kinds[j] == OWN and j == LINE else 0.0
+            centre = layer.anchors[0, p, s, layer.n_terms + j - LINE]
             out[p, s] = layer.coefficients[j, p, s] - centre
 
 
