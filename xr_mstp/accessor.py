@@ -72,7 +72,8 @@ class MSTPAccessor:
             The variables to fit; by default all that vary over time and the grid.
         regions : regionmask.Regions, GeoDataFrame, DataArray, "ar6" or "all", optional
             Polygons, labels on the grid, the IPCC's land regions, or one zone for everything. By
-            default `karl_koss`, which covers only the contiguous US.
+            default `karl_koss`, which covers only the contiguous US. A single series, such as an
+            area mean, needs none.
         zones : str or sequence of str, optional
             The labels of the regions to fit; by default all.
         preset : {"robust", "paper", "calibrated", "blended"} or Preset
@@ -95,7 +96,8 @@ class MSTPAccessor:
         progress : bool, optional
             Show a progress bar. By default it shows on long work in a terminal or notebook.
         covariate : DataArray, optional
-            A yearly series, such as global mean temperature, that takes the place of time.
+            A yearly series, such as global mean temperature, that takes the place of time. If it
+            has the data's member dimension, each member is fitted against its own.
         curve : {"spline", "line"}
             A line may be read beyond a covariate's observed range, with `at` and `between`.
         min_overlap : float or None

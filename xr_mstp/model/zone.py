@@ -1,5 +1,6 @@
 """One zone's data as plain arrays, and the scaling between its units and the sampler's."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -39,6 +40,8 @@ class Zone:
         Further yearly series with straight effects, each about its mean and in its SDs.
     given
         The controls' values (C,) that results are for, in those units; by default their means.
+    covariate
+        Its values by year for the zone's member, beyond the years with data too.
     """
 
     years: np.ndarray = axes("year")
@@ -51,6 +54,7 @@ class Zone:
     n_splines: int = 0
     controls: np.ndarray = axes("year", "control", default=None)
     given: tuple[float, ...] = ()
+    covariate: Mapping[int, float] | None = None
 
     def __post_init__(self) -> None:
         if self.controls is None:
@@ -101,6 +105,12 @@ class Zone:
         """The coefficients (L,) of the zone-wide slope's regressor, in decades."""
         line = splines.line(self.years[0], self.years[-1], self.n_splines)
         return np.append(line, np.zeros(self.controls.shape[1]))
+
+    def clock_in(self, years: np.ndarray) -> np.ndarray:
+        """The clock in any `years` (k,); NaN where the covariate is unknown."""
+        if self.covariate is None:
+            return years / 10
+        return np.array([self.covariate.get(year, np.nan) for year in years.tolist()], float)
 
     def readings(self, start: int | None = None, end: int | None = None) -> np.ndarray:
         """The clock in each year from `start` to `end`; for a covariate, in those with data."""

@@ -13,7 +13,7 @@ from xr_mstp.plot.drawable import Drawable
 from xr_mstp.plot.wording import (
     UNCONVERGED,
     Wording,
-    cell_name,
+    at_cell,
     percentage,
     place_name,
     with_interval,
@@ -31,8 +31,8 @@ _DASHES = ("-", "--", "-.", ":")
 
 def series(
     fits: Mapping[str, Drawable],
-    lat: float,
-    lon: float,
+    lat: float | None = None,
+    lon: float | None = None,
     indexes: str | Sequence[str] | None = None,
     *,
     curve: str = "expected",
@@ -79,7 +79,7 @@ def series(
         name: _with_trend(fit.series(**place), fit.at(**place)).sel(index=names).compute()
         for name, fit in zip(words, fits.values(), strict=True)
     }
-    return _draw(cells, words, curve, interval, ax, f"At {cell_name(_check_alike(cells))}.")
+    return _draw(cells, words, curve, interval, ax, at_cell(_check_alike(cells)))
 
 
 def zone_series(
@@ -162,6 +162,8 @@ def _check_alike(cells: Mapping[str, xr.Dataset]) -> xr.Dataset:
 
 
 def _place(cell: xr.Dataset) -> str:
+    if "cell_lat" not in cell.coords:
+        return "no place"
     return place_name(float(cell["cell_lat"]), float(cell["cell_lon"]))
 
 

@@ -165,8 +165,8 @@ class FitPlots:
 
     def series(
         self,
-        lat: float,
-        lon: float,
+        lat: float | None = None,
+        lon: float | None = None,
         indexes: Names = None,
         *,
         curve: str = "expected",
@@ -228,8 +228,8 @@ class FitPlots:
 
     def return_level(
         self,
-        lat: float,
-        lon: float,
+        lat: float | None = None,
+        lon: float | None = None,
         indexes: Names = None,
         *,
         year: ArrayLike | None = None,
@@ -248,7 +248,7 @@ class FitPlots:
         Parameters
         ----------
         lat, lon : float
-            Degrees.
+            Degrees. A fit of one series needs none.
         indexes : str or sequence of str, optional
             By default all.
         year, at, tail, margins, bounds, response, extrapolate
@@ -339,6 +339,11 @@ class FitPlots:
 
     @cached_property
     def _places(self) -> geometry.Places:
+        if self._layout.grid.placeless:
+            raise ValueError(
+                "The fit is of a series that has no place, so there is nothing to map. Draw it "
+                "with fit.plot.series() or fit.plot.return_level()."
+            )
         fitted = self._computed.trend().notnull().any("index")
         chains = self._computed.diagnostics().squeeze(self._layout.extra_dims)
         slow = chains["zone"].values[~chains["converged"].values]

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.plot import canvas
-from xr_mstp.plot.wording import UNCONVERGED, Wording, cell_name, percentage
+from xr_mstp.plot.wording import UNCONVERGED, Wording, at_cell, percentage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +33,7 @@ def return_level(cell: xr.Dataset, words: Wording, interval: float, ax: Any) -> 
         canvas.label(each, "Return period (years)", canvas.units_text(unit))
     sheet.titles(map(words.title, names))
     sheet.legend(entries)
-    note = f"At {cell_name(cell)}. Return levels with {percentage(interval)} bands."
+    note = f"{at_cell(cell)} Return levels with {percentage(interval)} bands.".strip()
     note += " Dots: the data, adjusted for the trend."
     return sheet.finish([cell.attrs], note, "" if cell["converged"] else UNCONVERGED)
 

@@ -57,13 +57,15 @@ class Wording:
         return f"{above} per {below} of {self.covariate.name}".strip()
 
 
-def cell_name(cell: xr.Dataset) -> str:
+def at_cell(cell: xr.Dataset) -> str:
     """Say where the nearest fitted cell is, and how far if that is not the place asked for."""
+    if "cell_lat" not in cell.coords:  # a series that has no place
+        return ""
     place, km = (
         place_name(float(cell["cell_lat"]), float(cell["cell_lon"])),
         float(cell["distance"]),
     )
-    return place + (f", {km:,.0f} km from the place asked for" if km >= 0.5 else "")
+    return f"At {place}" + (f", {km:,.0f} km from the place asked for." if km >= 0.5 else ".")
 
 
 def with_interval(mean: float, lower: float, upper: float) -> str:

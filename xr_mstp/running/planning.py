@@ -63,9 +63,10 @@ class Plan:
         except ValueError:  # only now is it worth reading which cells have data
             sizes = {z: max(self.cube.count_with_data(c), 1) for z, c in zoning.cells.items()}
             limits.check_job(sizes, *job_size)
-        readings = clock(layout.years, self.covariate)
         outcomes, chains = list[Any](), dict[str, float]()
         for member in range(layout.n_members):
+            readings = clock(layout.years, self.covariate, member)
+            known = self.covariate.of_member(member) if self.covariate else None
             for label in zoning.labels:
                 lat, lon = layout.lat[zoning.cells[label]], layout.lon[zoning.cells[label]]
                 where = layout.where(member, label)
@@ -80,6 +81,7 @@ class Plan:
                     settings,
                     held_out,
                     (mostly_zero or {}).get(label),
+                    known,
                 )
                 values = (blocks or self.blocks)[label][member]
                 if label in self.empty:  # so that lazy results list the zones that computed ones do
@@ -111,7 +113,26 @@ def plan(
     """Check the options of `Dataset.mstp.fit`, and find the input's layout and zones."""
     seed = secrets.randbits(63) if seed is None else seed
     settings = Settings.of_options(find_preset(preset), seed=seed, **options)
+    if indexes is None:
+        ds = _without(ds, covariate)
     cube, zoning = divide(ds, indexes, regions, zones, min_overlap, lat=lat, lon=lon, time=time)
     if regions is None and zones is None:
         warn_if_abroad(cube, zoning, read=compute)
-    return Plan(cube, zoning, read_covariate(covariate), settings, not compute, memory_limit)
+    against = None if covariate is None else read_covariate(_of_members(covariate, ds), cube.layout)
+    return Plan(cube, zoning, against, settings, not compute, memory_limit)
+
+
+def _without(ds: xr.Dataset, *series: Any) -> xr.Dataset:
+    """Drop the variables that are to explain the others; beside one series they look like more."""
+    names = {each.name for each in series if isinstance(each, xr.DataArray)} & set(ds.data_vars)
+    names = {name for name in names if ds[name].ndim <= max(np.ndim(each) for each in series)}
+    return ds.drop_vars(names) if len(names) < len(ds.data_vars) else ds
+
+
+def _of_members(series: Any, ds: xr.Dataset) -> Any:
+    """Follow a choice of one member, such as ``ds.sel(model="a")``, in a series that has all."""
+    if not isinstance(series, xr.DataArray):
+        return series
+    chosen = [dim for dim in series.xindexes if dim in ds.coords and ds[dim].size == 1]
+    labels = {dim: ds[dim].values.ravel() for dim in chosen}
+    return series.sel({k: v for k, v in labels.items() if np.isin(v, series[k].values).all()})

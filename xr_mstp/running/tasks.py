@@ -2,6 +2,7 @@
 
 import copy
 import traceback
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -30,6 +31,7 @@ class Job(ZoneLabels):
     mostly_zero: np.ndarray | None = (
         None  # (P,) for synthetic values: which real ones are near zero
     )
+    covariate: Mapping[int, float] | None = None  # as `Zone` has it
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,7 @@ def prepare(values: np.ndarray, job: Job) -> tuple[Outcome, SpatialLayout | None
     settings = job.settings
     with one_blas_thread():
         found, zone = zone_arrays(values, job, settings, job.held_out)
+        zone = zone and replace(zone, covariate=job.covariate)
         outcome = Outcome(found.status, zone, None, "", found.at_fault, found.series_status)
         if zone is None:
             return outcome, None

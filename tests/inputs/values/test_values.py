@@ -158,8 +158,8 @@ def test_a_covariates_fill_is_refused_and_the_remedy_works():
     warming = xr.DataArray(np.r_[np.linspace(0, 1, 23), -999], {"year": YEARS})
     with pytest.raises(ValueError, match="missing_value"):
         read_covariate(warming)
-    assert read_covariate(warming.assign_attrs(missing_value=-999)).years == tuple(YEARS[:-1])
-    assert read_covariate(warming.assign_attrs(true_values=-999)).values[-1] == -999
+    assert (read_covariate(warming.assign_attrs(missing_value=-999)).years == YEARS[:-1]).all()
+    assert read_covariate(warming.assign_attrs(true_values=-999)).values[0, -1] == -999
 
 
 def events(rng, shape, rate, least):

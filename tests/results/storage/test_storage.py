@@ -69,7 +69,7 @@ def test_every_field_has_a_name_in_the_file():
         Covariate: formats.COVARIATE,
         Settings: formats.SETTINGS | {"preset": "preset"},
         Preset: formats.PRESET,
-        Zone: formats.ZONE,
+        Zone: formats.ZONE | {"covariate": "covariate"},  # which is saved once for all zones
         LayeredPosterior: formats.POSTERIOR,
     }
     for kind, table in tables.items():

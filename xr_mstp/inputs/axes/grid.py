@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.arguments import OR_OPEN_INDEXES, pick
+from xr_mstp.inputs.axes import placeless
 from xr_mstp.inputs.axes.projection import find_axes, find_mapping, place_axes
 
 TOLERANCE = 1e-3  # degrees within which two files mean the same coordinate
@@ -68,6 +69,11 @@ class Grid:
         """Whether the points are a list of places with no extent."""
         return self.occupied is not None or (not self.rectilinear and len(self.dims) == 1)
 
+    @property
+    def placeless(self) -> bool:
+        """Whether the input is a series with no place of its own, such as an area mean."""
+        return self.lat_name == placeless.LAT
+
     def flat(self, variable: xr.Variable) -> np.ndarray:
         """Broadcast a variable over the grid and flatten it to (points,)."""
         return variable.set_dims(self.sizes).transpose(*self.dims).values.ravel()
@@ -94,9 +100,12 @@ def is_irregular(axis: np.ndarray) -> bool:
 
 
 def with_places(ds: xr.Dataset, lat: str | None, lon: str | None) -> xr.Dataset:
-    """Add latitude and longitude to a Dataset that has only x, y and a grid mapping."""
-    if lat is not None or lon is not None or (axes := find_axes(ds)) is None:
+    """Add latitude and longitude to a Dataset with only x, y and a mapping, or with no place."""
+    if lat is not None or lon is not None:
         return ds
+    if (axes := find_axes(ds)) is None:
+        found = any(_evidence(str(k), v, axis) for k, v in ds.variables.items() for axis in _NAMES)
+        return placeless.with_stand_in(ds) if not found and placeless.lacks_places(ds) else ds
     known = {
         str(name): evidence
         for name, variable in ds.variables.items()

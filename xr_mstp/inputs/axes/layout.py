@@ -95,10 +95,35 @@ class Layout:
             for dim, i in zip(self.extra_dims, positions, strict=True)
         )
 
+    def by_member(self, array: xr.DataArray) -> list[xr.DataArray]:
+        """Each member's part of an `array`, matched by labels; or the array, if all share it."""
+        dims = [dim for dim in self.extra_dims if array.sizes.get(dim, 1) > 1]
+        for dim in dims:
+            if dim in array.xindexes and dim in self.coords.xindexes:
+                have, want = array[dim].to_index(), self.coords[dim].to_index()
+                if have.equals(want):
+                    continue
+                if not have.is_unique or not want.isin(have).all():
+                    raise ValueError(
+                        f"The array {array.name!r} has the labels {have.tolist()} along {dim!r}, "
+                        f"and the data have {want.tolist()}. Give it each of the data's once."
+                    )
+                array = array.isel({dim: have.get_indexer(want)})
+            elif array.sizes[dim] != self.extra_sizes[dim]:
+                raise ValueError(
+                    f"The array {array.name!r} has {array.sizes[dim]} along {dim!r}, and the data "
+                    f"have {self.extra_sizes[dim]}. Give it one for each, or label both."
+                )
+        places = np.ndindex(*self.extra_sizes.values()) if dims else ()
+        members = (dict(zip(self.extra_dims, each, strict=True)) for each in places)
+        return [array.isel({dim: at[dim] for dim in dims}, drop=True) for at in members] or [array]
+
     def point_label(self, point: int) -> str:
         """Describe a place, as in "station=Oslo (lat 59.94, lon 10.72)"; on a grid, by degrees."""
+        if self.grid.placeless:
+            return "the series' place"
         degrees = f"lat {self.lat[point]:.5g}, lon {self.lon[point]:.5g}"
-        if len(self.grid_dims) > 1:
+        if len(self.grid_dims) != 1:
             return degrees
         (dim,) = self.grid_dims
         return (
@@ -151,7 +176,7 @@ class Layout:
             key
             for key, variable in self.coords.variables.items()
             if not set(variable.dims) <= own_dims
-            or (not variable.dims and "point" not in dims)
+            or (not variable.dims and ("point" not in dims or self.grid.placeless))
             or (key not in own_dims and (key == name or key in sizes))
         )
         names = np.array(self.indexes, dtype=object)

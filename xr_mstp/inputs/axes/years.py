@@ -28,13 +28,12 @@ def yearly_series(series: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     values : ndarray of float64, shape (time,)
         With NaN for gaps.
     """
-    if not isinstance(series, xr.DataArray):
-        raise TypeError(f"Expected a DataArray over time, not {type(series).__name__}.")
     series = series.squeeze(drop=True)
     if series.ndim != 1 or series.dtype.kind not in "iufb":
         raise ValueError(
             f"The series {series.name!r} holds {series.dtype} over {series.dims}. It must hold "
-            "one number for each year: select or average over any other dimension."
+            "one number for each year, or for each year and member of the data: select or average "
+            "over any other dimension, or give it the data's name for it."
         )
     ds = series.to_dataset(name="values")
     stored = series.values.astype(np.float64) if series.dtype == bool else series.values

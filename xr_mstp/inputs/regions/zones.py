@@ -116,7 +116,14 @@ def assign_zones(
     """
     if min_overlap is not None and not 0 <= min_overlap <= 1:
         raise ValueError(f"min_overlap is {min_overlap}. Give a share from 0 to 1, or None.")
+    if layout.grid.placeless and not (regions is None or _is_all(regions)):
+        raise ValueError(
+            "The input has no latitude and longitude, so it lies in no region. Leave out regions=, "
+            "or give it a place with ds.assign_coords(lat=..., lon=...)."
+        )
     candidates, owner = _membership(layout, regions, min_overlap)
+    if regions is None and owner.size == 1 and owner[0] == NOWHERE:  # there is nothing to divide
+        candidates, owner = _membership(layout, "all", min_overlap)
     owner[np.isnan(layout.lat + layout.lon)] = NOWHERE
     if zones is not None:
         wanted = pick(zones, [region.label for region in candidates], "zone")
@@ -140,6 +147,10 @@ def assign_zones(
     )
 
 
+def _is_all(regions: Any) -> bool:
+    return isinstance(regions, str) and regions == "all"
+
+
 def _membership(
     layout: Layout, regions: Any, min_overlap: float | None
 ) -> tuple[tuple[Region, ...], np.ndarray]:
@@ -154,6 +165,7 @@ def _membership(
                 "Pick built-in regions with zones=, and read a file with geopandas.read_file."
             )
         name = "All stations" if layout.grid.stations else "All cells"
+        name = "The series" if layout.lat.size == 1 else name
         return (Region(0, "all", name),), np.zeros(layout.lat.size, dtype=int)
     polygons = read_regions(regions)
     return polygons, by_polygons(layout, polygons, min_overlap)

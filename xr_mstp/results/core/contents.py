@@ -123,8 +123,9 @@ class Contents:
         return self.layout.where(member, label)
 
     def clock(self, years: Any) -> np.ndarray:
-        """What the curves are a function of in `years`."""
-        return clock(np.atleast_1d(years), self.covariate)
+        """What the curves are a function of in k `years`, as (member, k)."""
+        members = range(self.layout.n_members)
+        return np.array([clock(np.atleast_1d(years), self.covariate, each) for each in members])
 
     def with_outcomes(self, outcomes: Sequence[Any]) -> "Contents":
         """The same fit once its chains have been computed or handed to a scheduler."""

@@ -37,6 +37,8 @@ class Nearest:
     def coords(self, like: xr.Variable | None = None) -> dict[str, xr.Variable]:
         """Where the cells are and how far, as scalars or in a shape `like` that of the places."""
         layout, like = self.contents.layout, xr.Variable((), 0) if like is None else like
+        if layout.grid.placeless:
+            return {}
         apart = graph.apply(_distances, [self.points], self.places, layout.lat, layout.lon)
         arrays = self.read(layout.lat), self.read(layout.lon), self._array(apart, float)
         return {
@@ -48,11 +50,25 @@ class Nearest:
         return graph.stack([values], (len(self.places),), dtype)[0]
 
 
-def find_nearest(contents: Contents, lat: float, lon: float, reach: float | None) -> Nearest:
+def the_place(layout: Layout, lat: Any, lon: Any) -> tuple[Any, Any]:
+    """Pass on a latitude and longitude, which an input with one place need not give."""
+    if lat is None and lon is None and layout.lat.size == 1:
+        return layout.lat.item(), layout.lon.item()
+    if layout.grid.placeless:
+        raise ValueError("The fit is of a series that has no place. Leave out lat and lon.")
+    if lat is None or lon is None:
+        raise TypeError("Give lat and lon, in degrees, to say which place is meant.")
+    return lat, lon
+
+
+def find_nearest(
+    contents: Contents, lat: float | None, lon: float | None, reach: float | None
+) -> Nearest:
     """Find the fitted cell nearest to one place, within `reach` km."""
-    if np.ndim(lat) or np.ndim(lon):
+    place = the_place(contents.layout, lat, lon)
+    if any(map(np.ndim, place)):
         raise ValueError("lat and lon must be one number each. Only fit.at takes several places.")
-    return find_all_nearest(contents, np.array([[lat, lon]], float), reach)
+    return find_all_nearest(contents, np.array([place], float), reach)
 
 
 def find_all_nearest(contents: Contents, places: np.ndarray, reach: float | None) -> Nearest:

@@ -35,18 +35,20 @@ class Moments:
 
     dim: str = "year"
     labels: xr.Variable | None = None  # a scalar if one number was given
-    clock: np.ndarray | None = None
     last: str = "each zone's last year with data"
     extrapolate: bool = False
 
     @property
     def size(self) -> int:
         """How many there are."""
-        return 1 if self.clock is None else self.clock.size
+        return 1 if self.labels is None else self.labels.size
 
     def readings(self, zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
         """The zone's clock at those moments, for a result on some `indexes`."""
-        return spans.record_of(zone, preset, indexes)[1:] if self.clock is None else self.clock
+        if self.labels is None:
+            return spans.record_of(zone, preset, indexes)[1:]
+        asked = np.atleast_1d(self.labels.values)
+        return zone.clock_in(asked) if self.dim == "year" else asked
 
     def unstated(self, zone: Zone, preset: Preset, index: int) -> dict[str, np.ndarray]:
         """The year (n,) of each series of an index, under its name in results, if none is given."""
@@ -56,12 +58,12 @@ class Moments:
     @property
     def open(self) -> tuple[str, ...]:
         """The names in `UNSTATED` of the years that were not given."""
-        return ("series_year",) if self.clock is None else ()
+        return ("series_year",) if self.labels is None else ()
 
     def of_series(self, zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
         """Like `readings` for one index, but (1, n) if each series is read in its own last year."""
-        if self.clock is not None:
-            return self.clock
+        if self.labels is not None:
+            return self.readings(zone, preset, indexes)
         return spans.clock_in(
             zone, spans.usual_ends(zone, preset, indexes[0], self.extrapolate)[1:]
         )
@@ -83,7 +85,6 @@ class Period:
     end: int | None
     between: tuple[float, float] | None
     years: np.ndarray  # from start to end, wherever the clock is known
-    clock: np.ndarray  # in those years
     extrapolate: bool = False
 
     @property
@@ -95,8 +96,11 @@ class Period:
         """The zone's clock (2,) at the start and the end, for a result on some `indexes`."""
         if self.between is not None:
             return np.array(self.between)
+        return self._ends_or(zone, spans.record_of(zone, preset, indexes))
+
+    def _ends_or(self, zone: Zone, others: np.ndarray) -> np.ndarray:
         given = [self.start is not None, self.end is not None]
-        return np.where(given, self.clock[[0, -1]], spans.record_of(zone, preset, indexes))
+        return np.where(given, zone.clock_in(self.years[[0, -1]]), others)
 
     @property
     def open(self) -> tuple[str, ...]:
@@ -119,7 +123,8 @@ class Period:
         own = spans.usual_ends(zone, preset, indexes[0], self.extrapolate)
         given = np.array([[self.start], [self.end]], float)
         first, last = np.where(np.isnan(given), own, given)
-        clock = np.where(np.isnan(given), spans.clock_in(zone, own), self.clock[[0, -1], None])
+        stated = zone.clock_in(self.years[[0, -1]])[:, None]
+        clock = np.where(np.isnan(given), spans.clock_in(zone, own), stated)
         return np.where(first < last, clock, np.nan)
 
     def _of_zone(self, zone: Zone) -> np.ndarray:
@@ -128,12 +133,11 @@ class Period:
             count = 2 if self.definition == "ends" else _READINGS_BETWEEN
             return zone.slope(np.linspace(*self.between, count))
         if self.definition == "ends":
-            given = [self.start is not None, self.end is not None]
-            return zone.slope(np.where(given, self.clock[[0, -1]], zone.clock[[0, -1]]))
+            return zone.slope(self._ends_or(zone, zone.clock[[0, -1]]))
         before = (self.years < zone.years[0]) & (self.start is not None)
         after = (self.years > zone.years[-1]) & (self.end is not None)
         readings = zone.readings(self.start, self.end)
-        return zone.slope(np.append(readings, self.clock[before | after]))
+        return zone.slope(np.append(readings, zone.clock_in(self.years[before | after])))
 
     def _of_span(self, zone: Zone, first: int, last: int) -> np.ndarray:
         """The weights (L,) for a series from `first` to `last`: of its own part of the period."""
@@ -271,15 +275,19 @@ def series_readings(
 
 
 def _check_domain(contents: Contents, readings: np.ndarray, subject: str, apart: bool) -> None:
-    """Refuse `readings` that no zone's curves reach, and warn if only some zones' do.
+    """Refuse `readings` (member, k) that no zone's curves reach, and warn if only some zones' do.
 
     Readings that give results `apart` from each other may each lie in another zone's record.
     """
     if contents.covariate and contents.settings.curve == "line":
         return
-    axis = contents.layout.years
-    records = {where: (zone.years, zone.clock) for where, zone in _zones(contents).items()}
-    records = {"the input": (axis, contents.clock(axis))} if contents.lazy else records
+    axis, members = contents.layout.years, {contents.where(*key): key[0] for key in contents.keys}
+    records = [(w, z.years, z.clock, readings[members[w]]) for w, z in _zones(contents).items()]
+    if contents.lazy:
+        records = [
+            ("the input", axis, *p) for p in zip(contents.clock(axis), readings, strict=True)
+        ]
+    held = np.array([(r >= np.nanmin(c)) & (r <= np.nanmax(c)) for _, _, c, r in records])
     short = [
         f"{where} ({years.min()}-{years.max()}"
         + (
@@ -287,13 +295,11 @@ def _check_domain(contents: Contents, readings: np.ndarray, subject: str, apart:
             if contents.covariate
             else ")"
         )
-        for where, (years, clock) in records.items()
-        if readings.min() < np.nanmin(clock) or readings.max() > np.nanmax(clock)
+        for (where, years, clock, _), reached in zip(records, held, strict=True)
+        if not reached.all()
     ]
     if short:
-        finding = f"{subject} goes beyond the record of {', '.join(short)}"
-        clocks = [clock for _, clock in records.values()]
-        held = np.array([(readings >= np.nanmin(c)) & (readings <= np.nanmax(c)) for c in clocks])
+        finding = f"{subject} goes beyond the record of {', '.join(dict.fromkeys(short))}"
         if not (held.any(axis=0).all() if apart else held.all(axis=1).any()):
             remedy = "stay within it, or fit with curve='line'"
             remedy = remedy if contents.covariate else "choose years within it"
@@ -307,14 +313,18 @@ def _check_years(contents: Contents, years: Any, what: str) -> np.ndarray:
         raise ValueError(f"The {what} must be given as whole years, such as 1990, not {years!r}.")
     years = years.astype(np.int64)
     readings = contents.clock(years)
-    if np.isnan(readings).any():
+    if (unknown := np.isnan(readings)).any():
+        lacking = [contents.layout.member_label(m) for m, row in enumerate(unknown) if row.any()]
+        some = f" in {'; '.join(lacking)}" * (len(lacking) < len(readings))
         raise ValueError(
-            f"The covariate has no value for {years[np.isnan(readings)].tolist()}. Choose other "
-            "years, or fit with a longer covariate."
+            f"The covariate has no value for {years[unknown.any(axis=0)].tolist()}{some}. Choose "
+            f"other years{' or, with fit.sel, other members' * bool(some)}, or fit with a longer "
+            "covariate."
         )
     subject = f"The {what} {years.tolist()}"
     if contents.covariate:
-        subject = f"The covariate in {years.tolist()}, at {readings.round(3).tolist()},"
+        subject = f"The covariate in {years.tolist()}"
+        subject += f", at {readings[0].round(3).tolist()}," * (not contents.covariate.by_member)
     _check_domain(contents, readings, subject, apart=what == "year")
     return years
 
@@ -331,7 +341,8 @@ def _check_values(contents: Contents, given: Any, what: str, instead: str) -> np
         raise ValueError(
             f"{what} must be finite values of {contents.covariate.name}, not {given!r}."
         )
-    _check_domain(contents, values, f"{what}={values.tolist()}", apart=what == "at")
+    readings = np.tile(values, (contents.layout.n_members, 1))
+    _check_domain(contents, readings, f"{what}={values.tolist()}", apart=what == "at")
     return values.astype(float)
 
 
@@ -353,13 +364,13 @@ def _read_moments(contents: Contents, year: Any, at: Any) -> Moments:
     if at is None:
         years = _check_years(contents, year, "year")
         labels = xr.Variable("year", years)
-        return Moments("year", labels if np.ndim(year) else labels[0], contents.clock(years))
+        return Moments("year", labels if np.ndim(year) else labels[0])
     if year is not None:
         raise ValueError("Give year or at, not both: each says when the result is for.")
     values, covariate = _check_values(contents, at, "at", "year="), contents.covariate
     attrs = {"long_name": covariate.name, "units": covariate.units} if covariate else {}
     labels = xr.Variable("at", values, {key: text for key, text in attrs.items() if text})
-    return Moments("at", labels if np.ndim(at) else labels[0], values)
+    return Moments("at", labels if np.ndim(at) else labels[0])
 
 
 def read_period(
@@ -391,9 +402,9 @@ def read_period(
     first, last = known.min() if start is None else start, known.max() if end is None else end
     years = np.arange(first, last + 1).astype(np.int64)
     clock = contents.clock(years)
-    years, clock = years[~np.isnan(clock)], clock[~np.isnan(clock)]
-    used = clock[[0, -1]] if definition == "ends" and len(given) == 2 and clock.size else clock
-    if first >= last or (given and np.unique(used).size < 2):
+    years, clock = (each[..., ~np.isnan(clock).any(axis=0)] for each in (years, clock))
+    used = clock[:, [0, -1]] if definition == "ends" and len(given) == 2 and clock.size else clock
+    if first >= last or (given and any(np.unique(each).size < 2 for each in used)):
         raise ValueError(
             f"There is no trend from {first} to {last}: start must come before end, and a "
             "covariate must differ between them."
@@ -405,7 +416,7 @@ def read_period(
             "the record gets nearly the whole record's trend, with too narrow an interval. Fit "
             "with preset='robust', or fit those years alone."
         )
-    return Period(definition, start, end, between, years, clock, _read_flag(extrapolate))
+    return Period(definition, start, end, between, years, _read_flag(extrapolate))
 
 
 def check_trend(contents: Contents, period: Period) -> Period:

@@ -16,19 +16,13 @@ from xr_mstp.results.core.contents import Contents
 
 def read_field(layout: Layout, field: Any) -> np.ndarray:
     """A number, or a DataArray on the grid and perhaps the members, as (member or 1, point)."""
-    if isinstance(field, xr.DataArray) and field.ndim == 0:
-        field = field.item()
+    if isinstance(field, xr.DataArray) and (field.ndim == 0 or field.size == layout.lat.size == 1):
+        field = field.values.item()
     if isinstance(field, Real):
         return np.full((1, layout.lat.size), float(field))
-    if not isinstance(field, xr.DataArray) or not set(field.dims) & set(layout.extra_dims):
+    if not isinstance(field, xr.DataArray) or (parts := layout.by_member(field))[0] is field:
         return layout.flatten(field).astype(float)[None]
-    dims = [dim for dim in layout.extra_dims if dim in field.dims]
-    field = field.sel({dim: layout.coords[dim] for dim in dims if dim in layout.coords.xindexes})
-    rows = []
-    for places in np.ndindex(*layout.extra_sizes.values()):
-        at = dict(zip(layout.extra_dims, places, strict=True))
-        rows.append(layout.flatten(field.isel({dim: at[dim] for dim in dims}, drop=True)))
-    return np.array(rows, dtype=float)
+    return np.concatenate([read_field(layout, part) for part in parts])
 
 
 def read_levels(layout: Layout, levels: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -68,4 +62,5 @@ def select_members(contents: Contents, labels: Mapping[str, Any]) -> Contents:
         extra_sizes={str(dim): size for dim, size in numbers.sizes.items()},
         coords=layout.coords.sel({k: v for k, v in labels.items() if k in layout.coords.dims}),
     )
-    return replace(contents, layout=layout, outcomes=tuple(outcomes))
+    covariate = contents.covariate and contents.covariate.select(numbers.values.ravel())
+    return replace(contents, layout=layout, covariate=covariate, outcomes=tuple(outcomes))

@@ -25,7 +25,8 @@ Table = list[tuple[str, ...]]
 def _about(contents: Contents) -> dict[str, str]:
     facts = {"indexes": ", ".join(contents.layout.indexes)}
     if contents.covariate:
-        facts["covariate"] = contents.covariate.name
+        own = ", each member's own" * contents.covariate.by_member
+        facts["covariate"] = contents.covariate.name + own
     if "synthetic" in contents.layout.attrs:
         facts["data"] = "synthetic"
     if contents.lazy:
@@ -70,11 +71,7 @@ def _trends(contents: Contents) -> tuple[str, Table, str]:
             break
         columns.append(column)
 
-    per = "decade"
-    if covariate := contents.covariate:
-        per = (
-            f"{covariate.units if covariate.units not in ('', '1') else 'unit'} of {covariate.name}"
-        )
+    per = contents.covariate.unit if contents.covariate else "decade"
     heading = f"Zone trends per {per}, {found['trend'].attrs['period']}" + (
         member and f" ({member})"
     )

@@ -89,15 +89,17 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
     used = (statuses == Status.FITTED).any(axis=0)
     records = {(zone.years[0], zone.years[-1]) for zone in zones}
     years = f"{min(records)[0]} to {max(last for _, last in records)}"
+    where = "" if layout.grid.placeless else f" at {_counted(used.sum(), kind)}"
     yield (
-        f"We estimated trends in yearly {_listed(layout.indexes)} at {_counted(used.sum(), kind)}, "
+        f"We estimated trends in yearly {_listed(layout.indexes)}{where}, "
         f"from {years}{'' if len(records) == 1 else ' or the part of it that each zone has'}."
     )
     if "synthetic" in layout.attrs:
         yield "The data are synthetic, not observations."
     if credit := layout.attrs.get("credit"):
         yield f"Their source is {credit.rstrip('.')}."
-    yield _zones(contents)
+    if not layout.grid.placeless:
+        yield _zones(contents)
     if members > 1:
         yield f"Each of the {members} members ({', '.join(layout.extra_dims)}) was fitted apart."
     unfit, share = (Status.TOO_FEW_YEARS, Status.CONSTANT), 100 * contents.settings.min_coverage
@@ -144,17 +146,16 @@ def _same(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
 def _model(contents: Contents, fitted: Fitted) -> Iterator[str]:
     settings, covariate = contents.settings, contents.covariate
     parts, several = settings.parts, len(contents.layout.indexes) > 1
-    clock = covariate.name if covariate else "time"
+    clock = "its member's own " * covariate.by_member + covariate.name if covariate else "time"
     curve = f"a straight line in {clock}"
     if settings.curve != "line":
         counts = _span(zone.n_splines for _, zone, _ in fitted)
         curve = f"a smooth curve in {clock} ({counts} cubic B-splines)"
     family = "skew-t" if parts.skewed else "Student-t" if parts.heavy_tailed else "Gaussian"
     together = ", jointly for all indexes" if parts.joint else ", for each index on its own"
-    yield (
-        f"Each series was modelled as {curve} plus noise from a spatial {family} process with "
-        f"Matérn correlation{together if several else ''}."
-    )
+    noise = f"noise from a spatial {family} process with Matérn correlation"
+    noise = f"{family} noise" if contents.layout.grid.placeless else noise
+    yield f"Each series was modelled as {curve} plus {noise}{together if several else ''}."
     base = "the multivariate spatial skew-t process of Hazra, Reich and Staicu"
     if departures := "; ".join(_departures(settings, several, covariate is not None)):
         yield f"The model builds on {base}, and departs from it as follows: {departures}."
@@ -171,9 +172,7 @@ def _model(contents: Contents, fitted: Fitted) -> Iterator[str]:
             f"Unlike theirs, the spatial likelihood was approximated{where} by conditioning each "
             f"place on up to {max(sizes)} neighbours (Vecchia 1988)."
         )
-    per = "decade"
-    if covariate:
-        per = f"{covariate.units if covariate.units not in ('', '1') else 'unit'} of {clock}"
+    per = covariate.unit if covariate else "decade"
     if settings.curve == "line":
         yield f"A trend is the line's slope per {per}."
     elif settings.preset.definition == "slope":

@@ -6,6 +6,7 @@ the right-hand side.
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -154,7 +155,7 @@ def to_tree(contents: Contents) -> xr.DataTree:
         "xr_mstp_format": FORMAT_VERSION,
         "xr_mstp_version": contents.version,
         "settings": json.dumps(settings),
-        "covariate": json.dumps(contents.covariate and _saved(COVARIATE, contents.covariate)),
+        "covariate": json.dumps(contents.covariate and _record(contents.covariate)),
         "parameters": " ".join(contents.family.posterior.names),
     }
     groups = {
@@ -187,19 +188,29 @@ def from_tree(tree: xr.DataTree) -> Contents:
         saved |= _SETTINGS_OF_1 | {"preset": saved["preset"] | _PRESET_OF_1}
     preset = Preset(**_fields(PRESET, saved["preset"]))
     settings = Settings(preset=preset, **_fields(SETTINGS, saved))
-    covariate = None
-    if known := json.loads(tree.attrs["covariate"]):
-        known |= {name: tuple(known[name]) for name in ("years", "values")}
-        covariate = Covariate(**_fields(COVARIATE, known))
+    covariate = _series(known) if (known := json.loads(tree.attrs["covariate"])) else None
     count = layout.n_members * len(zoning.labels)
     groups = (tree[f"outcome_{number}"].to_dataset() for number in range(count))
-    outcomes = tuple(_outcome(ds, family_of(preset).posterior) for ds in groups)
+    outcomes = tuple(_outcome(ds, family_of(preset).posterior, covariate) for ds in groups)
     return Contents(
         layout, zoning, settings, covariate, outcomes, version=tree.attrs["xr_mstp_version"]
     )
 
 
-def _outcome(ds: xr.Dataset, kind: type[Posterior]) -> Outcome:
+def _record(series: Covariate) -> dict[str, Any]:
+    """A yearly series for JSON, which has null for NaN."""
+    values = np.where(np.isnan(series.values), np.array(None), series.values)
+    return _saved(COVARIATE, series) | {"years": series.years.tolist(), "values": values.tolist()}
+
+
+def _series(record: dict[str, Any]) -> Covariate:
+    """Before format 3, the values were one list and not one for each member."""
+    values = np.atleast_2d(np.array(record["values"], float))
+    arrays = {"years": np.array(record["years"], np.int64), "values": values}
+    return Covariate(**_fields(COVARIATE, record | arrays))
+
+
+def _outcome(ds: xr.Dataset, kind: type[Posterior], covariate: Covariate | None) -> Outcome:
     saved = json.loads(ds.attrs["outcome"])
     series = ds["series_status"].values if "series_status" in ds else None
     if "n_splines" not in saved:
@@ -208,6 +219,7 @@ def _outcome(ds: xr.Dataset, kind: type[Posterior]) -> Outcome:
     if "mc_errors" not in saved:
         saved |= _lacking_before_3(saved, kind)
     zone, posterior = Zone(**_fields(ZONE, saved)), kind(**_fields(POSTERIOR, saved))
+    zone = replace(zone, covariate=covariate.of_member(saved["member"]) if covariate else None)
     return Outcome(ds["status"].values, zone, posterior, series_status=series)
 
 

@@ -36,12 +36,10 @@ def expected_shifts(fit: ZoneFit, most: int | None) -> tuple[np.ndarray, np.ndar
     return fit.posterior.shifts(most), fit.posterior.offsets(fit.zone)
 
 
-def _curves(
-    fit: ZoneFit, years: np.ndarray, clock: np.ndarray, cells: slice | np.ndarray = slice(None)
-) -> Arrays:
+def _curves(fit: ZoneFit, years: np.ndarray, cells: slice | np.ndarray = slice(None)) -> Arrays:
     """Both curves with their bands, each (year, P, n); NaN beyond a series' own years."""
     zone, posterior = fit.zone, fit.posterior
-    basis = zone.basis(clock)
+    basis = zone.basis(zone.clock_in(years))
     curves = posterior.pooled("curves", _BAND_DRAWS)[:, cells]
     location = posterior.curve_mean[cells] @ basis.T
     shifts, offsets = expected_shifts(fit, _BAND_DRAWS)
@@ -66,27 +64,29 @@ def _curves(
 def fitted(contents: Contents) -> xr.Dataset:
     """The curves of every cell over (time, index, *grid)."""
     years = contents.layout.years
-    of_zone = partial(_curves, years=years, clock=contents.clock(years))
+    of_zone = partial(_curves, years=years)
     variables = Result(of_zone, joins.on_grid(contents), _outputs(contents)).of(contents)
     return contents.dataset(variables, "Fitted curves", contents.layout.units)
 
 
-def _series(fit: ZoneFit, years: np.ndarray, clock: np.ndarray) -> Arrays | None:
+def _series(fit: ZoneFit, years: np.ndarray) -> Arrays | None:
     if not (cell := np.flatnonzero(fit.marked)).size:
         return None
     observed = np.full((years.size, fit.zone.values.shape[2]), np.nan)
     _, ours, theirs = np.intersect1d(years, fit.zone.years, return_indices=True)
     observed[ours] = fit.zone.values[theirs, cell[0]]
-    curves = {name: values[..., 0] for name, values in _curves(fit, years, clock, cell).items()}
+    curves = {name: values[..., 0] for name, values in _curves(fit, years, cell).items()}
     return {"observed": observed, **curves}
 
 
-def series(contents: Contents, lat: float, lon: float, reach: float | None) -> xr.Dataset:
+def series(
+    contents: Contents, lat: float | None, lon: float | None, reach: float | None
+) -> xr.Dataset:
     """The nearest fitted cell's data and curves over (time, index)."""
     layout, cell = contents.layout, find_nearest(contents, lat, lon, reach)
     outputs = {"observed": contents.output("data", layout.units, year=layout.years.size)}
     variables = Result(
-        partial(_series, years=layout.years, clock=contents.clock(layout.years)),
+        partial(_series, years=layout.years),
         joins.of_marked_cell(),
         outputs | _outputs(contents),
         marked=cell.points,

@@ -141,8 +141,8 @@ class TrendMethods(Results):
 
     def at(
         self,
-        lat: ArrayLike,
-        lon: ArrayLike,
+        lat: ArrayLike | None = None,
+        lon: ArrayLike | None = None,
         *,
         reach: float | None = None,
         start: int | None = None,
@@ -159,7 +159,7 @@ class TrendMethods(Results):
         ----------
         lat, lon : float or array_like
             Degrees, with longitudes in either convention. Sequences give the dimension ``place``;
-            a DataArray or a pandas Series keeps its labels.
+            a DataArray or a pandas Series keeps its labels. A fit of one series needs none.
         reach : float, optional
             Refuse a place with no fitted centre within this many km. By default 111 km for each
             degree of a cell's diagonal (393 km on a 2.5° grid), and at least 111 km.
@@ -303,7 +303,12 @@ class TrendMethods(Results):
         return curves.fitted(self._holding(interval))
 
     def series(
-        self, lat: float, lon: float, *, reach: float | None = None, interval: float = 0.95
+        self,
+        lat: float | None = None,
+        lon: float | None = None,
+        *,
+        reach: float | None = None,
+        interval: float = 0.95,
     ) -> xr.Dataset:
         """`fitted`, and the data as `observed`, over (time, index) for the nearest fitted cell.
 

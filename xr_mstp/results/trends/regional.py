@@ -89,7 +89,7 @@ def zone_series(contents: Contents, weights: Any) -> xr.Dataset:
     layout, years = contents.layout, contents.layout.years
     outputs = {k: contents.output(v, layout.units, year=years.size) for k, v in _SERIES.items()}
     outputs["coverage"] = contents.output("share of the weight with data", "1", year=years.size)
-    share = partial(_curve_share, years=years, clock=contents.clock(years))
+    share = partial(_curve_share, years=years)
     title = "Area-weighted yearly means and their curves"
     mean = _Mean(contents, share, _series, outputs, title, layout.units)
     return mean.over(weights).assign_coords(calendar_year=(layout.time_dim, years))
@@ -169,12 +169,12 @@ def _trend_share(
     )
 
 
-def _curve_share(fit: ZoneFit, years: np.ndarray, clock: np.ndarray) -> _Share | None:
+def _curve_share(fit: ZoneFit, years: np.ndarray) -> _Share | None:
     """The sum of the expected values (Y, P)."""
     if not (weights := _series_weights(fit)).any():
         return None
     zone, posterior, (shifts, offsets) = fit.zone, fit.posterior, expected_shifts(fit, None)
-    scale, basis = weights * zone.scale, zone.basis(clock)
+    scale, basis = weights * zone.scale, zone.basis(zone.clock_in(years))
     levels = _sum(weights, zone.centre + zone.scale * (offsets + shifts[:, None]))
     # A short series' curve follows its neighbours', so an index is known while any series lasts.
     known = spans.within(zone, fit.settings.preset, years).any(axis=1)

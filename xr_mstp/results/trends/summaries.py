@@ -14,7 +14,7 @@ from xr_mstp.inputs.screening import Status
 from xr_mstp.model.spans import spans
 from xr_mstp.results.core import joins
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
-from xr_mstp.results.core.nearest import Nearest, find_all_nearest
+from xr_mstp.results.core.nearest import Nearest, find_all_nearest, the_place
 from xr_mstp.results.core.periods import Period
 from xr_mstp.results.core.result import Result, assemble
 from xr_mstp.results.trends import cells
@@ -115,7 +115,7 @@ def at(
     contents: Contents, lat: Any, lon: Any, reach: float | None, period: Period, percent: bool
 ) -> xr.Dataset:
     """`summary` at the fitted cells nearest to some places, along the places' own dimensions."""
-    layout, (lats, lons) = contents.layout, _read_places(lat, lon)
+    layout, (lats, lons) = contents.layout, _read_places(*the_place(contents.layout, lat, lon))
     if clash := set(lats.dims) & {"index", *layout.extra_dims}:
         raise ValueError(f"The places lie along {clash.pop()!r}, which results use. Rename it.")
     nearest = find_all_nearest(
