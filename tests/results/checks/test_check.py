@@ -100,9 +100,13 @@ def test_a_step_in_spread():
 def test_a_trend_of_its_own_is_no_step():
     values = noise() + 0.03 * SINCE
     values[:, [7]] += 0.1 * SINCE
-    found = fitted(stations(values))[0].check().sel(index="TXx", site="S7")
+    fit, told = fitted(stations(values))
+    found = fit.check().sel(index="TXx", site="S7")
     # The standard error of a slope against neighbours is 0.05, and their scales differ a little.
     assert found["own_trend"] == pytest.approx(1, abs=0.2) and found["step_year"].isnull()
+    # The fit follows it, so neither a warning nor the figure may say otherwise.
+    drawn = " ".join(fit.plot.check().axes[0].texts[0].get_text().split())
+    assert "of its own" in drawn and "not follow" not in drawn + told
 
 
 def test_strong_uneven_warming_makes_no_steps():

@@ -72,8 +72,8 @@ KINDS = {
     "own_trend": Kind(
         *("own_trend_missed", 1, "own_trend_p_value", 0.005),
         "{index} at {place} has a trend of its own, {own_trend:+.2g}{units} a decade against its "
-        "neighbours, which the fit does not follow",
-        "take its trend from ds.mstp.sen()",
+        "neighbours",
+        "the fit does not follow it, so take its trend from ds.mstp.sen()",
     ),
 }
 # These spoil the other tests of their index and zone, whose concerns are then left unsaid.
