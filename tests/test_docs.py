@@ -15,6 +15,7 @@ import pytest
 import xarray as xr
 
 import xr_mstp
+from tests.fits import quick, small
 from xr_mstp.plot.fit import FitPlots
 
 ROOT = Path(__file__).parents[1]
@@ -29,7 +30,7 @@ WITH_EXAMPLES = [
     for path in sorted(ROOT.glob("xr_mstp/**/*.py"))
     if ">>> " in path.read_text(encoding="utf-8")
 ]
-SELF_CONTAINED = ("README.md", "tutorial.md", "recipes.md")
+SELF_CONTAINED = ("README.md", "index.md", "tutorial.md", "recipes.md")
 SHORT = {"chains": 2, "draws": 50, "warmup": 30}
 
 
@@ -64,6 +65,13 @@ def write_the_recipes_files(ds):
         Path(f"run{run}").mkdir()
         member = xr_mstp.simulate(run, indexes="R95p", zones="NW").reset_coords(drop=True)
         member.to_netcdf(f"run{run}/synthetic.nc")
+
+    years = np.arange(1950, 2101)
+    coords = {"year": years, "lat": [48.0, 51], "lon": [10.0, 15, 20]}
+    txx = 30 + 6 * ((years[:, None, None] - 1950) / 150) ** 2 + rng.normal(size=(years.size, 2, 3))
+    run = xr.DataArray(txx, coords, name="TXx", attrs={"units": "degC"})
+    run.sel(year=slice(2014)).to_netcdf("txx_historical.nc")
+    run.sel(year=slice(2015, None)).to_netcdf("txx_ssp585.nc")
 
     days = xr.date_range("1991", "2015-12-31")
     grid = {"time": days, "lat": [50.0, 52], "lon": [0.0, 2]}
@@ -103,6 +111,8 @@ def test_the_code_runs(page, given, desk):
     assert isinstance(names["fit"], xr_mstp.Fit)
     if page == "recipes.md":
         assert set(names["classes"].to_series().dropna()) <= {1, 2, 3}
+        rise = names["hotter"].mean()  # the synthetic run's is 4.7 K
+        assert rise["lower"] < 6 * (140**2 - 45**2) / 150**2 < rise["upper"]
         raster = xr.load_dataarray("R95p.tif", engine="rasterio").squeeze()
         assert raster.sel(x=-72.5, y=42.5) == names["fit"].at(42.5, -72.5)["trend"].item()
 
@@ -159,6 +169,12 @@ def test_the_reference_shows_each_parameters_own_default():
     }
     assert shown["range_km, smoothness, spatial_fraction"] == "300.0, 1.2, 0.9"
     assert shown["definition"] == "None"
+
+
+def test_the_version_heads_the_upgrading_page_and_is_in_the_methods():
+    heading = re.search("^## .*", (ROOT / "docs" / "upgrading.md").read_text("utf-8"), re.M)[0]
+    assert heading.endswith(f" to {xr_mstp.__version__.rpartition('.')[0]}")
+    assert f"xr_mstp {xr_mstp.__version__} " in quick(small(zones="W")).describe()
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -1,6 +1,7 @@
 """Truths far from the priors come back whole, and 0.1's settings miss them. All is synthetic."""
 
-from dataclasses import replace
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,15 +13,17 @@ from tests.montecarlo import limit
 from xr_mstp.model.noise import matern
 from xr_mstp.model.slope_patterns import slope_patterns
 
-EARLIER = replace(
-    xr_mstp.PRESETS["robust"],
-    zone_caution=0.12,
-    learn_bends=False,
-    slope_field_sd=0,
-    own_slope_sd=0,
-    scale_about_curve=False,
-    near_zero_mean_trend=False,
-)
+
+def earlier_preset():
+    """0.1's settings, as the upgrading page gives them to users."""
+    page, names = Path(__file__).parents[3] / "docs" / "upgrading.md", {"xr_mstp": xr_mstp}
+    exec(
+        re.search(r"```python\n([^`]*^earlier = [^`]*)```", page.read_text("utf-8"), re.M)[1], names
+    )
+    return names["earlier"]
+
+
+EARLIER = earlier_preset()
 YEARS, COUNT = np.arange(1941, 2021), 80
 DECADES = (YEARS - YEARS.mean())[:, None] / 10
 LAT, LON = np.random.default_rng(0).uniform([[40], [-80]], [[45], [-70]], (2, COUNT))
