@@ -69,7 +69,8 @@ def test_every_field_has_a_name_in_the_file():
         Covariate: formats.COVARIATE,
         Settings: formats.SETTINGS | {"preset": "preset"},
         Preset: formats.PRESET,
-        Zone: formats.ZONE | {"covariate": "covariate"},  # which is saved once for all zones
+        # The covariate is saved once for all zones, and values are given for one result only.
+        Zone: formats.ZONE | {"covariate": "covariate", "given": "given"},
         LayeredPosterior: formats.POSTERIOR,
     }
     for kind, table in tables.items():
