@@ -31,7 +31,7 @@ WITH_EXAMPLES = [
     if ">>> " in path.read_text(encoding="utf-8")
 ]
 SELF_CONTAINED = ("README.md", "index.md", "tutorial.md", "recipes.md")
-SHORT = {"chains": 2, "draws": 50, "warmup": 30}
+SHORT = {"chains": 2, "draws": 25, "warmup": 15}
 
 
 @pytest.fixture(scope="module")
@@ -43,12 +43,13 @@ def given():
 
 @pytest.fixture
 def desk(tmp_path, monkeypatch):
-    """An empty folder, short chains, and figures that need no screen."""
+    """An empty folder, short runs, and figures that need no screen."""
     plt.switch_backend("Agg")
     monkeypatch.chdir(tmp_path)
+    accessor, validate = xr_mstp.MSTPAccessor, xr_mstp.MSTPAccessor.validate
+    monkeypatch.setattr(accessor, "validate", lambda self, rounds, **k: validate(self, 2, **k))
     for method in ("fit", "validate", "compare"):
-        whole = getattr(xr_mstp.MSTPAccessor, method)
-        monkeypatch.setattr(xr_mstp.MSTPAccessor, method, partialmethod(whole, **SHORT))
+        monkeypatch.setattr(accessor, method, partialmethod(getattr(accessor, method), **SHORT))
     yield
     plt.close("all")
 

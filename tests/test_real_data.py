@@ -57,30 +57,23 @@ def test_every_parameter_converges_when_that_is_asked_for(ds):
     assert diagnostics.rhat_max.max() <= 1.02 and diagnostics.ess_min.min() >= 200
 
 
-@pytest.mark.parametrize(
-    ("pattern", "zones"),
-    [
-        *((pattern, ["NE", "W"]) for pattern in gaps.PATTERNS),
-        *(pytest.param(pattern, None, marks=pytest.mark.slow) for pattern in gaps.PATTERNS),
-    ],
-)
-def test_trends_survive_the_loss_of_a_tenth_of_the_values(fit, ds, pattern, zones):
+@pytest.mark.parametrize("pattern", gaps.PATTERNS)
+def test_trends_survive_the_loss_of_a_tenth_of_the_values(fit, ds, pattern):
     """Losing the share f of the information moves an estimate by √f of its new SD, on average.
 
     Each fit adds a Monte Carlo variance of 1 / ESS. A series also leans on its neighbours, so it
     is allowed at least their mean loss.
     """
     less = gaps.knock_out(ds, pattern, 0)
-    gappy = less.mstp.fit(regions=xr_mstp.karl_koss(), zones=zones, seed=1)
-    chains = gappy.diagnostics()
-    assert chains.converged.all()
+    gappy = less.mstp.fit(regions=xr_mstp.karl_koss(), seed=1)
+    assert gappy.diagnostics().converged.all()
     # A series that lost its ends has the trend of its own years.
     curves = fit.fitted().fitted_location.where(gappy.fitted().expected.notnull())
     decades = (curves.time.dt.year / 10).where(curves.notnull())
     decades = decades - decades.mean("time")
     whole = (decades * curves).mean("time") / (decades**2).mean("time")
     moved = (gappy.trend() - whole) / gappy.trend_sd()
-    assert moved.count() == 8 * fit.diagnostics().n_cells.sel(zone=chains.zone).sum()
+    assert moved.count() == 8 * fit.diagnostics().n_cells.sum()
 
     lost = gaps.information_lost(ds, less).where(moved.notnull())
     chance = sum(1 / each.diagnostics().ess.sel(parameter="trend").min() for each in (fit, gappy))

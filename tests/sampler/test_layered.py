@@ -78,18 +78,29 @@ def test_each_index_is_its_own_matern_field_less_its_generalised_mean(seed, n):
 
 
 @pytest.mark.parametrize(
-    "parameters", [(8, 0.4, 0.7), (3, 2.5, 0.999), (30, 1.5, 0.99), (1, 0.5, 0.5)], ids=str
+    ("parameters", "of_cells", "of_mean"),
+    [
+        ((8, 0.4, 0.7), 0.02, 0.01),
+        ((3, 2.5, 0.999), 0.01, 0.01),
+        ((30, 1.5, 0.99), 0.04, 0.04),
+        ((1, 0.5, 0.5), 0.06, 0.01),
+    ],
+    ids=str,
 )
-def test_vecchia_keeps_the_variance_of_cells_and_of_their_mean(parameters):
+def test_vecchia_keeps_the_variance_of_cells_and_of_their_mean(parameters, of_cells, of_mean):
+    """Nothing is sampled: the SDs' errors are those of 24 neighbours, which no longer run lessens.
+
+    They are largest where the range is as long as the zone, or as short as one cell.
+    """
     points = np.stack(np.meshgrid(range(32), range(25)), axis=-1).reshape(-1, 2).astype(float)
     layout = whole_atlas(points, 1, 50.0, 24)
     (root,), found = compiled_roots(layout, np.array([parameters], float))
     correlation = matern.matrix(points[layout.order], *parameters)
     wide = root[0] @ correlation @ root[0]
     near = np.linalg.inv(root)[:, 1:] * np.sqrt(found.sizes[0, roots.CONTRAST])
-    np.testing.assert_allclose(np.sqrt(wide + np.sum(near**2, axis=1)), 1, atol=0.06)
+    np.testing.assert_allclose(np.sqrt(wide + np.sum(near**2, axis=1)), 1, atol=of_cells)
     mean = wide + np.sum(near.mean(axis=0) ** 2)
-    assert np.sqrt(mean / correlation.mean()) == pytest.approx(1, abs=0.05)
+    assert np.sqrt(mean / correlation.mean()) == pytest.approx(1, abs=of_mean)
 
 
 def test_random_probes_give_the_overlaps_of_a_large_zone(monkeypatch):

@@ -59,7 +59,9 @@ def test_levels_and_fields_keep_within_bounds(mixed):
     free = fit.return_level(50, at=2, tail="upper", margins="process")
     assert free.level.sel(index="GSL").max() > 366
     fields = fit.predictive(at=2)
-    assert fields.GSL.max() == 366 and fields.R99p.min() == 0 and fields.TNn.median() < 0
+    assert fields.GSL.max() == 366 and fields.R99p.min() == 0
+    # TNn has no bound, and the fit gives it a chance of 2e-5 to pass 0, so its maximum may do so.
+    assert fields.TNn.quantile(0.995) < 0
     assert fit.predictive(at=2, bounds={"GSL": (0, 370)}).GSL.max() == 370
     chances = fit.probability_change({"GSL": 366, "R99p": -1}).probability_end
     assert (chances.sel(index="GSL") == 0).all() and (chances.sel(index="R99p") == 1).all()
