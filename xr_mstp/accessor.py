@@ -63,6 +63,7 @@ class MSTPAccessor:
         lon: str | None = None,
         time: str | None = None,
         converge: str | None = None,
+        controls: xr.DataArray | xr.Dataset | None = None,
     ) -> "Fit":
         """Sample the posterior of each zone, on whichever dask scheduler is active.
 
@@ -120,6 +121,10 @@ class MSTPAccessor:
             Sample until the trends are precise, or until every parameter has converged, which
             takes ten times as long. Choose "all" to study the parameters' own draws. By default
             "trends" under "robust", and "all" under the other presets.
+        controls : DataArray or Dataset, optional
+            Further yearly series, such as an index of ENSO, each with a straight effect that is
+            pooled as trends are; see `Fit.effect`. They may differ by member. Results are for their
+            means over the input's years, unless `given` says otherwise. They need "robust".
 
         Returns
         -------
@@ -222,7 +227,7 @@ class MSTPAccessor:
         persistence : float, optional
             The noise's lag-1 correlation. By default each index keeps its own in each zone.
         progress, **fit_options
-            As for `fit`, without a covariate. Chains are shorter by default.
+            As for `fit`, without a covariate or controls. Chains are shorter by default.
 
         Returns
         -------
@@ -249,7 +254,8 @@ class MSTPAccessor:
         from xr_mstp.running.planning import plan
         from xr_mstp.studies.validation import SAMPLING, validate
 
-        _check_options(fit_options, set(signature(self.fit).parameters) - {"covariate", "compute"})
+        refused = {"covariate", "controls", "compute"}
+        _check_options(fit_options, set(signature(self.fit).parameters) - refused)
         converge = rule_for(fit_options.get("preset", "robust"), fit_options.get("converge"))
         options: dict = SAMPLING[converge] | fit_options
         planned = plan(self._ds, **options)

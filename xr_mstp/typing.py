@@ -33,6 +33,8 @@ Range: TypeAlias = tuple[float | None, float | None]
 Bounds: TypeAlias = Range | Mapping[str, Range] | None
 # Thresholds by index, or the result of `return_level`.
 Levels: TypeAlias = Mapping[str, float | xr.DataArray] | xr.DataArray | xr.Dataset
+# Values of some controls, each perhaps by member, or a year whose values to take.
+Given: TypeAlias = Mapping[str, float | xr.DataArray] | int | None
 # Matplotlib's axes, one for each panel of a figure.
 Axes: TypeAlias = Union["axes.Axes", Sequence["axes.Axes"], np.ndarray, None]
 Colormap: TypeAlias = Union[str, "colors.Colormap", None]
@@ -76,6 +78,7 @@ class CompareOptions(FitOptions, total=False):
     """The options of `fit` that `compare` passes on."""
 
     covariate: xr.DataArray | None
+    controls: xr.DataArray | xr.Dataset | None
     compute: bool
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs import screening
+from xr_mstp.inputs.controls import check_controls
 from xr_mstp.inputs.cube import Cube, read_cube
 from xr_mstp.inputs.regions.repeats import merge_repeats
 from xr_mstp.inputs.regions.zones import Zoning, assign_zones
@@ -33,6 +34,7 @@ class ZoneLabels:
     lat: np.ndarray
     lon: np.ndarray
     controls: np.ndarray | None = field(default=None, kw_only=True)  # (year, C) as `pack` takes
+    control_names: tuple[str, ...] = field(default=(), kw_only=True)
 
 
 class Screened(NamedTuple):
@@ -65,6 +67,10 @@ def zone_arrays(
     found = screen(values, labels.years, labels.indexes, settings, labels.where)
     if not (cells := found.status == Status.FITTED).any():
         return found, None
+    if labels.controls is not None and labels.control_names:
+        rows = ~np.isnan(found.values[:, cells]).all(axis=(1, 2))
+        used = labels.controls[rows], labels.years[rows], labels.clock[rows]
+        check_controls(labels.control_names, *used, labels.where)
     places = labels.lat[cells], labels.lon[cells]
     about = labels.years, labels.clock, *places, settings, held_out, labels.controls
     return found, pack(found.values[:, cells], *about)

@@ -40,6 +40,7 @@ class Zone:
         Further yearly series with straight effects, each about its mean and in its SDs.
     given
         The controls' values (C,) that results are for, in those units; by default their means.
+        As (k, C), they go with k readings of the clock.
     covariate
         Its values by year for the zone's member, beyond the years with data too.
     """
@@ -53,7 +54,7 @@ class Zone:
     scale: np.ndarray = axes("cell", "index")
     n_splines: int = 0
     controls: np.ndarray = axes("year", "control", default=None)
-    given: tuple[float, ...] = ()
+    given: tuple[float, ...] | np.ndarray = ()
     covariate: Mapping[int, float] | None = None
 
     def __post_init__(self) -> None:
@@ -89,7 +90,7 @@ class Zone:
         first, last = self.clock.min(), self.clock.max()
         inside = (clock >= self.domain[0]) & (clock <= self.domain[1])
         rows = splines.basis(np.where(inside, clock, first), first, last, self.n_splines)
-        rows = np.hstack([rows, np.tile(self.given, (len(rows), 1))])
+        rows = np.hstack([rows, np.broadcast_to(self.given, (len(rows), self.controls.shape[1]))])
         return np.where(inside[:, None], rows, np.nan)
 
     @cached_property

@@ -75,7 +75,9 @@ class Panels:
         boxes = [ax.get_position(original=True) for ax in self.axes]
         share = 1 if self.ours else max(b.x1 for b in boxes) - min(b.x0 for b in boxes)
         width = max(1.8, 0.98 * share * self.figure.get_figwidth())
-        paragraphs = " ".join(filter(None, notes)), _origin(list(origins))
+        origins = list(origins)
+        held = dict.fromkeys(f"With {each['controls']}." for each in origins if "controls" in each)
+        paragraphs = " ".join(filter(None, [*notes, *held])), _origin(origins)
         text = "\n".join(wrap(each, width) for each in paragraphs if each)
         style = {"fontsize": "x-small", "color": "0.25", "ha": "left", **PLAIN}
         if text and self.ours:

@@ -18,7 +18,7 @@ from xr_mstp.plot.wording import (
     place_name,
     with_interval,
 )
-from xr_mstp.typing import Axes
+from xr_mstp.typing import Axes, Given
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,6 +39,7 @@ def series(
     reach: float | None = None,
     interval: float = 0.95,
     ax: Axes = None,
+    given: Given = None,
 ) -> "Figure":
     """Draw one cell's data with each fit's curve, band and trend, a panel for each index.
 
@@ -56,6 +57,8 @@ def series(
         As for `Fit.at`.
     ax : Axes or sequence of Axes, optional
         One for each index; by default a new figure is made.
+    given
+        As for `Fit.return_level`, for the fits that have controls.
 
     Returns
     -------
@@ -75,10 +78,11 @@ def series(
         canvas.refuse_members(each.layout.extra_sizes, "fit")
     names = _shared_indexes([each.layout.indexes for each in words.values()], indexes)
     place: dict[str, Any] = {"lat": lat, "lon": lon, "reach": reach, "interval": interval}
-    cells = {
-        name: _with_trend(fit.series(**place), fit.at(**place)).sel(index=names).compute()
-        for name, fit in zip(words, fits.values(), strict=True)
-    }
+    some = any(fit._contents.controls for fit in fits.values())
+    cells = {}
+    for name, fit in zip(words, fits.values(), strict=True):
+        found = fit.series(**place, given=given if fit._contents.controls or not some else None)
+        cells[name] = _with_trend(found, fit.at(**place)).sel(index=names).compute()
     return _draw(cells, words, curve, interval, ax, at_cell(_check_alike(cells)))
 
 

@@ -10,10 +10,21 @@ from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
 from xr_mstp.arguments import pick
-from xr_mstp.plot import canvas, chains, checks, curves, dependence, geometry, levels, maps, scales
+from xr_mstp.plot import (
+    canvas,
+    chains,
+    checks,
+    curves,
+    dependence,
+    geometry,
+    levels,
+    maps,
+    rarity,
+    scales,
+)
 from xr_mstp.plot.drawable import Drawable
 from xr_mstp.plot.wording import Wording
-from xr_mstp.typing import Axes, Bounds, Choice, Colormap, Names, Polygons
+from xr_mstp.typing import Axes, Bounds, Choice, Colormap, Given, Levels, Names, Polygons, Response
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -173,6 +184,7 @@ class FitPlots:
         reach: float | None = None,
         interval: float = 0.95,
         ax: Axes = None,
+        given: Given = None,
     ) -> "Figure":
         """Draw the nearest fitted cell's data, curve and trend, as `xr_mstp.plot.series` does.
 
@@ -182,7 +194,7 @@ class FitPlots:
         """
         fits = {self._fit.settings.model.upper(): self._fit}
         return curves.series(
-            fits, lat, lon, indexes, curve=curve, reach=reach, interval=interval, ax=ax
+            fits, lat, lon, indexes, curve=curve, reach=reach, interval=interval, ax=ax, given=given
         )
 
     def zone_series(
@@ -192,6 +204,7 @@ class FitPlots:
         *,
         interval: float = 0.95,
         ax: Axes = None,
+        given: Given = None,
     ) -> "Figure":
         """Draw a region's yearly mean with its curve, band and trend, a panel for each index.
 
@@ -206,6 +219,8 @@ class FitPlots:
             The probability within the band, and within the trend's interval.
         ax : Axes or sequence of Axes, optional
             One for each index.
+        given
+            As for `Fit.return_level`.
 
         Examples
         --------
@@ -215,7 +230,7 @@ class FitPlots:
         chosen: dict[str, Any] = {"index": names}
         if isinstance(zone, str):
             weights, chosen["zone"] = None, pick(zone, self._fit.zones, "fitted zone")
-        found = self._computed.zone_series(weights, interval=interval).sel(chosen)
+        found = self._computed.zone_series(weights, interval=interval, given=given).sel(chosen)
         if (count := found["n_cells"].size) > 1:
             raise ValueError(
                 f"A figure shows one region, and these are {count}. Pick one, as in "
@@ -242,6 +257,7 @@ class FitPlots:
         interval: float = 0.95,
         extrapolate: bool = False,
         ax: Axes = None,
+        given: Given = None,
     ) -> "Figure":
         """Draw the nearest fitted cell's return levels, band and data, a panel for each index.
 
@@ -251,7 +267,7 @@ class FitPlots:
             Degrees. A fit of one series needs none.
         indexes : str or sequence of str, optional
             By default all.
-        year, at, tail, margins, bounds, response, extrapolate
+        year, at, given, tail, margins, bounds, response, extrapolate
             As for `Fit.return_level`. Each year, or value of the covariate, gets a curve.
         reach, interval
             As for `Fit.at`.
@@ -264,12 +280,87 @@ class FitPlots:
         """
         names, options = self._check(indexes), (tail, margins, bounds, response)
         cell = self._computed._cell_levels(
-            (lat, lon, reach), levels.PERIODS, (year, at, extrapolate), interval, *options
+            (lat, lon, reach), levels.PERIODS, (year, at, extrapolate), interval, given, *options
         )
         facts = self._computed.at(lat, lon, reach=reach)
         cell = cell.assign(converged=facts["converged"].variable)
         cell = cell.sel(index=names).squeeze(self._layout.extra_dims)
         return levels.return_level(cell, self._wording, interval, ax)
+
+    def level(
+        self,
+        period: float,
+        indexes: Names = None,
+        *,
+        year: int | None = None,
+        at: float | None = None,
+        given: Given = None,
+        tail: Choice = None,
+        margins: str | None = None,
+        bounds: Bounds = None,
+        response: Response = None,
+        extrapolate: bool = False,
+        cmap: Colormap = None,
+        ax: Axes = None,
+    ) -> "Figure":
+        """Map the return level of one period, each index in its own panel and on its own scale.
+
+        Parameters
+        ----------
+        period : float
+            The return period in years.
+        indexes, cmap, ax
+            As for `trend`.
+        year, at, given, tail, margins, bounds, response, extrapolate
+            As for `Fit.return_level`, with one year or one value of the covariate.
+
+        Examples
+        --------
+        >>> figure = fit.plot.level(100, "R95p", year=2010)
+        """
+        names = self._check(indexes)
+        if any(np.asarray(each).ndim for each in (period, year, at)):
+            raise ValueError("A map shows one period at one moment. Give one number for each.")
+        how: dict[str, Any] = {"tail": tail, "margins": margins, "bounds": bounds}
+        how |= {"response": response, "extrapolate": extrapolate, "given": given}
+        found = self._computed.return_level(period, year, at=at, **how).isel(period=0)
+        values = {name: self._mapped(found["level"], name) for name in names}
+        return rarity.levels(self._places, found, values, self._wording, cmap, ax)
+
+    def return_period(
+        self,
+        year: int,
+        indexes: Names = None,
+        *,
+        given: Given = None,
+        value: Levels | float | None = None,
+        tail: Choice = None,
+        margins: str | None = None,
+        bounds: Bounds = None,
+        response: Response = None,
+        extrapolate: bool = False,
+        cmap: Colormap = None,
+        ax: Axes = None,
+    ) -> "Figure":
+        """Map how rare one year's values were in that year's climate, with all panels on one scale.
+
+        Parameters
+        ----------
+        year, given, value, tail, margins, bounds, response, extrapolate
+            As for `Fit.event`.
+        indexes, cmap, ax
+            As for `trend`.
+
+        Examples
+        --------
+        >>> figure = fit.plot.return_period(2010, "R95p")
+        """
+        names, how = self._check(indexes), (tail, margins, bounds, response)
+        found = self._computed._return_period(year, given, value, extrapolate, *how)
+        known = found["index"].values.tolist()
+        names = known if indexes is None else pick(names, known, "index with a value")
+        values = {name: self._mapped(found["return_period"], name) for name in names}
+        return rarity.return_periods(self._places, found, values, self._wording, cmap, ax)
 
     def check(
         self,

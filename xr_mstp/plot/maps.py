@@ -1,4 +1,4 @@
-"""Maps of the zones and of signed fields."""
+"""Maps of the zones and of fields."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -33,6 +33,7 @@ class Field:
     marked: np.ndarray | None
     label: str
     cmap: Any
+    scale: scales.Rising | None = None  # by default one that is centred on zero
 
 
 def zones(places: Places, ax: Any, origin: Mapping[str, str]) -> "Figure":
@@ -111,19 +112,17 @@ def fields(
     shown: Sequence[Field],
     limit: float | None,
     ax: Any,
-    common: scales.Scale | None = None,
+    common: scales.Scale | scales.Rising | None = None,
 ) -> tuple[canvas.Panels, str]:
     """Map each field on its own scale or on a `common` one, and say what the marks look like."""
     one_bar = common is not None and all(field.cmap == shown[0].cmap for field in shown)
-    levels = [common or scales.scale(field.values, limit) for field in shown]
+    levels = [common or field.scale or scales.scale(field.values, limit) for field in shown]
     colors = [scale.colors(field.cmap) for scale, field in zip(levels, shown, strict=True)]
     sheet = basemap.panels(places, len(shown), ax, bars=1 if one_bar else len(shown))
     drawn = []
     for each, field, scale, cmap in zip(sheet.axes, shown, levels, colors, strict=True):
         cells = _cells(each, places)
-        cells.set(
-            array=np.ma.masked_invalid(field.values), cmap=cmap, clim=(-scale.reach, scale.reach)
-        )
+        cells.set(array=np.ma.masked_invalid(field.values), cmap=cmap, norm=scale.norm)
         drawn.append(cells)
         if not one_bar:
             _bar(cells, [each], field.label, scale)
@@ -161,11 +160,10 @@ def _placing(ax: Any, places: Places, gid: str) -> tuple[np.ndarray, dict[str, A
     return shift, transform | {"gid": gid, "rasterized": places.points.size > _RASTER_ABOVE}
 
 
-def _bar(cells: Any, axes: list[Any], label: str, scale: scales.Scale) -> None:
+def _bar(cells: Any, axes: list[Any], label: str, scale: scales.Scale | scales.Rising) -> None:
     """A colour bar as tall as the maps, with a number at every edge if there is room."""
     inches = np.ptp([each.bbox.intervaly for each in axes]) / axes[0].figure.dpi
-    every = 1 if inches > 0.3 * scale.steps else 2
-    ticks = scale.edges[scale.steps % every :: every]
+    ticks = scale.ticks(inches)
     style = {"extend": scale.extend, "extendfrac": 0.06, "ticks": ticks, "drawedges": True}
     bar = canvas.colorbar(cells, axes, label, pad=0.02, fraction=0.08, **style)
     bar.ax.yaxis.set_major_formatter(_number)

@@ -53,6 +53,18 @@ class Scale:
         """The boundaries of the levels."""
         return self.reach * np.arange(-self.steps, self.steps + 1) / self.steps
 
+    @property
+    def norm(self) -> Any:
+        """What takes a value to its place among the `colors`."""
+        from matplotlib.colors import Normalize
+
+        return Normalize(-self.reach, self.reach)
+
+    def ticks(self, inches: float) -> np.ndarray:
+        """The edges that a bar so long has room to number."""
+        every = 1 if inches > 0.3 * self.steps else 2
+        return self.edges[self.steps % every :: every]
+
     def colors(self, cmap: Any) -> Any:
         """One colour for each level. They skip the palette's middle, which looks like the sea."""
         from matplotlib import colormaps
@@ -61,6 +73,48 @@ class Scale:
         side = np.linspace(_PALEST, _DARKEST, self.steps + 1)
         under, *levels, over = colormaps.get_cmap(cmap)(0.5 + np.r_[-side[::-1], side])
         return ListedColormap(levels).with_extremes(under=under, over=over)
+
+
+@dataclass(frozen=True, eq=False)
+class Rising:
+    """Levels between `edges` for a quantity without a sign, with arrows at the ends `extend`."""
+
+    edges: np.ndarray
+    extend: str
+
+    @property
+    def norm(self) -> Any:
+        """What takes a value to its place among the `colors`."""
+        from matplotlib.colors import BoundaryNorm
+
+        return BoundaryNorm(self.edges, self.edges.size - 1)
+
+    def ticks(self, inches: float) -> np.ndarray:
+        """The edges that a bar so long has room to number."""
+        return self.edges[:: 1 if inches > 0.15 * self.edges.size else 2]
+
+    def colors(self, cmap: Any) -> Any:
+        """One colour for each level. They skip the palette's start, which looks like the sea."""
+        from matplotlib import colormaps
+        from matplotlib.colors import ListedColormap
+
+        under, *levels, over = colormaps.get_cmap(cmap)(np.linspace(0.05, 1, self.edges.size + 1))
+        return ListedColormap(levels).with_extremes(under=under, over=over)
+
+
+def rising(values: np.ndarray) -> Rising:
+    """Round levels over most of the `values`."""
+    from matplotlib.ticker import MaxNLocator
+
+    known = values[np.isfinite(values)]
+    ends = np.quantile(known, [(1 - _COVERED) / 2, (1 + _COVERED) / 2]) if known.size else (0, 1)
+    return Rising(np.asarray(MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(*ends)), "both")
+
+
+def sequential(name: str, long_name: str, units: str) -> str:
+    """The colormap for an index's own values: darker is wetter, drier, warmer or colder."""
+    rising = {_WETTER: "YlGnBu", _DRIER: "YlOrBr", _WARMER: "YlOrRd", _COLDER: "PuBu"}
+    return rising.get(palette(name, long_name, units), "BuPu")
 
 
 def scale(values: np.ndarray, limit: float | None, least: float = 0) -> Scale:

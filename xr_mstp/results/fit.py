@@ -7,6 +7,7 @@ import xarray as xr
 
 from xr_mstp.model.settings import Settings
 from xr_mstp.plot.fit import FitPlots
+from xr_mstp.results.attribution.methods import AttributionMethods
 from xr_mstp.results.checks.methods import CheckMethods
 from xr_mstp.results.core import selection
 from xr_mstp.results.dependence.methods import DependenceMethods
@@ -17,7 +18,7 @@ from xr_mstp.results.trends.methods import TrendMethods
 from xr_mstp.running import graph
 
 
-class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
+class Fit(TrendMethods, ExtremeMethods, AttributionMethods, DependenceMethods, CheckMethods):
     """The posterior of every zone, from `Dataset.mstp.fit` or `load`.
 
     In the shapes below, ``*grid`` stands for the input's own horizontal dimensions, and cells that
@@ -152,6 +153,7 @@ class Fit(TrendMethods, ExtremeMethods, DependenceMethods, CheckMethods):
             `zone_persistence`, `zone_bend_size`, `slope_field_sd` and `own_slope_share`;
             `df` is infinite where the noise is Gaussian. `constant_data` holds
             the `centre` and `scale` between the two units, and `observed_data` the data.
+            With controls, `effect` (cell, index, control) is in the units of `Fit.effect`.
 
         Warns
         -----

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_mstp.inputs.controls import each_series, read_controls, scaled, warn_if_collinear
 from xr_mstp.inputs.covariate import Covariate, clock, read_covariate
 from xr_mstp.inputs.cube import Cube
 from xr_mstp.inputs.regions.outside_us import warn_if_abroad
@@ -29,6 +30,7 @@ class Plan:
     settings: Settings
     lazy: bool
     memory_limit: float
+    controls: tuple[Covariate, ...] = ()
 
     @cached_property
     def blocks(self) -> dict[str, Any]:
@@ -67,6 +69,7 @@ class Plan:
         for member in range(layout.n_members):
             readings = clock(layout.years, self.covariate, member)
             known = self.covariate.of_member(member) if self.covariate else None
+            controls = scaled(self.controls, layout, member)
             for label in zoning.labels:
                 lat, lon = layout.lat[zoning.cells[label]], layout.lon[zoning.cells[label]]
                 where = layout.where(member, label)
@@ -82,6 +85,8 @@ class Plan:
                     held_out,
                     (mostly_zero or {}).get(label),
                     known,
+                    controls=controls,
+                    control_names=tuple(each.name for each in self.controls),
                 )
                 values = (blocks or self.blocks)[label][member]
                 if label in self.empty:  # so that lazy results list the zones that computed ones do
@@ -101,6 +106,7 @@ def plan(
     zones: Names = None,
     min_overlap: float | None = 0.15,
     covariate: xr.DataArray | None = None,
+    controls: xr.DataArray | xr.Dataset | None = None,
     preset: str | Preset = "robust",
     seed: int | None = None,
     compute: bool = True,
@@ -113,13 +119,35 @@ def plan(
     """Check the options of `Dataset.mstp.fit`, and find the input's layout and zones."""
     seed = secrets.randbits(63) if seed is None else seed
     settings = Settings.of_options(find_preset(preset), seed=seed, **options)
+    further = each_series(controls)
+    if further and not settings.preset.layered:
+        raise ValueError(
+            f"The preset {settings.preset.name!r} has no terms for controls. Fit with "
+            "preset='robust', or leave out controls."
+        )
     if indexes is None:
-        ds = _without(ds, covariate)
+        ds = _without(ds, covariate, *further)
     cube, zoning = divide(ds, indexes, regions, zones, min_overlap, lat=lat, lon=lon, time=time)
     if regions is None and zones is None:
         warn_if_abroad(cube, zoning, read=compute)
     against = None if covariate is None else read_covariate(_of_members(covariate, ds), cube.layout)
-    return Plan(cube, zoning, against, settings, not compute, memory_limit)
+    read = read_controls([_of_members(each, ds) for each in further], cube.layout)
+    planned = Plan(cube, zoning, against, settings, not compute, memory_limit, read)
+    if read:
+        _warn_if_collinear(planned)
+    return planned
+
+
+def _warn_if_collinear(planned: Plan) -> None:
+    layout, covariate = planned.cube.layout, planned.covariate
+    members = range(layout.n_members)
+    warn_if_collinear(
+        [each.name for each in planned.controls],
+        np.array([scaled(planned.controls, layout, member) for member in members]),
+        np.array([clock(layout.years, covariate, member) for member in members]),
+        f"the covariate {covariate.name!r}" if covariate else "time",
+        planned.settings.splines_for(int(np.ptp(layout.years)) + 1),
+    )
 
 
 def _without(ds: xr.Dataset, *series: Any) -> xr.Dataset:

@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 from xr_mstp.results.core.contents import Contents
+from xr_mstp.results.core.given import with_given
 from xr_mstp.results.core.intervals import read_interval
+from xr_mstp.typing import Given
 
 
 class Results:
@@ -12,6 +14,6 @@ class Results:
     def __init__(self, contents: Contents, progress: bool | None = None) -> None:
         self._contents, self._progress = contents, progress
 
-    def _holding(self, interval: float) -> Contents:
-        """The contents, for a result whose intervals hold that share of the posterior."""
-        return replace(self._contents, mass=read_interval(interval))
+    def _holding(self, interval: float, given: Given = None) -> Contents:
+        """The contents, for a result with such an `interval` and with the controls as `given`."""
+        return replace(with_given(self._contents, given), mass=read_interval(interval))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,15 @@ from xr_mstp.sampler.posterior import Posterior
 from xr_mstp.version import __version__
 
 Arrays = Mapping[str, np.ndarray]
+
+ASSOCIATION = "This is association, and no proof of cause: it includes all that changed in step."
+
+
+class Given(NamedTuple):
+    """The controls' values that a result is for."""
+
+    scaled: np.ndarray  # (member, C) as a `Zone` has them
+    words: tuple[str, ...]  # (C,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +88,8 @@ class Contents:
     chains: Mapping[str, float] = field(default_factory=dict)  # tasks yet to run, with weights
     version: str = __version__
     mass: float = USUAL  # of the intervals in the result being made; not saved
+    controls: tuple[Covariate, ...] = ()
+    given: Given | None = None  # for the result being made, if not their means; not saved
 
     @classmethod
     def of(
@@ -91,7 +102,8 @@ class Contents:
     ) -> "Contents":
         """A lazy fit with the tasks of `Plan.tasks`."""
         outcomes, chains = plan.tasks(settings, held_out, blocks, mostly_zero)
-        return cls(plan.cube.layout, plan.zoning, settings, plan.covariate, outcomes, chains)
+        about = plan.cube.layout, plan.zoning, settings, plan.covariate
+        return cls(*about, outcomes, chains, controls=plan.controls)
 
     @property
     def family(self) -> Family:
@@ -127,6 +139,10 @@ class Contents:
         members = range(self.layout.n_members)
         return np.array([clock(np.atleast_1d(years), self.covariate, each) for each in members])
 
+    def given_to(self, member: int) -> tuple[float, ...]:
+        """What a member's zones get as `Zone.given`; nothing for the controls' means."""
+        return tuple(self.given.scaled[member].tolist()) if self.given else ()
+
     def with_outcomes(self, outcomes: Sequence[Any]) -> "Contents":
         """The same fit once its chains have been computed or handed to a scheduler."""
         return replace(self, outcomes=tuple(outcomes), chains={})
@@ -158,7 +174,12 @@ class Contents:
             f"draws={None if s.doublings else s.draws}, warmup={s.warmup}, seed={s.seed}, "
             f"converge={s.converge}"
         )
-        return labelling.dataset(variables, self.layout, title, units, how)
+        result = labelling.dataset(variables, self.layout, title, units, how)
+        if self.controls:
+            words = self.given.words if self.given else ["its mean"] * len(self.controls)
+            each = zip(self.controls, words, strict=True)
+            result.attrs["controls"] = "; ".join(f"{c.name} at {value}" for c, value in each)
+        return result
 
     def output(self, long_name: str, units: str | Sequence[str], **sizes: int) -> Output:
         """Describe a variable over `sizes` and then `index`, in one unit or one for each index."""

@@ -274,7 +274,7 @@ def series_readings(
     return found
 
 
-def _check_domain(contents: Contents, readings: np.ndarray, subject: str, apart: bool) -> None:
+def check_domain(contents: Contents, readings: np.ndarray, subject: str, apart: bool) -> None:
     """Refuse `readings` (member, k) that no zone's curves reach, and warn if only some zones' do.
 
     Readings that give results `apart` from each other may each lie in another zone's record.
@@ -325,7 +325,7 @@ def _check_years(contents: Contents, years: Any, what: str) -> np.ndarray:
     if contents.covariate:
         subject = f"The covariate in {years.tolist()}"
         subject += f", at {readings[0].round(3).tolist()}," * (not contents.covariate.by_member)
-    _check_domain(contents, readings, subject, apart=what == "year")
+    check_domain(contents, readings, subject, apart=what == "year")
     return years
 
 
@@ -342,7 +342,7 @@ def _check_values(contents: Contents, given: Any, what: str, instead: str) -> np
             f"{what} must be finite values of {contents.covariate.name}, not {given!r}."
         )
     readings = np.tile(values, (contents.layout.n_members, 1))
-    _check_domain(contents, readings, f"{what}={values.tolist()}", apart=what == "at")
+    check_domain(contents, readings, f"{what}={values.tolist()}", apart=what == "at")
     return values.astype(float)
 
 

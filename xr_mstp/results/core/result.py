@@ -7,7 +7,7 @@ arrays accordingly.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -66,6 +66,7 @@ class Result(Generic[T]):
                 settings=contents.settings,
                 lazy=contents.lazy,
                 mass=contents.mass,
+                given=contents.given_to(member),
             )
             yield graph.apply(_call, [outcome, self.marked], work, name=name)
 
@@ -125,12 +126,13 @@ def _in_zone(
     settings: Settings,
     lazy: bool,
     mass: float,
+    given: tuple[float, ...],
 ) -> Found[T] | None:
     if outcome.zone is None or outcome.posterior is None:
         return None
     fit = ZoneFit(
         label,
-        outcome.zone,
+        replace(outcome.zone, given=given) if given else outcome.zone,
         outcome.posterior,
         settings,
         fields={name: array[..., outcome.fitted] for name, array in fields.items()},

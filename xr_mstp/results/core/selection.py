@@ -63,4 +63,7 @@ def select_members(contents: Contents, labels: Mapping[str, Any]) -> Contents:
         coords=layout.coords.sel({k: v for k, v in labels.items() if k in layout.coords.dims}),
     )
     covariate = contents.covariate and contents.covariate.select(numbers.values.ravel())
-    return replace(contents, layout=layout, covariate=covariate, outcomes=tuple(outcomes))
+    controls = tuple(each.select(numbers.values.ravel()) for each in contents.controls)
+    return replace(
+        contents, layout=layout, covariate=covariate, controls=controls, outcomes=tuple(outcomes)
+    )

@@ -4,12 +4,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp.results.core.base import Results
+from xr_mstp.results.core.given import with_given
 from xr_mstp.results.core.periods import read_moments
 from xr_mstp.results.dependence import chi, replicates
 from xr_mstp.results.dependence.process import CHI_DRAWS
 from xr_mstp.results.dependence.request import read_request
 from xr_mstp.results.extremes.options import read_rules
-from xr_mstp.typing import Bounds, Choice, Levels
+from xr_mstp.typing import Bounds, Choice, Given, Levels
 
 
 class DependenceMethods(Results):
@@ -135,12 +136,13 @@ class DependenceMethods(Results):
         bounds: Bounds = None,
         response: Choice = None,
         extrapolate: bool = False,
+        given: Given = None,
     ) -> xr.Dataset:
         """Draw synthetic fields from the posterior predictive distribution.
 
         Parameters
         ----------
-        year, at, margins, bounds, response, extrapolate
+        year, at, given, margins, bounds, response, extrapolate
             As for `return_level`, but the default is the last year that the indexes share, for
             all cells alike. Years are drawn independently of each other.
         samples : int
@@ -161,7 +163,7 @@ class DependenceMethods(Results):
         """
         rules = read_rules(self._contents, "upper", margins, bounds, response)
         when = read_moments(self._contents, year, at, extrapolate)
-        return replicates.predictive(self._contents, when, rules, samples, seed)
+        return replicates.predictive(with_given(self._contents, given), when, rules, samples, seed)
 
     def compound_probability(
         self,
@@ -177,6 +179,7 @@ class DependenceMethods(Results):
         bounds: Bounds = None,
         response: Choice = None,
         extrapolate: bool = False,
+        given: Given = None,
     ) -> xr.Dataset:
         """The chance that, in one year, some indexes all pass their thresholds in much of a zone.
 
@@ -186,7 +189,7 @@ class DependenceMethods(Results):
             The thresholds, as for `probability_change`. Cells with a NaN threshold do not count.
         share : float
             The least share of the zone's fitted area in whose cells every threshold is passed.
-        year, at, samples, seed, margins, bounds, response, extrapolate
+        year, at, given, samples, seed, margins, bounds, response, extrapolate
             As for `predictive`.
         tail
             As for `return_level`; ``{"PRCPTOT": "lower"}`` with a heat index is hot and dry.
@@ -205,7 +208,7 @@ class DependenceMethods(Results):
         rules = read_rules(self._contents, tail, margins, bounds, response)
         when = read_moments(self._contents, year, at, extrapolate)
         return replicates.compound_probability(
-            self._contents, level, share, when, rules, samples, seed
+            with_given(self._contents, given), level, share, when, rules, samples, seed
         )
 
     def check_dependence(

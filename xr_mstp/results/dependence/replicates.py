@@ -171,6 +171,8 @@ def _check(
     seed: int,
 ) -> Arrays:
     zone = fit.zone
+    if zone.controls.size:  # like the data, a replicate has each year's own controls
+        fit = replace(fit, zone=replace(zone, given=zone.controls))
     points, gaps = zone.points(fit.settings.preset.metric), np.isnan(zone.values)
     # Pairs grow as n², and a few hundred cells pin their mean down.
     cells = np.unique(np.arange(_CHECKED_CELLS) * len(points) // _CHECKED_CELLS)

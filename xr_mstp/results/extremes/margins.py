@@ -25,7 +25,10 @@ class Margin(Protocol):
         """For each reading, the level passed with that chance (n,), and its draws (draw, n)."""
 
     def chances(self, level: np.ndarray, reading: Reading) -> np.ndarray:
-        """Draws (draw, n) of the chance of passing `level` (n,)."""
+        """Draws (draw, n) of the chance of passing `level` (n,), or (draw, n)."""
+
+    def counterpart(self, level: np.ndarray, reading: Reading, other: Reading) -> np.ndarray:
+        """Draws (draw, n) of what is as rare at the `other` reading as `level` (n,) at its own."""
 
     def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
         """What turns the process's noise (readings, n), under one of the `draws`, into values."""
@@ -73,8 +76,14 @@ class _OnZone:
         return [(self._spread(level, at), self._spread(draws, at)) for (level, draws), at in pairs]
 
     def chances(self, level: np.ndarray, reading: Reading) -> np.ndarray:
-        found = self.inner.chances(level[self.cells], self._own(reading)) if self.inner else None
+        own = level[..., self.cells], self._own(reading)
+        found = self.inner.chances(*own) if self.inner else None
         return self._spread(found, self._reached([reading]))
+
+    def counterpart(self, level: np.ndarray, reading: Reading, other: Reading) -> np.ndarray:
+        own = level[self.cells], self._own(reading), self._own(other)
+        where = self._reached([reading]) & self._reached([other])
+        return self._spread(self.inner.counterpart(*own) if self.inner else None, where)
 
     def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
         if self.inner is None:
@@ -108,6 +117,9 @@ class _Process:
     def chances(self, level: np.ndarray, reading: Reading) -> np.ndarray:
         apart = self._locations(reading) - (level - self.centre) / self.unit
         return skewt.cdf(self.sign * apart / self.scale, -self.sign * self.skew, self.df)
+
+    def counterpart(self, level: np.ndarray, reading: Reading, other: Reading) -> np.ndarray:
+        return level + self.unit * (self._locations(other) - self._locations(reading))
 
     def transform(self, draws: np.ndarray, readings: np.ndarray) -> Transform:
         curves = self.fit.posterior.pooled("curves")[:, self.cells, self.index]

@@ -10,7 +10,7 @@ from xr_mstp.results.core.nearest import find_nearest
 from xr_mstp.results.core.periods import read_moments, read_period
 from xr_mstp.results.extremes import levels
 from xr_mstp.results.extremes.options import read_rules
-from xr_mstp.typing import Between, Bounds, Choice, Levels, Response
+from xr_mstp.typing import Between, Bounds, Choice, Given, Levels, Response
 
 
 class ExtremeMethods(Results):
@@ -28,6 +28,7 @@ class ExtremeMethods(Results):
         response: Response = None,
         interval: float = 0.95,
         extrapolate: bool = False,
+        given: Given = None,
     ) -> xr.Dataset:
         """The level that a year's value passes with a chance of 1 / `period`.
 
@@ -59,6 +60,9 @@ class ExtremeMethods(Results):
             Also answer for years of the zone's record that a series does not reach, where its
             curve follows its neighbours'. They are otherwise NaN, with a warning. The default
             year is then the last in which any series of the index has data in the zone.
+        given : mapping or int, optional
+            Values of the fit's controls, as in ``{"nino34": 1.9}``, or a year whose values to take.
+            By default each is at its mean.
 
         Returns
         -------
@@ -75,7 +79,7 @@ class ExtremeMethods(Results):
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
         when = read_moments(self._contents, year, at, extrapolate)
-        return levels.return_level(self._holding(interval), period, when, rules)
+        return levels.return_level(self._holding(interval, given), period, when, rules)
 
     def level_change(
         self,
@@ -91,12 +95,13 @@ class ExtremeMethods(Results):
         response: Response = None,
         interval: float = 0.95,
         extrapolate: bool = False,
+        given: Given = None,
     ) -> xr.Dataset:
         """How `return_level` differs between two years, or two values of the covariate.
 
         Parameters
         ----------
-        period, tail, margins, bounds, response, interval, extrapolate
+        period, tail, margins, bounds, response, interval, extrapolate, given
             As for `return_level`.
         start, end : int, optional
             By default each series' first and last year with data, which the coordinates
@@ -121,7 +126,7 @@ class ExtremeMethods(Results):
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
         span = read_period(self._contents, start, end, between, "ends", extrapolate)
-        return levels.level_change(self._holding(interval), period, span, percent, rules)
+        return levels.level_change(self._holding(interval, given), period, span, percent, rules)
 
     def probability_change(
         self,
@@ -136,6 +141,7 @@ class ExtremeMethods(Results):
         response: Response = None,
         interval: float = 0.95,
         extrapolate: bool = False,
+        given: Given = None,
     ) -> xr.Dataset:
         """How the yearly chance of passing a fixed level differs between two moments.
 
@@ -144,7 +150,7 @@ class ExtremeMethods(Results):
         level : mapping or DataArray
             For some indexes, a number or an array on the grid, in the index's units; a
             DataArray with the coordinate ``index``; or a `return_level` for one period.
-        start, end, between, tail, margins, bounds, response, interval, extrapolate
+        start, end, between, tail, margins, bounds, response, interval, extrapolate, given
             As for `level_change`. In the lower tail, to pass a level is to fall below it.
 
         Returns
@@ -161,7 +167,7 @@ class ExtremeMethods(Results):
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
         span = read_period(self._contents, start, end, between, "ends", extrapolate)
-        return levels.probability_change(self._holding(interval), level, span, rules)
+        return levels.probability_change(self._holding(interval, given), level, span, rules)
 
     def _cell_levels(
         self,
@@ -169,9 +175,10 @@ class ExtremeMethods(Results):
         period: ArrayLike,
         when: tuple[Any, ...],
         mass: float,
+        given: Given,
         *how: Any,
     ) -> xr.Dataset:
         """What `plot.return_level` draws, from the arguments of the readers."""
-        contents = self._holding(mass)
+        contents = self._holding(mass, given)
         rules, moments = read_rules(contents, *how), read_moments(contents, *when)
         return levels.cell_levels(find_nearest(contents, *place), period, moments, rules)

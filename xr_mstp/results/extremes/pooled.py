@@ -122,6 +122,11 @@ class Pooled:
         )
         return np.where(np.isnan(found), np.nan, bounded)
 
+    def counterpart(self, level: np.ndarray, reading: Reading, other: Reading) -> np.ndarray:
+        """Draws (draw, n) of what is as rare at the `other` reading as `level` (n,) at its own."""
+        old, new = self._at(reading), self._at(other)
+        return self._bounded(level + new[0] - old[0] + (new[1] / old[1] - 1) * (level - old[0]))
+
     def transform(
         self, draws: np.ndarray, readings: np.ndarray
     ) -> Callable[[np.ndarray, int], np.ndarray]:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xr_mstp import labelling
 from xr_mstp.arguments import pick
+from xr_mstp.inputs.controls import mean_and_sd
 from xr_mstp.model.spans import trend_weights
 from xr_mstp.results.core import alerts, joins
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
@@ -106,6 +107,11 @@ def draws(contents: Contents, label: str, with_likelihood: bool | None) -> xr.Da
         _variables(fit), {**run, **cells, "index": indexes, "other_index": indexes}
     )
     posterior = posterior.assign_coords(labelling.units_coordinate(trend_units(contents)))
+    if contents.controls:
+        sds = mean_and_sd(contents.controls, layout, 0)[1]
+        effects = fit.posterior.curves[..., zone.n_splines :] * zone.scale[..., None] / sds
+        posterior["effect"] = ("chain", "draw", "cell", "index", "control"), effects
+        posterior["control"] = np.array([each.name for each in contents.controls], dtype=object)
     for name in {"range", "index_range"} & set(posterior):
         posterior[name].attrs["units"] = contents.settings.preset.metric
     observed = {"values": (("year", "cell", "index"), zone.values.copy())}

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs.indexes.units import is_percent
-from xr_mstp.results.core.contents import Contents
+from xr_mstp.results.core.contents import ASSOCIATION, Contents
 from xr_mstp.results.core.periods import read_period
 from xr_mstp.results.trends import regional
 from xr_mstp.running.tasks import Outcome
@@ -27,6 +27,8 @@ def _about(contents: Contents) -> dict[str, str]:
     if contents.covariate:
         own = ", each member's own" * contents.covariate.by_member
         facts["covariate"] = contents.covariate.name + own
+    if contents.controls:
+        facts["controls"] = ", ".join(each.name for each in contents.controls)
     if "synthetic" in contents.layout.attrs:
         facts["data"] = "synthetic"
     if contents.lazy:
@@ -78,6 +80,7 @@ def _trends(contents: Contents) -> tuple[str, Table, str]:
     note = "* The 95% interval excludes 0." + " (!) Not converged." * bool(any(marks))
     cut = len(columns) <= found.sizes["index"] or found.sizes["zone"] > _MOST_ROWS or member
     note += f" fit.zone_trend() has {'the rest, and ' * bool(cut)}the intervals."
+    note += f"\n{ASSOCIATION}" * bool(contents.covariate or contents.controls)
     return heading, list(zip(*columns, strict=True)), note
 
 

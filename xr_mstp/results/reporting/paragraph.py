@@ -72,7 +72,7 @@ def describe(contents: Contents) -> str:
     if not fitted:
         raise ValueError("No zone was fitted, so there is nothing to describe. Print the fit.")
     parts = _data(contents, fitted), _model(contents, fitted), _sampling(contents, fitted)
-    further = report.sentences(contents), assumptions(contents)
+    further = report.sentences(contents), assumptions(contents), _attribution(contents)
     text = " ".join(sentence for part in (*parts, *further) for sentence in part)
     cited = (reference for words, reference in _REFERENCES.items() if words in text)
     return f"{text}\n\nReferences\n" + "\n".join(cited)
@@ -156,6 +156,13 @@ def _model(contents: Contents, fitted: Fitted) -> Iterator[str]:
     noise = f"noise from a spatial {family} process with Matérn correlation"
     noise = f"{family} noise" if contents.layout.grid.placeless else noise
     yield f"Each series was modelled as {curve} plus {noise}{together if several else ''}."
+    if controls := contents.controls:
+        names = _listed(["its member's own " * each.by_member + each.name for each in controls])
+        yield (
+            f"The curve also had a straight term in {'each of ' * (len(controls) > 1)}{names}, "
+            "whose effect was pooled between places as the trend was. Trends hold these controls "
+            "fixed, and other results are for their means unless stated."
+        )
     base = "the multivariate spatial skew-t process of Hazra, Reich and Staicu"
     if departures := "; ".join(_departures(settings, several, covariate is not None)):
         yield f"The model builds on {base}, and departs from it as follows: {departures}."
@@ -182,6 +189,20 @@ def _model(contents: Contents, fitted: Fitted) -> Iterator[str]:
         )
     else:
         yield f"A trend is the curve's change from end to end, per {per}."
+
+
+def _attribution(contents: Contents) -> Iterator[str]:
+    if contents.covariate:
+        yield (
+            "An event's probability ratio and change in intensity compare the fitted distributions "
+            f"at two values of {contents.covariate.name}, and are posterior medians. The event's "
+            "own year, if it is among the years fitted, counts like any other."
+        )
+    if against := [each.name for each in (contents.covariate, *contents.controls) if each]:
+        yield (
+            f"The dependence on {_listed(against)} is a statistical association, and no proof of "
+            "a cause."
+        )
 
 
 def _departures(settings: Settings, several: bool, covariate: bool) -> Iterator[str]:

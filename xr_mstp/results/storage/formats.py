@@ -156,6 +156,7 @@ def to_tree(contents: Contents) -> xr.DataTree:
         "xr_mstp_version": contents.version,
         "settings": json.dumps(settings),
         "covariate": json.dumps(contents.covariate and _record(contents.covariate)),
+        "controls": json.dumps([_record(each) for each in contents.controls]),
         "parameters": " ".join(contents.family.posterior.names),
     }
     groups = {
@@ -192,8 +193,10 @@ def from_tree(tree: xr.DataTree) -> Contents:
     count = layout.n_members * len(zoning.labels)
     groups = (tree[f"outcome_{number}"].to_dataset() for number in range(count))
     outcomes = tuple(_outcome(ds, family_of(preset).posterior, covariate) for ds in groups)
+    controls = tuple(map(_series, json.loads(tree.attrs.get("controls", "[]"))))
+    version = tree.attrs["xr_mstp_version"]
     return Contents(
-        layout, zoning, settings, covariate, outcomes, version=tree.attrs["xr_mstp_version"]
+        layout, zoning, settings, covariate, outcomes, version=version, controls=controls
     )
 
 

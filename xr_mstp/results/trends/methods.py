@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from xr_mstp.results.core.base import Results
 from xr_mstp.results.core.periods import Period, check_trend, read_period
 from xr_mstp.results.trends import cells, curves, regional, significance, summaries
-from xr_mstp.typing import Between, Weights
+from xr_mstp.typing import Between, Given, Weights
 
 
 class TrendMethods(Results):
@@ -262,13 +262,17 @@ class TrendMethods(Results):
         period = self._period(start, end, between, definition, extrapolate)
         return regional.zone_trend(self._holding(interval), weights, period, percent)
 
-    def zone_series(self, weights: Weights = None, *, interval: float = 0.95) -> xr.Dataset:
+    def zone_series(
+        self, weights: Weights = None, *, interval: float = 0.95, given: Given = None
+    ) -> xr.Dataset:
         """Each region's area-weighted yearly mean with its curve, in the indexes' units.
 
         Parameters
         ----------
         weights, interval
             As for `zone_trend`.
+        given
+            As for `return_level`. It moves the curve, and not the data.
 
         Returns
         -------
@@ -284,10 +288,12 @@ class TrendMethods(Results):
         >>> south = fit.zone_series().sel(zone="S", index="R95p")
         >>> residuals = south["observed"] - south["expected"]
         """
-        return regional.zone_series(self._holding(interval), weights)
+        return regional.zone_series(self._holding(interval, given), weights)
 
-    def fitted(self, *, interval: float = 0.95) -> xr.Dataset:
+    def fitted(self, *, interval: float = 0.95, given: Given = None) -> xr.Dataset:
         """The curves through time, in the indexes' units.
+
+        Any controls are at their means in all years, or as `given`; see `return_level`.
 
         Returns
         -------
@@ -300,7 +306,7 @@ class TrendMethods(Results):
         --------
         >>> residuals = ds["R95p"] - fit.fitted()["expected"].sel(index="R95p")
         """
-        return curves.fitted(self._holding(interval))
+        return curves.fitted(self._holding(interval, given))
 
     def series(
         self,
@@ -309,6 +315,7 @@ class TrendMethods(Results):
         *,
         reach: float | None = None,
         interval: float = 0.95,
+        given: Given = None,
     ) -> xr.Dataset:
         """`fitted`, and the data as `observed`, over (time, index) for the nearest fitted cell.
 
@@ -319,7 +326,7 @@ class TrendMethods(Results):
         >>> fit.series(29.8, -95.4)["observed"].dims
         ('time', 'index')
         """
-        return curves.series(self._holding(interval), lat, lon, reach)
+        return curves.series(self._holding(interval, given), lat, lon, reach)
 
     def _period(
         self,

@@ -69,7 +69,13 @@ def summary(contents: Contents, period: Period, percent: bool, flat: bool) -> xr
     variables |= assemble(contents, statuses, on_grid, {"status": _STATUS})
     variables |= Result(record_years, on_grid, RECORD_YEARS).of(contents)
     result = contents.dataset(variables, "Trends from a multivariate spatial skew-t process")
-    marks = Result(_converged, on_grid, {"converged": Output({}, _CONVERGED)}).of(contents)
+    return with_convergence(result, contents)
+
+
+def with_convergence(result: xr.Dataset, contents: Contents) -> xr.Dataset:
+    """Add `converged` over (*grid) to a result."""
+    outputs = {"converged": Output({}, _CONVERGED)}
+    marks = Result(_converged, joins.on_grid(contents), outputs).of(contents)
     # A side coordinate of the input gives way to a result of its name.
     return result.drop_vars("converged", errors="ignore").assign(
         converged=marks["converged"].variable
