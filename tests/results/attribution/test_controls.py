@@ -10,7 +10,7 @@ import xarray as xr
 
 import xr_mstp
 from tests.fits import cell_of, every_result, quick, small
-from tests.montecarlo import limit
+from tests.montecarlo import FALSE_ALARM, limit
 
 YEARS = np.arange(1971, 2011)
 _NOISE = np.random.default_rng(5).normal(size=(2, YEARS.size))
@@ -124,8 +124,8 @@ def test_what_a_control_explains_changes_no_other_result(fit, ds, plain, tmp_pat
     check = ours["check"]
     assert abs(check["cross_observed"] - check["cross_replicated"]).max() < 0.1
     assert ours["check"]["cross_observed"].min() > theirs["check"]["cross_observed"].min() + 0.3
-    flags = ["step_year", "own_trend", "early_exceedance", "late_exceedance"]
-    assert fit.check()[flags].to_dataarray().count() <= twin.check()[flags].to_dataarray().count()
+    chances = np.concatenate([v.values.ravel() for k, v in fit.check().items() if "p_value" in k])
+    assert np.nanmin(chances) > FALSE_ALARM / np.isfinite(chances).sum()
 
     # Likelihoods are of the data in their own units, so a control that is fitted costs nothing.
     fits = (each.to_arviz("W")["log_likelihood"]["values"].mean() for each in (fit, twin))
@@ -154,6 +154,14 @@ def test_a_comparison_prefers_the_control_that_acts(ds):
     options = {"zones": "W", "chains": 1, "draws": 40, "warmup": 30, "seed": 1, "folds": 2}
     scores = [ds.mstp.compare("mgp", controls=CONTROLS[name], **options) for name in CONTROLS]
     assert scores[0]["dic"] < scores[1]["dic"] and scores[0]["log_score"] > scores[1]["log_score"]
+
+
+def test_the_checks_pass_over_what_a_control_explains(plain):
+    eruption = xr.DataArray(1.0 * (YEARS == 1992), {"year": YEARS}, name="eruption")
+    forced = plain - 8 * plain.std("time") * eruption.rename(year="time").drop_vars("time")
+    with warnings.catch_warnings(action="ignore"):
+        found = [quick(forced, zones="W", controls=c).check()["odd_year"] for c in (None, eruption)]
+    assert (found[0] == 1992).all() and found[1].isnull().all()
 
 
 def series():

@@ -8,7 +8,7 @@ import numpy as np
 from xr_mstp.plot.checks import Panel
 from xr_mstp.results.core.concerns import KINDS, Examined, examined, worded
 from xr_mstp.results.core.contents import Contents
-from xr_mstp.results.core.findings import Series
+from xr_mstp.results.core.findings import Series, at_usual_controls
 from xr_mstp.results.core.nearest import find_nearest
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.stats.rows import mean_of
@@ -83,12 +83,12 @@ def _flagged(zone: _Subject) -> Iterator[_Subject]:
 def _panel(contents: Contents, subject: _Subject) -> Panel:
     (outcome, found, at), layout, flags = subject, contents.layout, subject.flags()
     assert outcome.zone is not None and outcome.posterior is not None
-    series = Series.of(outcome.zone)
+    series = Series.of(zone := at_usual_controls(outcome.zone, outcome.posterior))
     rows = np.cumsum(series.present).reshape(series.present.shape) - 1
     if len(at) == 1:
         own = series.group[rows[at][series.present[at]][0]]
         observed = series.typical(series.values)[own]
-        curves = series.values - series.residuals(outcome.zone, outcome.posterior)
+        curves = series.values - series.residuals(zone, outcome.posterior)
         expected, where, units = series.typical(curves)[own], f"zone {found.label}", None
     else:
         row, where, units = rows[at], layout.point_label(found.points[at[1]]), layout.units[at[0]]

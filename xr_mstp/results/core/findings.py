@@ -3,6 +3,7 @@
 They are in the core because any result of a lazy fit must be able to warn of them.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,13 +82,22 @@ class Series(NamedTuple):
         return residuals - mean_of(residuals)
 
 
+def at_usual_controls(zone: Zone, posterior: Posterior) -> Zone:
+    """The zone without its controls' effects, which the checks would take for faults or noise."""
+    if not zone.controls.size:
+        return zone
+    effects = np.tensordot(zone.controls, posterior.curve_mean[..., zone.n_splines :], (1, 2))
+    return replace(zone, values=zone.values - zone.scale * effects, controls=0 * zone.controls)
+
+
 def examine(zone: Zone, posterior: Posterior) -> Findings:
     """Run the checks."""
-    series = Series.of(zone)
-    residuals = series.residuals(zone, posterior)
+    series = Series.of(adjusted := at_usual_controls(zone, posterior))
+    residuals = series.residuals(adjusted, posterior)
     # Their spread follows their mean, and their high years stand far apart.
     sparse = near_zero(zone.values)[series.present.any(axis=1)]
-    of_zone = _of_means(series, residuals, sparse) | _of_noise(series, zone, posterior)
+    raw = series if adjusted is zone else Series.of(zone)  # only these show interpolation
+    of_zone = _of_means(series, residuals, sparse) | _of_noise(raw, zone, posterior)
     return Findings(
         _placed(_of_series(series, residuals, sparse[series.group]), series.present),
         _placed(of_zone, series.present.sum(axis=1) > 0),
