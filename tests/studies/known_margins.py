@@ -19,6 +19,7 @@ from xr_mstp.model.noise import simulation
 
 YEARS, BETWEEN = np.arange(1961, 2021), (0.0, 1.2)
 GRID = xr.Dataset(coords={"lat": 30.0 + np.arange(4), "lon": np.arange(5.0)})
+WARMING = 1.2 * ((YEARS - YEARS[0]) / np.ptp(YEARS)) ** 1.5
 MARGINS = ("gev", "normal")
 
 
@@ -51,18 +52,19 @@ def distribution(name, warming):
     return stats.genextreme(-0.12, (size + above) * ratio - above * spread, scale * spread)
 
 
+def _root():
+    lat, lon = (each.values.ravel() for each in xr.broadcast(GRID.lat, GRID.lon))
+    return simulation.spatial_root(coordinates(lat, lon, "km"), 150, 1, 0.9)
+
+
 def draw(name, seed):
     """One synthetic Dataset, and its covariate."""
-    rng, (lat, lon) = np.random.default_rng(seed), xr.broadcast(GRID.lat, GRID.lon)
-    root = simulation.spatial_root(
-        coordinates(lat.values.ravel(), lon.values.ravel(), "km"), 150, 1, 0.9
-    )
-    field = (rng.standard_normal((YEARS.size, lat.size)) @ root.T).reshape(-1, *lat.shape)
-    warming = 1.2 * ((YEARS - YEARS[0]) / np.ptp(YEARS)) ** 1.5
-    values = distribution(name, warming).ppf(stats.norm.cdf(field))
+    rng, (lat, _) = np.random.default_rng(seed), xr.broadcast(GRID.lat, GRID.lon)
+    field = (rng.standard_normal((YEARS.size, lat.size)) @ _root().T).reshape(-1, *lat.shape)
+    values = distribution(name, WARMING).ppf(stats.norm.cdf(field))
     attrs = {"units": TRUTHS[name].units}
     ds = GRID.assign(x=(("year", "lat", "lon"), values, attrs)).assign_coords(year=YEARS)
-    covariate = xr.DataArray(warming, {"year": YEARS}, name="warming", attrs={"units": "K"})
+    covariate = xr.DataArray(WARMING, {"year": YEARS}, name="warming", attrs={"units": "K"})
     return ds.assign_attrs(synthetic="true"), covariate
 
 
@@ -120,6 +122,40 @@ def against_the_right_power(name, fits):
     }
 
 
+def information_bound(name, prior_sd=0.55):
+    """What not knowing the power must cost: the ratio of Cramér-Rao bounds on a change's SD.
+
+    It is for an estimator that knows the margins to be one GEV in all cells, has our prior on the
+    power, and sees as many independent series as the zone's mean is worth.
+    """
+    (_, power, growth), root = TRUTHS[name], _root()
+
+    def gev(parameters, warming):
+        mean, growth, scale, shape, power = parameters
+        ratio = 1 + growth * warming
+        scale = scale * ratio**power
+        return stats.genextreme(-shape, mean * ratio - scale * stats.genextreme.mean(-shape), scale)
+
+    truth = np.array([1.2, growth, 0.295, 0.12, power])
+
+    def gradient(of):
+        return np.array([of(truth + step) - of(truth - step) for step in 1e-5 * np.eye(5)]) / 2e-5
+
+    values = gev(truth, WARMING).ppf((np.arange(2000)[:, None] + 0.5) / 2000)
+    score = gradient(lambda each: gev(each, WARMING).logpdf(values)).reshape(5, -1)
+    information = score @ score.T / len(values) / np.mean(root @ root.T)
+    information[-1, -1] += prior_sd**-2
+    found = {}
+    for period in (10, 100):
+        level = gradient(lambda each, p=period: gev(each, np.array(BETWEEN)).isf(1 / p))
+        change = level[:, 1] - level[:, 0]
+        free, given = (
+            change[:n] @ np.linalg.solve(information[:n, :n], change[:n]) for n in (5, 4)
+        )
+        found[period] = np.sqrt(free / given)
+    return found
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=100)
@@ -132,3 +168,5 @@ if __name__ == "__main__":
         table = pd.DataFrame({name: each[what] for name, each in found.items()}).T
         print(f"\nSynthetic data, 95% intervals: {what}")
         print(table.round(2 if what == "width" else 0).to_string())
+    bounds = {name: information_bound(name) for name in TRUTHS if TRUTHS[name].units == "mm"}
+    print(f"\nThe width of a change, at the information bound\n{pd.DataFrame(bounds).T.round(2)}")

@@ -33,6 +33,8 @@ def ends(ds, years, count, response=None):
     for name, part in (("first", years[:count]), ("last", years[-count:])):
         each = passed(ds, fit, 10, part, response)
         found[name] = each.mean(set(each.dims) - {"index"}).to_pandas()
+        yearly = each.mean(set(each.dims) - {"index", "year"})
+        found[f"{name}, standard error"] = yearly.std("year", ddof=1).to_pandas() / np.sqrt(count)
     return pd.DataFrame(found)
 
 

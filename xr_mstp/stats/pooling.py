@@ -59,6 +59,17 @@ class Residuals(NamedTuple):
         return new
 
 
+def absolute(residuals: np.ndarray) -> np.ndarray:
+    """What each of the centred `residuals` (T, n) adds to their mean absolute value; 0 in a gap.
+
+    A value also moves the centre. Where most residuals have one sign, as skewed ones do, that
+    changes all their sizes, and an error that left this out would be too small.
+    """
+    values = np.nan_to_num(residuals)
+    lean = np.sum(np.sign(-values), axis=0) / np.sum(~np.isnan(residuals), axis=0)
+    return np.abs(values) + lean * values
+
+
 def pool(
     residuals: np.ndarray,
     weights: np.ndarray,
@@ -87,9 +98,7 @@ def pool(
     def reweighted(x: np.ndarray) -> np.ndarray:
         return (weights @ (x * known)) / (weights @ known)
 
-    # The mean absolute residual, with the effect that reweighting has on it through the centre.
-    lean = np.sum(np.sign(-values), axis=0) / known.sum(axis=0)
-    sizes = np.abs(values) + lean * values
+    sizes = absolute(residuals)
     size = (sizes.sum(axis=0) / known.sum(axis=0)).clip(np.finfo(float).tiny)
     wobble = np.log(reweighted(sizes / size).clip(0.05))
     wobble -= wobble.mean(axis=1, keepdims=True)  # the zone's part is left to the tails

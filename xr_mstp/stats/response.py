@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from xr_mstp.stats.lines import known_mean
+from xr_mstp.stats.pooling import absolute
 
 # Below this share of its mean, a curve fades toward its zero and does not cross it.
 _LEAST_LINEAR = 0.5
@@ -61,8 +62,24 @@ class Response:
         factors = np.exp(power * x)
         return mean - factors * self.mean, factors
 
+    def unmoved(
+        self, data: np.ndarray, change: np.ndarray, unseen: np.ndarray, power: float
+    ) -> np.ndarray:
+        """The `data` (T, n) as they would have been with no `change` in their curves.
+
+        A value's factor comes from the change that the curve would have were that value `unseen`.
+        A very large one would otherwise raise its own factor, and leave the tail too light.
+        """
+        mean, x = self._moves(change, power)[0], self._moves(unseen, power)[1]
+        return self.mean + (data - mean) * np.exp(-power * x)
+
     def learn(
-        self, data: np.ndarray, change: np.ndarray, weights: np.ndarray, prior: tuple[float, float]
+        self,
+        data: np.ndarray,
+        change: np.ndarray,
+        unseen: np.ndarray,
+        weights: np.ndarray,
+        prior: tuple[float, float],
     ) -> tuple[float, np.ndarray]:
         """The power that leaves the sizes of the residuals without a trend, and replicates (B,).
 
@@ -71,27 +88,30 @@ class Response:
 
         Parameters
         ----------
-        data, change : ndarray, shape (T, n)
-            The values, with NaN gaps, and the change in their curves.
+        data, change, unseen : ndarray, shape (T, n)
+            As for `unmoved`. The data have NaN gaps.
         weights : ndarray, shape (B, T)
             Independent exponentials.
         prior : (float, float)
             The mean and SD of a normal.
         """
         known, power = ~np.isnan(data), prior[0]
+        # Against the curve that saw each value, the power comes out too high, since large values
+        # raise it. Against the one that did not, it is too low, since chance bends dilute it.
+        between = (change + unseen) / 2
         for _ in range(_NEWTON_STEPS):
-            mean, x = self._moves(change, power)
-            sizes = np.where(known, np.abs(data - mean - known_mean(data - mean)), 0)
+            mean, x = self._moves(change, power)[0], self._moves(between, power)[1]
+            sizes = absolute(data - mean - known_mean(data - mean))
             x = known * (x - np.sum(known * x, axis=0) / known.sum(axis=0))
             relative = sizes * np.exp(-power * x)
             relative *= known.sum(axis=0) / relative.sum(axis=0).clip(np.finfo(float).tiny)
             scores, slope = np.sum((relative - 1) * x, axis=1), np.sum(relative * x * x)
             scatter = np.sum(np.square(scores - scores.mean())).clip(np.finfo(float).tiny)
-            evidence = slope / scatter
+            evidence = slope / scatter / _CAUTION**2
             precision = prior[1] ** -2 + evidence * slope
             power += (evidence * scores.sum() - (power - prior[0]) / prior[1] ** 2) / precision
         errors = (weights - 1) @ (scores - scores.mean()) / np.sqrt(scatter * precision)
-        return power, power - _CAUTION * (errors - errors.mean())  # reflected, as the tails are
+        return power, power - (errors - errors.mean())  # reflected, as the tails are
 
 
 def _faded(growth: np.ndarray) -> np.ndarray:

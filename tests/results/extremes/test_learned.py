@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import xr_mstp
 from tests.fits import quick
@@ -111,11 +112,56 @@ def test_the_power_is_found_and_its_replicates_show_its_error(power):
     for _ in range(60):
         noise = rng.standard_normal((80, 1)) + rng.standard_normal((80, 10))
         data = mean + change + (1 + change / mean) ** power * noise
-        best, replicates = response.learn(data, change, rng.exponential(size=(200, 80)), (0.5, 5))
+        weights = rng.exponential(size=(200, 80))
+        best, replicates = response.learn(data, change, change, weights, (0.5, 5))
         found.append((best - power, replicates.std()))
     errors, claimed = np.transpose(found)
     assert abs(errors.mean()) < limit(3) * errors.std() / np.sqrt(60)
     assert abs(np.log(errors.std() / claimed.mean())) < limit(3) / np.sqrt(2 * 59)
+
+
+def test_the_powers_error_is_not_understated_for_skewed_data_about_a_fitted_curve():
+    rng, found, time = np.random.default_rng(0), [], np.linspace(-1, 1, 80)[:, None]
+    for _ in range(300):
+        data = 20 + 8 * time + rng.gamma(1.5, size=time.shape)
+        change = time * np.sum(time * data) / np.sum(time**2)
+        response = Response(data.mean(axis=0), np.ones(1), np.zeros(1), 0.0)
+        weights = rng.exponential(size=(50, 80))
+        best, replicates = response.learn(data, change, change, weights, (0, 5))
+        found.append(best / replicates.std())
+    assert np.log(np.std(found)) < limit(1) / np.sqrt(2 * 299)
+
+
+@pytest.mark.thorough
+def test_a_wet_year_in_a_desert_does_not_hide_in_its_own_spread():
+    """It raises the curve, and so the factor that it is divided by."""
+    rng, truth, passed = np.random.default_rng(0), stats.gamma(0.6, scale=10), []
+    like = known_margins.draw("gev", 0)[0]
+    for _ in range(30):
+        field = 0.6 * rng.standard_normal((60, 1, 1)) + 0.8 * rng.standard_normal(like.x.shape)
+        fit = quick(like.copy(data={"x": truth.ppf(stats.norm.cdf(field))}), regions="all")
+        passed.append(100 * truth.sf(fit.return_level(100, [1975, 1990, 2005]).level).mean())
+    assert np.mean(passed) - limit(1, 29) * np.std(passed, ddof=1) / np.sqrt(30) < 1.1
+
+
+def test_years_that_a_series_lacks_do_not_widen_its_spread():
+    contents = growing()._contents
+    (outcome,) = contents.outcomes
+    early = (np.arange(60) < 40)[:, None, None] & (np.arange(20) == 0)[:, None]
+    zone = replace(outcome.zone, values=np.where(early, np.nan, outcome.zone.values))
+    # An error of the slope that vanishes in the middle of the series' own years
+    lever = np.linalg.lstsq(zone.regressors, zone.clock - zone.clock[40:].mean())[0]
+    spreads = []
+    for size in (0, 0.3):
+        covariance = outcome.posterior.curve_covariance.copy()
+        covariance[0] += size * np.outer(lever, lever)
+        changed = replace(outcome.posterior, curve_covariance=covariance)
+        fit = replace(zone_fit(growing()), zone=zone, posterior=changed)
+        rule = pooled.Rule("x", True, 1, kind_of("x", "mm"), "shift")
+        estimate = pooled.pooled_margin(fit, 0, slice(None), rule).estimate
+        spreads.append(estimate.residuals.spreads[:, 0].mean())
+    added = 0.3 * zone.clock[40:].var() * zone.scale[0, 0] ** 2 / estimate.response.sd[0] ** 2
+    assert 1 < spreads[1] / spreads[0] < np.sqrt(1 + added)
 
 
 @pytest.mark.thorough

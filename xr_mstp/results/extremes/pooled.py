@@ -24,8 +24,9 @@ _REPLICATES = 400
 _ROUNDING = 1e-5  # interpolation in single precision leaves seasons of 366.0001 days
 _NODES = np.sinh(np.linspace(-4, 4, 65))
 # The mean and SD of the power's prior. Without a true zero it is per SD of change in the curve.
-_AMOUNT_PRIOR, _COUNT_PRIOR = (0.75, 0.5), (0.5, 0.5)
+_AMOUNT_PRIOR, _COUNT_PRIOR = (0.75, 0.55), (0.5, 0.55)
 _TEMPERATURE_PRIOR, _OTHER_PRIOR = (0.0, 0.05), (0.0, 0.15)
+_MOST_LEVERAGE = 0.5
 
 Reading = float | np.ndarray  # of the clock: one for all series, or one for each
 
@@ -202,23 +203,25 @@ def _estimate(
     sd = np.sqrt(known_mean(np.square(data - mean - change)))
     location = known_mean(basis @ fit.posterior.curve_mean[cells, index].T + 0 * data)
     lift = mean - fit.zone.centre[cells, index] - fit.zone.scale[cells, index] * location
+    # A value's pull on its own curve is the curve's posterior variance over that of the noise.
+    variances = np.where(np.isnan(data), np.nan, _variances(curves, basis))
+    leverage = np.minimum(variances / sd**2, 0 if rule.plain else _MOST_LEVERAGE)
+    unseen = change - np.nan_to_num(leverage / (1 - leverage) * (data - mean - change))
     if rule.response == "learned":
         response = Response(mean, sd, lift, kind.lower, kind.upper)
-        power, powers = response.learn(data, change, weights, _prior_of(kind))
+        power, powers = response.learn(data, change, unseen, weights, _prior_of(kind))
     else:
         zero = 0.0 if _needs_zero(rule.response) else -np.inf
         response = Response(mean, sd, lift * (not rule.plain), zero)
         power = float(rule.response == "scale" if rule.plain else rule.response)
         powers = np.full(_REPLICATES, power)
 
-    offsets, factors = response.follow(change, power)
-    residuals = (data - offsets) / factors
+    residuals = response.unmoved(data, change, unseen, power)
     base = known_mean(residuals)
     residuals -= base
     # Residuals are too small by what the mean and the curve have taken out of them.
-    errors = (curves - typical).swapaxes(0, 1) @ np.linalg.qr(basis).R.T
-    taken = np.sum(errors**2, axis=(1, 2)) / len(curves) / len(basis) / known_mean(residuals**2)
-    residuals *= np.sqrt(1 + 1 / np.sum(~np.isnan(data), axis=0) + taken.clip(0, 0.5))
+    taken = np.minimum(known_mean(variances) / known_mean(residuals**2), _MOST_LEVERAGE)
+    residuals *= np.sqrt(1 + 1 / np.sum(~np.isnan(data), axis=0) + taken)
     pooled = pool(
         residuals,
         weights,
@@ -227,6 +230,12 @@ def _estimate(
         one_shape=rule.plain,
     )
     return Estimate(kind, response, power, powers[:, None], base, pooled)
+
+
+def _variances(curves: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The variance (T, n) of the draws of `curves` (B, n, L) in each year of the `basis`."""
+    apart = (curves - curves.mean(axis=0)).swapaxes(0, 1)
+    return np.vecdot(basis @ (apart.mT @ apart / len(curves)), basis).T
 
 
 def _prior_of(kind: Kind) -> tuple[float, float]:
