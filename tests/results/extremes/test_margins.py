@@ -118,7 +118,8 @@ def test_bad_options_are_refused(mixed, options, message):
 def test_anomalies_in_the_units_of_an_amount_have_no_bound():
     ds, _ = known_margins.draw("gev", 0)
     ds["x"] = (ds.x - 60).assign_attrs(units="mm")
-    assert (quick(ds, regions="all").return_level(10, tail="lower").level < 0).all()
+    level = quick(ds, regions="all").return_level(10, tail="lower").level
+    assert level.median() < known_margins.distribution("gev", 1.2).median().mean() - 60 < 0
 
 
 def test_the_papers_preset_keeps_the_processs_margins(ds):

@@ -54,14 +54,7 @@ def test_every_released_format_opens_whole(version):
             for variable in saved.data_vars:
                 np.testing.assert_allclose(found[variable], saved[variable], rtol=1e-4, atol=1e-5)
     assert fit.sel(member="b").draws("W").log_likelihood["values"].notnull().all()
-    # A series that lacks an end of its index's record has a trend, but no change between the ends.
-    years = fit.summary().where(fit.trend().notnull())
-    first, last = (
-        years.get("series_first_year", years.first_year),
-        years.get("series_last_year", years.last_year),
-    )
-    whole = (first == first.min(["lat", "lon"])) & (last == last.max(["lat", "lon"]))
-    assert whole.any() and (fit.level_change(50).change.notnull() == whole).all()
+    assert (fit.level_change(50).change.notnull() == fit.trend().notnull()).all()
 
 
 def test_every_field_has_a_name_in_the_file():
