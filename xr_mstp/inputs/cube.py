@@ -1,5 +1,6 @@
 """Read any Dataset of yearly indexes as an array over members, years, points and indexes."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -144,6 +145,7 @@ def read_cube(
     names = find_indexes(ds, grid, time_dim, indexes)
     variables = {name: _squeeze(ds.variables[name], grid) for name in names}
     extra_sizes = _extra_sizes(variables, (time_dim, *grid.dims))
+    coords = own_coordinates(ds, grid, time, tuple(extra_sizes))
     layout = Layout(
         indexes=tuple(names),
         units=tuple(units_of(v) for v in variables.values()),
@@ -154,10 +156,11 @@ def read_cube(
         grid=find_stations(grid, variables, extra_sizes),
         time_dim=time_dim,
         extra_sizes=extra_sizes,
-        coords=own_coordinates(ds, grid, time, tuple(extra_sizes)).assign_coords(
-            own_mapping(ds, grid)
-        ),
+        coords=coords.assign_coords(own_mapping(ds, grid)),
         attrs={str(key): str(value) for key, value in ds.attrs.items() if isinstance(value, str)},
+        site_fields=site_fields(ds, grid, time_dim).drop_vars(
+            list(coords.variables), errors="ignore"
+        ),
     )
     if "index" in (time_dim, *grid.dims, *extra_sizes):
         raise ValueError(
@@ -188,6 +191,23 @@ def own_coordinates(ds: xr.Dataset, grid: Grid, time: str, extra: tuple[str, ...
         for key in (*REFERENCE_ATTRS, "coordinates", "_FillValue", "missing_value"):
             variable.attrs.pop(key, None)
     return coords
+
+
+def site_fields(ds: xr.Dataset, grid: Grid, time_dim: str | None) -> xr.Dataset:
+    """The numbers that vary over the grid alone, as coordinates. What is on disk stays there."""
+    found = {}
+    for name, variable in ds.variables.items():
+        dims = set(variable.dims) - {time_dim}
+        if not (dims <= set(grid.dims) and variable.dtype.kind in "iufb") or (
+            grid.dims and not dims
+        ):
+            continue
+        if time_dim not in variable.dims:
+            found[name] = variable.copy(deep=variable._in_memory)
+        elif name in ds.coords and variable._in_memory:  # a long table repeats them in every year
+            with contextlib.suppress(ValueError):
+                found[name] = static(ds, str(name), time_dim)
+    return xr.Dataset(coords=found)
 
 
 def _without_other_grids(ds: xr.Dataset, names: Sequence[str]) -> xr.Dataset:

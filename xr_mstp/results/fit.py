@@ -1,6 +1,7 @@
 """`Fit`: a fit as a whole. Each topic's results are in the `methods.py` of its folder."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -64,7 +65,8 @@ class Fit(TrendMethods, ExtremeMethods, AttributionMethods, DependenceMethods, C
             graph.run(contents.outcomes, contents.chains, self._progress)
         )
         contents.alert()
-        return Fit(contents)
+        layout = replace(contents.layout, site_fields=contents.layout.site_fields.compute())
+        return Fit(replace(contents, layout=layout))
 
     def persist(self) -> "Fit":
         """Run each chain once and keep the draws on the workers; results stay dask-backed.

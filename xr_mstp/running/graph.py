@@ -60,6 +60,11 @@ def is_lazy(value: Any) -> bool:
     return isinstance(value, Delayed)
 
 
+def deferred(value: Any) -> Delayed:
+    """A task for a dask array's values, or for any `value` that many tasks are to share."""
+    return delayed(value, traverse=False)
+
+
 def apply(
     function: Callable[..., Any], values: Sequence[Any], *constants: Any, name: str = ""
 ) -> Any:

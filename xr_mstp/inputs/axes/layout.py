@@ -1,5 +1,6 @@
 """What an input looks like, without its data: enough to put results back on its grid."""
 
+import dataclasses
 import json
 import math
 from collections.abc import Mapping, Sequence
@@ -37,6 +38,9 @@ class Layout:
         The input's own coordinates.
     attrs : dict
         The input's text attributes.
+    site_fields : Dataset
+        Its other numbers with one value for each point, such as elevation, which can serve as
+        predictors. Results do not carry them, and a lazy fit has not read them yet.
     """
 
     indexes: tuple[str, ...]
@@ -50,6 +54,7 @@ class Layout:
     extra_sizes: dict[str, int]
     coords: xr.Dataset
     attrs: dict[str, str]
+    site_fields: xr.Dataset = dataclasses.field(default_factory=xr.Dataset)
 
     @cached_property
     def lat(self) -> np.ndarray:
@@ -230,6 +235,9 @@ class Layout:
             "coordinates": coordinates,
             "attrs": self.attrs,
         }
+        if self.site_fields.variables:
+            more, record["site_fields"] = store_coordinates(self.site_fields, "site_field")
+            arrays |= more
         return xr.Dataset(arrays, attrs={"layout": json.dumps(record)})
 
     @classmethod
@@ -239,6 +247,7 @@ class Layout:
         coords = restore_coordinates(ds, record["coordinates"])
         (lat, lon, dims), unknown = record["grid"], [""] * len(record["indexes"])
         occupied = tuple(record["occupied"]) if record.get("occupied") else None
+        fields = record.get("site_fields")
         return cls(
             indexes=tuple(record["indexes"]),
             units=tuple(record["units"]),
@@ -251,6 +260,7 @@ class Layout:
             extra_sizes=record["extra_sizes"],
             coords=coords,
             attrs=record["attrs"],
+            site_fields=restore_coordinates(ds, fields) if fields else xr.Dataset(),
         )
 
     def _of_places(self, axis: xr.Variable) -> np.ndarray:

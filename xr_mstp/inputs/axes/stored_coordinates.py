@@ -13,7 +13,9 @@ import xarray as xr
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
 
-def store_coordinates(coords: xr.Dataset) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+def store_coordinates(
+    coords: xr.Dataset, stem: str = "coordinate"
+) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
     """Split a Dataset of coordinates into plain numeric variables and a JSON-ready record."""
     levels = {
         dim: list(index.names)
@@ -34,7 +36,7 @@ def store_coordinates(coords: xr.Dataset) -> tuple[dict[str, xr.Variable], dict[
         if zone:
             entry["time_zone"] = str(zone)
         if values.dtype.kind == "f":
-            entry["variable"] = key = f"coordinate_{number}"
+            entry["variable"] = key = f"{stem}_{number}"
             arrays[key] = xr.Variable(f"{key}_size", values.ravel())
         else:
             entry["values"] = _to_json(values.ravel())

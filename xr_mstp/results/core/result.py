@@ -16,6 +16,7 @@ import xarray as xr
 
 from xr_mstp import labelling
 from xr_mstp.arguments import MAX_GB
+from xr_mstp.inputs.axes.layout import Layout
 from xr_mstp.model.settings import Settings
 from xr_mstp.results.core.contents import Contents, Output, ZoneFit
 from xr_mstp.results.core.joins import Found, Join
@@ -75,8 +76,8 @@ def assemble(
     contents: Contents, found: Iterable[Any], join: Join[T, Any], outputs: Mapping[str, Output]
 ) -> dict[str, xr.DataArray]:
     """Join and label what was `found` in each outcome: a `Found`, None, or a task for either."""
-    layout, count = contents.layout, len(contents.zoning.labels)
-    _check_size(contents, outputs, join.last)
+    count = len(contents.zoning.labels)
+    check_size(contents, outputs, join.last)
     found = list(found)  # only now is the work done
     members = [
         graph.apply(_combine, found[start : start + count], join.combine)
@@ -86,23 +87,32 @@ def assemble(
     arrays = {}
     for name, output in outputs.items():
         sizes = {**output.sizes, **join.last}
-        of = next(iter(outputs)) if name in ("lower", "upper") else name  # what they bound
         rows = [
             graph.apply(_array, [member, alert], join.array, name, output, name=name)
             for member in members
         ]
-        array = layout.label(
-            graph.stack(rows, tuple(sizes.values()), output.dtype),
-            ("member", *sizes),
-            name=name,
-            attrs={**output.attrs, **labelling.origin_attrs(layout)}
-            | labelling.temperature_attrs(of, output.attrs, layout.units_metadata),
-        )
+        values = graph.stack(rows, tuple(sizes.values()), output.dtype)
+        array = labelled(contents.layout, values, sizes, name, outputs)
         arrays[name] = array.assign_coords(join.coords) if join.coords else array
     return arrays
 
 
-def _check_size(contents: Contents, outputs: Mapping[str, Output], last: Mapping[str, int]) -> None:
+def labelled(
+    layout: Layout, values: Any, dims: Iterable[str], name: str, outputs: Mapping[str, Output]
+) -> xr.DataArray:
+    """The variable `name` of the `outputs`, from its `values` over the members and the `dims`."""
+    attrs = outputs[name].attrs
+    of = next(iter(outputs)) if name in ("lower", "upper") else name  # what they bound
+    return layout.label(
+        values,
+        ("member", *dims),
+        name=name,
+        attrs={**attrs, **labelling.origin_attrs(layout)}
+        | labelling.temperature_attrs(of, attrs, layout.units_metadata),
+    )
+
+
+def check_size(contents: Contents, outputs: Mapping[str, Output], last: Mapping[str, int]) -> None:
     """Refuse a result that would not fit in memory."""
     each = sum(math.prod(o.sizes.values()) * np.dtype(o.dtype).itemsize for o in outputs.values())
     members = 1 if contents.lazy else contents.layout.n_members
