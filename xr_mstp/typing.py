@@ -19,6 +19,8 @@ Names: TypeAlias = str | Sequence[str] | None
 Polygons: TypeAlias = Union[
     "regionmask.Regions", "geopandas.GeoDataFrame", "geopandas.GeoSeries", "shapely.Geometry", str
 ]
+# Anything with latitudes and longitudes.
+Located: TypeAlias = xr.Dataset | xr.DataArray | xr.Coordinates
 # Polygons, "all", or labels on the grid.
 Regions: TypeAlias = Polygons | xr.DataArray | None
 # Polygons, or a mask or weights on the grid.

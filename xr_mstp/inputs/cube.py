@@ -23,7 +23,7 @@ from xr_mstp.inputs.values.quantities import dequantified
 from xr_mstp.inputs.values.truncation import check_whole
 
 # Results use these names, so a side coordinate of the input that has one is not carried over.
-_RESULT_NAMES = ("index", "other_index", "units", "zone", "status")
+RESULT_NAMES = ("index", "other_index", "units", "zone", "status")
 _CELL = "mstp_cell"
 _SLAB_BYTES = 2**26
 
@@ -171,16 +171,18 @@ def read_cube(
     return Cube(layout, tuple(variables.values()))
 
 
-def own_coordinates(ds: xr.Dataset, grid: Grid, time: str, extra: tuple[str, ...]) -> xr.Dataset:
+def own_coordinates(
+    ds: xr.Dataset, grid: Grid, time: str | None, extra: tuple[str, ...]
+) -> xr.Dataset:
     """Copy the coordinates that results carry, without references to what stays behind."""
-    time_dim = str(ds[time].dims[0])
+    time_dim = time and str(ds[time].dims[0])
     dims = {time_dim, *grid.dims, *extra}
-    ds = ds.set_coords([time, grid.lat_name, grid.lon_name])
+    ds = ds.set_coords({time, grid.lat_name, grid.lon_name} & set(ds.variables))
     keep = {time, grid.lat_name, grid.lon_name} | {
         name
         for name, variable in ds.coords.variables.items()
         if variable.ndim == 1 and variable.dims[0] in dims and variable.chunks is None
-        if name in ds.xindexes or name not in _RESULT_NAMES
+        if name in ds.xindexes or name not in RESULT_NAMES
     }
     coords = ds.drop_vars(set(ds.variables) - keep).drop_attrs(deep=False)
     for name in (grid.lat_name, grid.lon_name):

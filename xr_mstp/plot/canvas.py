@@ -77,7 +77,8 @@ class Panels:
         width = max(1.8, 0.98 * share * self.figure.get_figwidth())
         origins = list(origins)
         held = dict.fromkeys(f"With {each['controls']}." for each in origins if "controls" in each)
-        paragraphs = " ".join(filter(None, [*notes, *held])), _origin(origins)
+        kriged = dict.fromkeys(each.get("interpolation") for each in origins)
+        paragraphs = " ".join(filter(None, [*notes, *held, *kriged])), _origin(origins)
         text = "\n".join(wrap(each, width) for each in paragraphs if each)
         style = {"fontsize": "x-small", "color": "0.25", "ha": "left", **PLAIN}
         if text and self.ours:

@@ -1,17 +1,14 @@
 """`Fit.plot`: the figures of one fit."""
 
 from functools import cached_property, partial
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
 from xr_mstp.arguments import pick
 from xr_mstp.plot import (
-    canvas,
     chains,
     checks,
     curves,
@@ -20,19 +17,17 @@ from xr_mstp.plot import (
     levels,
     maps,
     rarity,
-    scales,
 )
 from xr_mstp.plot.drawable import Drawable
+from xr_mstp.plot.map_methods import MapPlots
 from xr_mstp.plot.wording import Wording
 from xr_mstp.typing import Axes, Bounds, Choice, Colormap, Given, Levels, Names, Polygons, Response
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEAST_T = 3  # so that a map with nothing significant is pale
 
-
-class FitPlots:
+class FitPlots(MapPlots):
     """The figures of a fit, as ``fit.plot``.
 
     Each method returns the matplotlib figure. It makes a new one unless `ax` gives one Axes for
@@ -53,72 +48,6 @@ class FitPlots:
         """
         self._check()
         return maps.zones(self._places, ax, labelling.origin_attrs(self._layout))
-
-    def trend(
-        self,
-        indexes: Names = None,
-        *,
-        start: int | None = None,
-        end: int | None = None,
-        percent: bool = False,
-        between: tuple[float, float] | None = None,
-        definition: str | None = None,
-        stipple: bool = True,
-        fdr: float | None = None,
-        limit: float | None = None,
-        cmap: Colormap = None,
-        ax: Axes = None,
-    ) -> "Figure":
-        """Map the trends, each index in its own panel and on its own scale, centred on zero.
-
-        Parameters
-        ----------
-        indexes : str or sequence of str, optional
-            By default all.
-        start, end, percent, between, definition
-            As for `Fit.trend`.
-        stipple : bool
-            Mark what `Fit.significant` does: cells by dots, or by hatching if they are too small
-            for those, and stations by black rims.
-        fdr : float, optional
-            Mark at this false discovery rate; by default where abs(t) > 2.
-        limit : float, optional
-            The scale runs from −`limit` to `limit`; by default to a round number that covers
-            about 95% of the cells, with arrows for the rest.
-        cmap : str or Colormap, optional
-            By default each index has its own, in which wetter is green and warmer is red.
-        ax : Axes or sequence of Axes, optional
-            One for each index.
-
-        Examples
-        --------
-        >>> figure = fit.plot.trend("R95p", percent=True, fdr=0.05)
-        """
-        period = {"start": start, "end": end, "between": between, "definition": definition}
-        return self._map("trend", indexes, period, stipple, fdr, limit, cmap, ax, percent=percent)
-
-    def t_value(
-        self,
-        indexes: Names = None,
-        *,
-        start: int | None = None,
-        end: int | None = None,
-        between: tuple[float, float] | None = None,
-        definition: str | None = None,
-        stipple: bool = True,
-        fdr: float | None = None,
-        limit: float | None = None,
-        cmap: Colormap = None,
-        ax: Axes = None,
-    ) -> "Figure":
-        """Map the t-values, with all panels on one scale. The arguments are those of `trend`.
-
-        Examples
-        --------
-        >>> figure = fit.plot.t_value("R95p", start=1981)
-        """
-        period = {"start": start, "end": end, "between": between, "definition": definition}
-        return self._map("t_value", indexes, period, stipple, fdr, limit, cmap, ax)
 
     def chi_cross(
         self, *, period: ArrayLike | None = None, zone: str | None = None, ax: Axes = None
@@ -287,46 +216,6 @@ class FitPlots:
         cell = cell.sel(index=names).squeeze(self._layout.extra_dims)
         return levels.return_level(cell, self._wording, interval, ax)
 
-    def level(
-        self,
-        period: float,
-        indexes: Names = None,
-        *,
-        year: int | None = None,
-        at: float | None = None,
-        given: Given = None,
-        tail: Choice = None,
-        margins: str | None = None,
-        bounds: Bounds = None,
-        response: Response = None,
-        extrapolate: bool = False,
-        cmap: Colormap = None,
-        ax: Axes = None,
-    ) -> "Figure":
-        """Map the return level of one period, each index in its own panel and on its own scale.
-
-        Parameters
-        ----------
-        period : float
-            The return period in years.
-        indexes, cmap, ax
-            As for `trend`.
-        year, at, given, tail, margins, bounds, response, extrapolate
-            As for `Fit.return_level`, with one year or one value of the covariate.
-
-        Examples
-        --------
-        >>> figure = fit.plot.level(100, "R95p", year=2010)
-        """
-        names = self._check(indexes)
-        if any(np.asarray(each).ndim for each in (period, year, at)):
-            raise ValueError("A map shows one period at one moment. Give one number for each.")
-        how: dict[str, Any] = {"tail": tail, "margins": margins, "bounds": bounds}
-        how |= {"response": response, "extrapolate": extrapolate, "given": given}
-        found = self._computed.return_level(period, year, at=at, **how).isel(period=0)
-        values = {name: self._mapped(found["level"], name) for name in names}
-        return rarity.levels(self._places, found, values, self._wording, cmap, ax)
-
     def return_period(
         self,
         year: int,
@@ -440,64 +329,6 @@ class FitPlots:
         slow = chains["zone"].values[~chains["converged"].values]
         return geometry.lay_out(self._layout, self._zoning, self._flat(fitted), tuple(slow))
 
-    def _check(self, indexes: Names = None, limit: float | None = None) -> list[str]:
-        """Refuse what cannot be drawn before anything is sampled; give the indexes to draw."""
-        canvas.require_matplotlib()
-        canvas.refuse_members(self._layout.extra_sizes, "fit", ".plot")
-        if limit is not None and not (isinstance(limit, Real) and 0 < limit < np.inf):
-            raise ValueError(f"limit must be one positive number, not {limit!r}.")
-        known = self._layout.indexes
-        return list(known) if indexes is None else pick(indexes, known, "index")
-
-    def _flat(self, field: xr.DataArray) -> np.ndarray:
-        return self._layout.grid.flat(field.variable.squeeze(self._layout.extra_dims))
-
-    def _map(
-        self,
-        statistic: str,
-        indexes: Names,
-        period: dict[str, Any],
-        stipple: bool,
-        fdr: float | None,
-        limit: float | None,
-        cmap: Colormap,
-        ax: Axes,
-        **units: bool,
-    ) -> "Figure":
-        """Map `Fit.trend` or `Fit.t_value`. The `period` goes to it and to `Fit.significant`."""
-        names, words = self._check(indexes, limit), self._wording
-        if fdr is not None and not stipple:
-            raise ValueError("fdr sets the stippling, but stipple is False. Drop one of them.")
-        field = getattr(self._computed, statistic)(**period, **units).sel(index=names)
-        signs = self._computed.significant(fdr, **period).sel(index=names) if stipple else None
-        if signs is not None:
-            signs = signs.where(field.notnull())  # a percentage can be NaN where the trend is not
-        is_trend = statistic == "trend"
-        shown = [
-            maps.Field(
-                words.title(name),
-                self._mapped(field, name),
-                None if signs is None else abs(self._mapped(signs, name)) == 1,
-                words.rate(unit, name) if is_trend else f"t-value{words.against}",
-                scales.palette(*words.about(name)) if cmap is None else cmap,
-            )
-            for name, unit in zip(names, field["units"].values, strict=True)
-        ]
-        common = None if is_trend else scales.scale(field.values.ravel(), limit, _LEAST_T)
-        sheet, marks = maps.fields(self._places, shown, limit, ax, common)
-        what = "Posterior mean trend" if is_trend else "Trend over its posterior SD"
-        what += " in percent of the mean" if units.get("percent") else ""
-        notes = f"{what}{words.against}, {field.attrs['period']}.", _rule(marks, signs, fdr)
-        empty = [name for name in names if field.sel(index=name).isnull().all()]
-        blank = f"No values for {', '.join(empty)}." if empty else ""
-        return sheet.finish(
-            [field.attrs], *notes, "Grey: land, no estimate.", blank, maps.doubts(self._places)
-        )
-
-    def _mapped(self, field: xr.DataArray, index: str) -> np.ndarray:
-        """An index's values in the mapped cells."""
-        return self._flat(field.sel(index=index))[self._places.points]
-
     def _comparable(self, empirical: xr.DataArray, names: list[str]) -> xr.DataArray:
         """Keep the estimates for these indexes and the fitted zones, if their metric is ours."""
         estimates, _ = dependence.average(empirical, "distance", None)
@@ -514,13 +345,3 @@ class FitPlots:
         return empirical.sel(
             zone=[z for z in empirical["zone"].values if z in self._computed.zones]
         )
-
-
-def _rule(marks: str, signs: xr.DataArray | None, fdr: float | None) -> str:
-    """Say what the `marks` mean."""
-    if signs is None:
-        return ""
-    rule = (
-        "|t|\u00a0>\u00a02" if fdr is None else f"significant at a false discovery rate of {fdr:g}"
-    )
-    return f"{marks}: {rule}{'' if (abs(signs) == 1).any() else ' (none)'}."

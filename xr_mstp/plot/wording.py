@@ -9,7 +9,7 @@ from xr_mstp.inputs.axes.layout import Layout
 from xr_mstp.inputs.covariate import Covariate
 from xr_mstp.inputs.indexes.units import is_percent, rate_units
 from xr_mstp.plot.canvas import units_text
-from xr_mstp.plot.drawable import Drawable
+from xr_mstp.plot.drawable import Mappable
 
 UNCONVERGED = "Not converged: these numbers are not reliable."
 
@@ -22,7 +22,7 @@ class Wording:
     covariate: Covariate | None
 
     @classmethod
-    def of(cls, fit: Drawable) -> "Wording":
+    def of(cls, fit: Mappable) -> "Wording":
         """Take them from the fit's contents, since its results carry only the short names."""
         return cls(fit._contents.layout, fit._contents.covariate)
 

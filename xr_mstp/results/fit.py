@@ -13,13 +13,21 @@ from xr_mstp.results.checks.methods import CheckMethods
 from xr_mstp.results.core import selection
 from xr_mstp.results.dependence.methods import DependenceMethods
 from xr_mstp.results.extremes.methods import ExtremeMethods
+from xr_mstp.results.interpolation.methods import InterpolationMethods
 from xr_mstp.results.reporting import chains, display, paragraph
 from xr_mstp.results.storage import saving
 from xr_mstp.results.trends.methods import TrendMethods
 from xr_mstp.running import graph
 
 
-class Fit(TrendMethods, ExtremeMethods, AttributionMethods, DependenceMethods, CheckMethods):
+class Fit(
+    TrendMethods,
+    ExtremeMethods,
+    AttributionMethods,
+    DependenceMethods,
+    CheckMethods,
+    InterpolationMethods,
+):
     """The posterior of every zone, from `Dataset.mstp.fit` or `load`.
 
     In the shapes below, ``*grid`` stands for the input's own horizontal dimensions, and cells that

@@ -13,7 +13,7 @@ import numpy as np
 
 # The chance beyond each outer knot. The knots are evenly spaced in chance between them.
 SHARE, _N_KNOTS = 0.3, 5
-_STEP, _EDGE = (1 - 2 * SHARE) / (_N_KNOTS - 1), -np.log1p(-SHARE)
+_STEP, _EDGE = (1 - 2 * SHARE) / (_N_KNOTS - 1), -float(np.log1p(-SHARE))
 SHAPE_RANGE = (-1.0, 0.5)
 _SHAPES = np.linspace(*SHAPE_RANGE, 151)
 # Of a weak prior about zero, which matters where a zone is worth only a few independent series.

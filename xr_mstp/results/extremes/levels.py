@@ -22,12 +22,12 @@ from xr_mstp.results.core.units import ratio_scales
 from xr_mstp.results.extremes.margins import Margin, margin_of
 from xr_mstp.results.extremes.options import Rules, describe, with_tails
 
-_LEVELS = {
+LEVELS = {
     "level": "return level",
     "lower": "lower end of the 95% interval of the return level",
     "upper": "upper end of the 95% interval of the return level",
 }
-_LEVEL_CHANGES = {
+LEVEL_CHANGES = {
     "change": "change in the return level",
     "lower": "lower end of the 95% interval of the change",
     "upper": "upper end of the 95% interval of the change",
@@ -112,7 +112,7 @@ def _levels(fit: ZoneFit, periods: np.ndarray, when: Moments, rules: Rules) -> A
     """Each (period, when, P, n)."""
     margins = _margins(fit, rules, when)
     each = [_level_curves(margin, periods, readings, fit.mass) for _, margin, readings in margins]
-    return dict(zip(_LEVELS, np.stack(each, axis=-2), strict=True))
+    return dict(zip(LEVELS, np.stack(each, axis=-2), strict=True))
 
 
 def return_level(contents: Contents, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
@@ -122,7 +122,7 @@ def return_level(contents: Contents, period: ArrayLike, when: Moments, rules: Ru
         with_tails(contents, rules),
         contents.layout.units,
     )
-    outputs = _outputs(contents, _LEVELS, units, period=periods.size, when=when.size)
+    outputs = _outputs(contents, LEVELS, units, period=periods.size, when=when.size)
     check_series(contents, when.of_series, extrapolate=when.extrapolate)
     of_zone = partial(_levels, periods=periods.values, when=when, rules=rules)
     variables = Result(of_zone, joins.on_grid(contents), outputs).of(contents)
@@ -143,7 +143,7 @@ def _cell_levels(
         moved = np.column_stack([margin.moved(each)[:, cell[0]] for each in readings])
         ranked[:count, :, index] = -rules[index].sign * np.sort(-rules[index].sign * moved, axis=0)
     years = {name: each[:, cell[0]] for name, each in _unstated(fit, when).items()}
-    return dict(zip(_LEVELS, curves, strict=True)) | {"ranked": ranked} | years
+    return dict(zip(LEVELS, curves, strict=True)) | {"ranked": ranked} | years
 
 
 def cell_levels(cell: Nearest, period: ArrayLike, when: Moments, rules: Rules) -> xr.Dataset:
@@ -154,7 +154,7 @@ def cell_levels(cell: Nearest, period: ArrayLike, when: Moments, rules: Rules) -
         with_tails(contents, rules),
         layout.years.size,
     )
-    outputs = _outputs(contents, _LEVELS, layout.units, period=periods.size, when=when.size)
+    outputs = _outputs(contents, LEVELS, layout.units, period=periods.size, when=when.size)
     outputs["ranked"] = contents.output("data", layout.units, rank=n_years, when=when.size)
     outputs |= {name: contents.output(UNSTATED[name], "1") for name in when.open}
     of_zone = partial(_cell_levels, periods=periods.values, when=when, rules=rules, n_years=n_years)
@@ -182,7 +182,7 @@ def _level_changes(
             )
             unknown = np.isnan(draws).any(axis=0)
             out[:, place, index] = change, *np.where(unknown, np.nan, central(draws, fit.mass))
-    return dict(zip(_LEVEL_CHANGES, out, strict=True))
+    return dict(zip(LEVEL_CHANGES, out, strict=True))
 
 
 def level_change(
@@ -198,7 +198,7 @@ def level_change(
             _level_changes, periods=periods.values, span=span, rules=rules, ratio_scale=ratio_scale
         ),
         joins.on_grid(contents),
-        _outputs(contents, _LEVEL_CHANGES, units, period=periods.size),
+        _outputs(contents, LEVEL_CHANGES, units, period=periods.size),
     ).of(contents)
     result = _with_years(
         contents.dataset(variables, "Change in return levels", units), contents, span

@@ -17,17 +17,22 @@ from xr_mstp.results.trends.cells import cell_statistics, period_attrs
 from xr_mstp.stats.false_discovery import discovered, sign_p_values
 
 
-def significant(contents: Contents, fdr: float | None, period: Period) -> xr.DataArray:
-    """−1, 0 or +1 for each fitted cell."""
+def sign_attrs(contents: Contents, fdr: float | None, period: Period) -> dict[str, object]:
+    """Check the rate `fdr`, and describe the signs."""
     if fdr is not None and not (isinstance(fdr, Real) and 0 < fdr < 1):
         raise ValueError(f"fdr must be a rate between 0 and 1, such as 0.05, not {fdr!r}.")
     rule = "abs(t) > 2" if fdr is None else f"false discovery rate {fdr:g} over each index's map"
-    attrs = {
+    return {
         "long_name": f"sign of significant trends ({rule})",
         **period_attrs(contents, period),
         "flag_values": np.array([-1.0, 0.0, 1.0]),
         "flag_meanings": "decrease not_significant increase",
     }
+
+
+def significant(contents: Contents, fdr: float | None, period: Period) -> xr.DataArray:
+    """−1, 0 or +1 for each fitted cell."""
+    attrs = sign_attrs(contents, fdr, period)
     zoning, output = contents.zoning, Output({"index": len(contents.layout.indexes)}, attrs)
     signs = partial(_signs, output=output, zoning=zoning, fdr=fdr)
     result = Result(

@@ -29,6 +29,7 @@ _CONVERGED = {
     "flag_values": np.array([0.0, 1.0]),
     "flag_meanings": "not_converged converged",
 }
+CONVERGED = Output({}, _CONVERGED)
 _STATUS = Output(
     {},
     {
@@ -40,7 +41,7 @@ _STATUS = Output(
     Status.OUTSIDE,
 )
 _SERIES_STATUS = {**_STATUS.attrs, "long_name": "whether the series was fitted, or why not"}
-_SERIES_YEARS = {
+SERIES_YEARS = {
     f"series_{end}_year": f"{end} year that the series' results are for"
     for end in ("first", "last")
 }
@@ -56,15 +57,12 @@ def summary(contents: Contents, period: Period, percent: bool, flat: bool) -> xr
     variables = cells.statistics(contents, list(cells.STATISTICS), period, percent)
     count = len(contents.layout.indexes)
     statuses = [graph.apply(_status, [outcome], count) for outcome in contents.outcomes]
-    outputs = {name: contents.output(text, "1") for name, text in _SERIES_YEARS.items()}
-    if contents.family.persistent:
-        outputs["persistence"] = contents.output("lag-1 correlation of a cell's noise", "1")
-    own = Result(_of_series, on_grid, outputs).of(contents)
+    own = Result(_of_series, on_grid, series_outputs(contents)).of(contents)
     outputs = {"series_status": replace(_STATUS, sizes={"index": count}, attrs=_SERIES_STATUS)}
     own |= assemble(contents, statuses, on_grid, outputs)
     variables |= {k: v.assign_coords(units=variables["trend"]["units"]) for k, v in own.items()}
     if flat:
-        variables = _one_variable_per_index(variables)
+        variables = one_variable_per_index(variables)
     variables["zone"] = contents.zoning.mask(contents.layout)
     variables |= assemble(contents, statuses, on_grid, {"status": _STATUS})
     variables |= Result(record_years, on_grid, RECORD_YEARS).of(contents)
@@ -74,12 +72,19 @@ def summary(contents: Contents, period: Period, percent: bool, flat: bool) -> xr
 
 def with_convergence(result: xr.Dataset, contents: Contents) -> xr.Dataset:
     """Add `converged` over (*grid) to a result."""
-    outputs = {"converged": Output({}, _CONVERGED)}
-    marks = Result(_converged, joins.on_grid(contents), outputs).of(contents)
+    marks = Result(_converged, joins.on_grid(contents), {"converged": CONVERGED}).of(contents)
     # A side coordinate of the input gives way to a result of its name.
     return result.drop_vars("converged", errors="ignore").assign(
         converged=marks["converged"].variable
     )
+
+
+def series_outputs(contents: Contents) -> dict[str, Output]:
+    """Describe each series' years and persistence."""
+    outputs = {name: contents.output(text, "1") for name, text in SERIES_YEARS.items()}
+    if contents.family.persistent:
+        outputs["persistence"] = contents.output("lag-1 correlation of a cell's noise", "1")
+    return outputs
 
 
 def record_years(fit: ZoneFit) -> Arrays:
@@ -90,7 +95,7 @@ def record_years(fit: ZoneFit) -> Arrays:
 def _of_series(fit: ZoneFit) -> Arrays:
     years = spans(fit.zone, fit.settings.preset).swapaxes(1, 2)
     lags = np.where(fit.zone.present, fit.posterior.lag_correlation(), np.nan)
-    return dict(zip(_SERIES_YEARS, years, strict=True)) | {"persistence": lags.T}
+    return dict(zip(SERIES_YEARS, years, strict=True)) | {"persistence": lags.T}
 
 
 def _status(n_indexes: int, outcome: Outcome) -> joins.Found[Arrays]:
@@ -99,7 +104,8 @@ def _status(n_indexes: int, outcome: Outcome) -> joins.Found[Arrays]:
     return joins.Found(slice(None), {"status": outcome.status, "series_status": series})
 
 
-def _one_variable_per_index(variables: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+def one_variable_per_index(variables: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """Split each variable along `index`, into ones such as ``R95p_trend``."""
     flat = {}
     for name, array in variables.items():
         indexes = array["index"].values.tolist()

@@ -1,0 +1,1 @@
+"""Trends and return levels at places without a gauge."""
