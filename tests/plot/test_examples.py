@@ -97,3 +97,13 @@ def test_the_quick_reproduction_writes_every_table_and_figure(run, tmp_path, ghc
     observed = xr_mstp.open_indexes(ghcndex_folder)["R99p"].sel(time="2017", lat=30, lon=265)
     assert houston["observed in 2017"].tolist() == pytest.approx([observed.item()] * 2)
     assert houston.loc["GP", "trend"] > houston.loc["MSTP", "trend"]
+
+
+@pytest.mark.thorough
+def test_an_event_is_attributed_on_synthetic_data(run, tmp_path):
+    assert "synthetic, not observations" in run("event_attribution.py")
+    table = pd.read_csv(tmp_path / "output" / "event.csv", index_col=0)
+    assert (table["lower"] < table["estimate"]).all() and len(table) == 4
+    periods = xr.load_dataset(tmp_path / "output" / "event.nc")["return_period"]
+    assert periods.sel(lat=39, lon=-3) > 5 * periods.sel(lat=43, lon=-8)  # the storm's centre
+    assert len(list((tmp_path / "output").glob("*.png"))) == 4
