@@ -13,6 +13,7 @@ nav:
       - checks.md
       - reporting.md
       - extremes.md
+      - attribution.md
       - dependence.md
       - figures.md
       - exploring.md

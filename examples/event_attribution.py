@@ -15,8 +15,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import xr_mstp
-
 NUMBERS = ("return_period", "probability_ratio", "change", "percent_change")
 
 

@@ -2,7 +2,10 @@
 
 A round draws whole years of real residuals with replacement, which keeps the dependence between
 cells. Each cell's distribution runs straight between its sorted residuals and has exponential
-ends, so the true chance of any value is known. The files are those of `tests.studies.wwa`.
+ends, so the true chance of any value is known. With `--alike 10`, a cell's shape is the mean of ten
+with a like spread, which removes much of the chance in its largest values.
+
+The files are those of `tests.studies.wwa`.
 """
 
 import argparse
@@ -21,10 +24,14 @@ WORLDS = ("Philippines", "Arabia", "Iberia")
 class Noise:
     """The distributions of m series, each of which is a quantile function of a logistic score."""
 
-    def __init__(self, values):
+    def __init__(self, values, scales, alike):
         count = len(values)
         chances = (np.arange(count) + 0.5) / count
         self.ranks, ordered = values.argsort(axis=0).argsort(axis=0), np.sort(values, axis=0)
+        sizes = ordered.mean(axis=0) if scales else ordered.std(axis=0)
+        spread = ordered.std(axis=0) / (sizes if scales else 1)
+        nearest = abs(spread - spread[:, None]).argsort(axis=1, kind="stable")[:, :alike]
+        ordered = sizes * (ordered / sizes)[:, nearest].mean(axis=-1)
         scores, far = np.log(chances / (1 - chances)), count // 5
         rates = [
             (ordered[k] - ordered[j]) / (scores[k] - scores[j]) for k, j in ((0, far), (-1, -far))
@@ -58,13 +65,17 @@ def world(name):
     return index, table["gmst"], table["nao"], True
 
 
-def run(name, rounds, compared, seed=0):
+def run(name, rounds, compared, alike, seed=0):
     """A row for each round. The first `compared` are also fitted with other controls."""
     index, warming, control, scales = world(name)
     cells, year = index.notnull().all("year").values, index.year[-1].item()
     real, x = columns(index, cells), np.column_stack([warming, control])
     usual, x = x.mean(axis=0), x - x.mean(axis=0)
-    noise = Noise(real if scales else real - x @ np.linalg.lstsq(x, real)[0])
+    noise = Noise(
+        real if scales else real - x @ np.linalg.lstsq(x, real)[0] - real.mean(axis=0),
+        scales,
+        alike,
+    )
     typical = noise.level(np.linspace(0, 1, 2001)[1::2, None] + np.zeros(cells.sum()))
     mean, sd = typical.mean(axis=0), typical.std(axis=0)
     east = columns(index.lon + 0 * index.lat, cells)
@@ -74,10 +85,14 @@ def run(name, rounds, compared, seed=0):
     slopes = np.array([sizes[0] * (1 + 0.2 * east), sizes[1] * (1 - 0.3 * east) / x[:, 1].std()])
 
     def placed(values, at):
-        return values.clip(0) * (1 + at @ slopes / mean) if scales else values + at @ slopes
+        return (
+            values.clip(0) * (1 + at @ slopes / mean)
+            if scales
+            else values + at @ slopes + real.mean()
+        )
 
     def residual(values, at):
-        return values / (1 + at @ slopes / mean) if scales else values - at @ slopes
+        return values / (1 + at @ slopes / mean) if scales else values - at @ slopes - real.mean()
 
     def on_grid(values, like):
         out = like.copy(data=np.full(like.shape, np.nan))
@@ -127,8 +142,11 @@ if __name__ == "__main__":
     parser.add_argument("worlds", nargs="*", default=WORLDS)
     parser.add_argument("--rounds", type=int, default=60)
     parser.add_argument("--compared", type=int, default=15)
+    parser.add_argument("--alike", type=int, default=1, help="cells whose shapes are averaged")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    tables = {name: run(name, options.rounds, options.compared) for name in options.worlds}
+    tables = {
+        name: run(name, options.rounds, options.compared, options.alike) for name in options.worlds
+    }
     found = {name: table.agg(["mean", "sem"]).T for name, table in tables.items()}
     print(pd.concat(found, axis=1).round(3).to_string(), CREDIT, sep="\n")

@@ -86,13 +86,18 @@ def series():
                 for key in ("percent_change", "probability_ratio")
                 for end in ("", "_lower", "_upper")
             ]
-        for name, gumbel in (("GEV", False), ("Gumbel", True)):
-            gev = fit_gev(data.values[:, None], x, True, gumbel)
+        shaped, plain = (fit_gev(data.values[:, None], x, True, each) for each in (False, True))
+        for name, gev in (("GEV", shaped), ("Gumbel", plain)):
             _, odds, _, change = np.ravel(gev.event(gev.level(1 / 40, x[-1]), x[-1], then))
             found[name] = change, np.nan, np.nan, odds, np.nan, np.nan
         for name, each in found.items():
             apart = (each[0] - percent[0]) / errors[0], np.log(each[3] / ratio[0]) / errors[1]
             rows[label, name] = *each, *apart
+        size = fit.return_level([40, 400], 2026, **how)["level"].values.ravel()
+        growth = [
+            np.divide(*each[::-1]) for each in (size, shaped.level(1 / np.array([40, 400]), x[-1]))
+        ]
+        print(f"{label}: 400-year over 40-year level {growth[0]:.2f}, theirs {growth[1]:.2f}")
         line = np.linalg.lstsq(np.column_stack([np.ones(len(x)), x[:, 0]]), data.values)[0][1]
         print(f"{label}: slope {fit.trend().item():.2f}, by least squares {line:.2f}")
     columns = ["percent", "lower", "upper", "ratio", "lower", "upper", "percent SEs", "ratio SEs"]
@@ -136,13 +141,14 @@ def maps(name):
         )
         rival = np.ptp(np.nanquantile(drawn, [0.025, 0.975], axis=0), axis=0)
         rows[name, "log " * logged + ours] = {
-            "ours": a.mean(),
+            "cells": np.sum(~np.isnan(a)),
+            "ours": np.nanmean(a),
             "theirs": np.nanmean(b),
             "their SE": np.nanmean(drawn, axis=1).std(),
-            "our median": np.median(a),
+            "our median": np.nanmedian(a),
             "their median": np.nanmedian(b),
             "correlation": pd.Series(a).corr(pd.Series(b), "spearman"),
-            "width ratio": np.median(widths[some]) / np.median(rival),
+            "width ratio": np.nanmedian(widths[some]) / np.median(rival),
         }
     level = fit.return_level(100, year, given=year).squeeze()
     rival = np.quantile(gev.level(0.01, x[-1]).reshape(RESAMPLES, -1), [0.025, 0.975], axis=0)

@@ -83,6 +83,7 @@ def _of_index(
     change = _quantiles(value - before, fit.mass)
     # A percentage of an amount rises with the change, so the two share their quantiles.
     known = has_percent & (np.fmin(value, np.fmin.reduce(before)) >= 0)
+    known &= (change[0] < value) | (value == 0)
     return found | {
         "probability_ratio": _ratios(margin, level, now, (reading, other), fit.mass),
         "change": change,
