@@ -132,8 +132,8 @@ def read_cube(
         ds = _without_other_grids(ds, indexes)
     for source in {v.encoding.get("source") for v in ds.variables.values()} - {None}:
         check_whole(Path(str(source)))
-    ds = with_places(ds, lat, lon)
     time = find_time(ds, time)
+    ds = with_places(ds, lat, lon)
     years = dataset_years(ds, time)
     if years.size < MIN_YEARS:
         raise ValueError(

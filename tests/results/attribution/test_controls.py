@@ -87,7 +87,7 @@ def test_given_moves_each_result_by_the_effect(fit, ds):
     assert (abs(shares[0]) < abs(shares[1])).sum() == shares[0].count()
 
     own = {name: each.sel(year=1983) for name, each in CONTROLS.items()}
-    xr.testing.assert_allclose(fit.fitted(given=1983), fit.fitted(given=own))
+    xr.testing.assert_allclose(fit.fitted(given=CONTROLS.year[12]), fit.fitted(given=own))
     with pytest.warns(xr_mstp.FitWarning, match="far beyond its range"):
         fit.fitted(given={"enso": 1.9})
 

@@ -106,6 +106,8 @@ def test_each_member_has_its_own_counterfactual_and_a_lazy_fit_stays_lazy():
         event, fit = event.compute(scheduler="sync"), lazy.compute()
     own = fit.sel(model="b").event(2010, counterfactual=1.0)
     xr.testing.assert_allclose(event.sel(model="b", drop=True), own)
+    chosen = fit.sel(model="b").event(2010, counterfactual=warming.sel(year=2010) - 1)
+    xr.testing.assert_allclose(chosen, own)
     assert "association" in event.attrs["caution"] and "association" in fit.describe()
 
 

@@ -102,6 +102,10 @@ class Layout:
 
     def by_member(self, array: xr.DataArray) -> list[xr.DataArray]:
         """Each member's part of an `array`, matched by labels; or the array, if all share it."""
+        for dim in set(array.xindexes) - {self.grid.lat_name, self.grid.lon_name}:
+            chosen = self.coords.variables.get(dim)  # `Fit.sel` leaves one member's label so
+            if chosen is not None and not chosen.ndim and chosen.values in array[dim].values:
+                array = array.sel({dim: chosen.values}, drop=True)
         dims = [dim for dim in self.extra_dims if array.sizes.get(dim, 1) > 1]
         for dim in dims:
             if dim in array.xindexes and dim in self.coords.xindexes:

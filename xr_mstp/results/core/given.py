@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -44,7 +43,8 @@ def with_given(contents: Contents, given: Any) -> Contents:
             values[:, place] = read_numbers(layout, value, f"given[{name!r}]")
             words[name] = _spelt(values[:, place], known[place])
             _warn_if_far(known[place], values[:, place])
-    elif isinstance(given, Integral) and not isinstance(given, bool):
+    elif np.ndim(given) == 0 and np.asarray(given).dtype.kind in "iu":
+        given = int(given)
         values = np.concatenate([controls.values_in(known, np.array([given]), m) for m in members])
         for control, own in zip(known, values.T, strict=True):
             if np.isnan(own).any():
