@@ -23,18 +23,26 @@ from xr_mstp.studies import trials
 # The file, and the sets of predictors to try.
 NETWORKS = {
     "north_east": ("rx1day_north_east.nc", [()]),
+    "tiny": ("rx1day_north_east.nc", [()]),
     "colorado": ("colorado.nc", [(), ("elevation",)]),
     "norway": ("norway_subdaily.nc", [(), ("elevation",)]),
     "uk": ("uk_floods.nc", [(), ("area_km2",), ("area_km2", "elevation")]),
 }
 PERIODS, FOLDS, FEWEST_YEARS = np.array([10, 100]), 5, 20
+ROUNDS = {"north_east": 5, "tiny": 20, "colorado": 10, "norway": 5, "uk": 2}
 CASES = ("pattern", "rough", "gradient")
 
 
-def network(name):
+def network(name, turn=0):
+    """The gauges with enough years. A tiny network is ten neighbours, others in each turn."""
     ds = xr.load_dataset(Path(os.environ["XR_MSTP_GAUGES"]).with_name(NETWORKS[name][0]))
     ds = ds.sel(year=slice(1960, None))
-    return ds.isel(station=(ds.count("year").to_dataarray().min("variable") >= FEWEST_YEARS).values)
+    if name == "tiny":
+        points = coordinates(ds.lat, ds.lon, "km")
+        ds = ds.isel(station=np.sort(cdist(points[[13 * turn]], points)[0].argsort()[:10]))
+    ds = ds.isel(station=(ds.count("year").to_dataarray().min("variable") >= FEWEST_YEARS).values)
+    busy = ds["year"].values[ds.count("station").to_dataarray().min("variable") >= 3]
+    return ds.sel(year=slice(busy[0], busy[-1]))
 
 
 def values_of(ds):
@@ -64,12 +72,13 @@ def gev_levels(series):
 
 def held_out(name, folds=FOLDS):
     """The quantile loss over that of the nearest gauge's GEV, and passes over those expected."""
-    ds, rows = network(name), []
-    values, points = values_of(ds), coordinates(ds.lat, ds.lon, "km")
-    own, means = np.apply_along_axis(gev_levels, 0, values), np.nanmean(values, axis=0)
-    # Catchments differ so much in size that their losses are taken relative to their means.
-    unit, chance = means if name == "uk" else np.ones_like(means), 1 / PERIODS[:, None, None, None]
+    rows, chance = [], 1 / PERIODS[:, None, None, None]
     for fold in range(folds):
+        ds = network(name, fold)
+        values, points = values_of(ds), coordinates(ds.lat, ds.lon, "km")
+        own, means = np.apply_along_axis(gev_levels, 0, values), np.nanmean(values, axis=0)
+        # Catchments differ so much in size that their losses are taken relative to their means.
+        unit = means if name == "uk" else np.ones_like(means)
         fit, held = split(ds, fold, seed=fold)
         apart = cdist(points[held], points[~held]).clip(0.01)
         weights = apart**-2 / np.sum(apart**-2, axis=1, keepdims=True)
@@ -128,9 +137,10 @@ def known_levels(ds, rng):
 
 def known(name, rounds=FOLDS):
     """The share of truths inside the 95% intervals: in all, and in the worst round."""
-    ds, rows = network(name), []
+    rows = []
     for case in (*CASES, "levels"):
         for turn in range(rounds):
+            ds = network(name, turn)
             rng = np.random.default_rng([turn, *case.encode()])
             values, truth = (
                 known_levels(ds, rng) if case == "levels" else known_trends(ds, rng, case)
@@ -159,7 +169,10 @@ if __name__ == "__main__":
     parts = [each for each in sys.argv[1:] if each not in NETWORKS] or ["held_out", "known"]
     for name in [each for each in sys.argv[1:] if each in NETWORKS] or NETWORKS:
         if "held_out" in parts:
-            print(name, held_out(name)[0].round(3).to_string(), sep="\n")
+            print(
+                name,
+                held_out(name, ROUNDS[name] if name == "tiny" else FOLDS)[0].round(3).to_string(),
+                sep="\n",
+            )
         if "known" in parts:
-            rounds = 4 * FOLDS if network(name).sizes["station"] < 100 else FOLDS
-            print(name, known(name, rounds).round(3).to_string(), sep="\n")
+            print(name, known(name, ROUNDS[name]).round(3).to_string(), sep="\n")

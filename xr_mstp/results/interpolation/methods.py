@@ -37,8 +37,8 @@ class InterpolationMethods(Results):
             Coordinates or variables that both the fitted data and the places have, such as
             "elevation". One that acts through its log, as a catchment's area does, is taken so.
         reach : float, optional
-            A place with no gauge within this many km gets NaN. By default it is twice the spacing
-            of the sparsest gauges, and at least 111 km or half of the network's width.
+            A place with no gauge within this many km gets NaN. By default it is 1.5 times the
+            spacing of the sparsest gauges, and at least 111 km, or half a small network's width.
 
         Returns
         -------

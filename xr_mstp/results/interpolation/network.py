@@ -24,6 +24,7 @@ from xr_mstp.running.tasks import Outcome
 FEWEST = 4  # gauges at different spots, and one more for each predictor
 _BLOCK = 25_000  # places in a task
 _DEGREE = 111.0  # km
+_SPACINGS = 1.5  # among gauges that lie at random, one place in a thousand is farther from all
 
 
 class Status(IntEnum):
@@ -199,7 +200,7 @@ class _Gauges:
         tree = KDTree(spots)
         if reach is None:
             spacing = np.quantile(tree.query(spots, [2])[0], 0.95) if len(spots) > 1 else _DEGREE
-            reach = max(2 * spacing, min(_DEGREE, width(spots) / 2))
+            reach = max(_SPACINGS * spacing, min(_DEGREE, width(spots) / 2))
         return tree.query(points)[0] <= reach
 
 

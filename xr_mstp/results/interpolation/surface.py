@@ -20,7 +20,7 @@ from xr_mstp.sampler.chain import stream
 from xr_mstp.sampler.posterior import Posterior
 from xr_mstp.stats.kriging import Field, Kriged, Sites
 from xr_mstp.stats.lines import known_mean
-from xr_mstp.stats.pooling import Residuals
+from xr_mstp.stats.pooling import Residuals, absolute
 from xr_mstp.stats.tails import Tails
 
 _LEARNED_FROM = 100  # draws of the curves
@@ -202,10 +202,12 @@ def _learn(margin: Pooled, used: np.ndarray, points: np.ndarray, predictors: np.
     counts = np.sum(~np.isnan(margin.data), axis=1)
     usual = counts @ zone.regressors / counts.sum()
     luck = stream(margin.fit.settings.seed, margin.fit.label, 0, 0, 0, 1)
-    weights = luck.standard_exponential((len(curves), len(counts)))
+    sample = _Sample(*(each[..., used] for each in _sample(margin, usual, luck)))
     freedom = len(points) - 1 - predictors.shape[1]
     deviates = _deviates(luck, len(curves), 2 + curves.shape[2], freedom)
-    sites, scales, climate = _climate(margin, used, points, predictors, usual, weights, deviates)
+    kind, given = margin.estimate.kind, Sites(points, predictors)
+    zero = max(kind.lower, margin.estimate.response.zero)
+    sites, scales, climate = _climate(sample, zero, kind.upper, given, deviates)
 
     spreads = np.empty(len(points))
     for chunk, near, found in sites.krige([climate.mean.field, climate.spread.field], sites):
@@ -226,25 +228,31 @@ def _deviates(luck: np.random.Generator, count: int, size: int, freedom: int) ->
     return stdtrit(freedom, ndtr(np.vstack([normal, -normal])))
 
 
-def _climate(
-    margin: Pooled,
-    used: np.ndarray,
-    points: np.ndarray,
-    predictors: np.ndarray,
-    usual: np.ndarray,
-    weights: np.ndarray,
-    deviates: np.ndarray,
-) -> tuple[Sites, Scales, Climate]:
-    """Move each gauge's data along its curve to the `usual` year, and krige what they give."""
-    fit, estimate = margin.fit, margin.estimate
-    response, typical = estimate.response, margin.curves.mean(axis=0)
+class _Sample(NamedTuple):
+    """Each of n gauges' own mean and spread, with B replicates of their errors."""
+
+    years: np.ndarray  # (n,) how many
+    mean: np.ndarray  # (n,)
+    spread: np.ndarray  # (n,) not pulled toward the zone's, since kriging does that better
+    mean_errors: np.ndarray  # (B, n)
+    spread_errors: np.ndarray  # (B, n) relative
+
+
+def _sample(margin: Pooled, usual: np.ndarray, luck: np.random.Generator) -> _Sample:
+    """Move each gauge's data along its curve to the `usual` year, so that records compare."""
+    fit, estimate, typical = margin.fit, margin.estimate, margin.curves.mean(axis=0)
     (offsets, factors), (offset, factor) = (
-        response.follow(rows @ typical.T, estimate.power) for rows in (fit.zone.regressors, usual)
+        estimate.response.follow(rows @ typical.T, estimate.power)
+        for rows in (fit.zone.regressors, usual)
     )
-    moved = (offset + factor * (margin.data - offsets) / factors)[:, used]
+    moved = offset + factor * (margin.data - offsets) / factors
     known, mean = ~np.isnan(moved), known_mean(moved)
-    years, apart = known.sum(axis=0), np.nan_to_num(moved - mean)
-    size = abs(apart).sum(axis=0) / np.sqrt(years * (years - 1))
+    years, apart = known.sum(axis=0), moved - mean
+    size = known_mean(abs(apart))
+    # The margins allow for what the curves have taken out of the residuals.
+    spread = size * np.sqrt(years / (years - 1))
+    spread *= np.exp(np.mean(np.log(factor * estimate.residuals.spreads / spread)))
+    weights = luck.standard_exponential((len(margin.curves), len(moved)))
 
     def errors(x: np.ndarray) -> np.ndarray:
         """Replicates (B, n) of the error in the means of x. The tails hold the zone's own."""
@@ -253,34 +261,29 @@ def _climate(
         return found - found.mean(axis=1, keepdims=True)
 
     lag = np.clip(fit.posterior.lag_correlation()[margin.index], 0, 0.9)
-    shifts = (margin.curves @ usual)[:, used]
-    standard = apart / size
-    centres = (
-        size * errors(standard) * np.sqrt((1 + lag) / (1 - lag)) + shifts - shifts.mean(axis=0)
-    )
-    sizes = errors(abs(standard))
-    zero = max(estimate.kind.lower, response.zero)
-    highest, power = (estimate.kind.upper + mean.max()) / 2, 0.0
-    if np.isfinite(zero):
-        mean = np.maximum(mean - zero, size / years)
-        centres, mean = centres / mean, np.log(mean)
-        power = np.clip(np.cov(mean, np.log(size))[0, 1] / max(mean.var(ddof=1), 1e-12), 0, 1)
-    left, sizes = np.log(size) - power * mean, sizes - power * centres
+    centres = spread * errors(np.nan_to_num(apart / size)) * np.sqrt((1 + lag) / (1 - lag))
+    shifts = (margin.curves - typical) @ usual
+    return _Sample(years, mean, spread, centres + shifts, errors(absolute(apart / size)))
 
-    scales = Scales.learn(predictors, mean)
-    sites = Sites(points, scales.apply(predictors))
-    # A gauge's own estimate of its error is large when its spread is, which would bias the weights.
-    spread_errors = np.mean(sizes.var(axis=0) * years) / years
-    return (
-        sites,
-        scales,
-        Climate(
-            zero,
-            highest,
-            power,
-            Replicated(
-                sites.learn(mean[None], centres.var(axis=0)), mean + centres, deviates[:, :1]
-            ),
-            Replicated(sites.learn(left[None], spread_errors), left + sizes, deviates[:, 1:2]),
-        ),
+
+def _climate(
+    sample: _Sample, zero: float, ceiling: float, sites: Sites, deviates: np.ndarray
+) -> tuple[Sites, Scales, Climate]:
+    """Learn how the mean and the spread vary between `sites`, whose predictors are as given."""
+    years, mean, spread, centres, sizes = sample
+    highest, power = ceiling - 0.01 * spread.min(), 0.0
+    if np.isfinite(zero):
+        mean = np.maximum(mean - zero, spread / years)
+        centres, mean = centres / mean, np.log(mean)
+        power = np.clip(np.cov(mean, np.log(spread))[0, 1] / max(mean.var(ddof=1), 1e-12), 0, 1)
+    left, sizes = np.log(spread) - power * mean, sizes - power * centres
+    scales = Scales.learn(sites.predictors, mean)
+    sites = Sites(sites.points, scales.apply(sites.predictors))
+    means = sites.learn(mean[None], centres.var(axis=0))
+    # A gauge's own estimate of this error is large when its spread is, which would bias weights.
+    spreads = sites.learn(left[None], np.mean(sizes.var(axis=0) * years) / years)
+    both = (
+        Replicated(means, mean + centres, deviates[:, :1]),
+        Replicated(spreads, left + sizes, deviates[:, 1:2]),
     )
+    return sites, scales, Climate(zero, highest, power, *both)
