@@ -153,6 +153,7 @@ def test_the_form_of_the_places_changes_nothing(fit, grid):
     np.testing.assert_allclose(one, expected.return_level(100).level[..., 1, 2], rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_units_and_origins_change_nothing(fit, ds, grid):
     other = ds.assign(rain=(ds.rain / 1024).assign_attrs(units="mm"))
     other["TXx"] = (ds.TXx + 256).assign_attrs(units="K")
@@ -197,6 +198,7 @@ def test_places_beyond_the_network_or_the_predictors_are_marked(fit):
     assert (sd[:, 1] > sd[:, 0]).all()
 
 
+@pytest.mark.thorough
 def test_lazy_fits_and_places_compute_nothing_and_give_the_same(fit, ds, grid, monkeypatch):
     monkeypatch.setattr(network, "_BLOCK", 10)
     expected, lazy = fit.interpolate(grid, "elevation"), fitted(ds.chunk(), compute=False)
@@ -210,6 +212,7 @@ def test_lazy_fits_and_places_compute_nothing_and_give_the_same(fit, ds, grid, m
     assert found[1].compute().trend().chunks is None
 
 
+@pytest.mark.thorough
 def test_predictors_survive_saving_in_any_form(fit, ds, grid, tmp_path):
     table = ds.to_dataframe().to_xarray().set_coords(["lat", "lon", "elevation"])
     assert table.elevation.ndim == 2
@@ -230,6 +233,7 @@ def test_fits_of_every_format_give_their_own_trends_back(version):
     assert here.return_level(20).level.notnull().any()
 
 
+@pytest.mark.thorough
 def test_zones_members_and_series_that_are_left_out(ds):
     both = xr.concat([ds, ds.assign(rain=ds.rain * 2)], xr.Variable("member", ["a", "b"]))
     both["TXx"] = both.TXx.where(both.lon < -2)
@@ -294,6 +298,7 @@ def test_a_tiny_network_with_two_gauges_at_one_spot_has_wide_intervals(fit, ds):
         fitted(tiny.isel(site=slice(3))).interpolate(middle)
 
 
+@pytest.mark.thorough
 def test_gauges_without_a_predictor_are_left_out_and_useless_predictors_do_no_harm(fit, ds, grid):
     def more(each):
         return each.assign_coords(feet=each.elevation * 3.28, flat=0 * each.elevation + 1)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -143,10 +142,8 @@ def _in_block(
     with one_blas_thread():
         for served, chosen in _serve(job, zones, points, predictors, status):
             for name, values in job.work(served).items():
-                by_index = "index" in job.outputs[name].sizes
-                (found[name][..., served.index, :] if by_index else found[name])[..., chosen] = (
-                    values
-                )
+                index = (served.index,) * ("index" in job.outputs[name].sizes)
+                found[name][..., *index, :][..., chosen] = values
     return found | {"series_status": status, "status": status.min(axis=0)}
 
 
@@ -172,9 +169,8 @@ def _serve(
                 continue
             between = Between(zone.fit, index, job.rules[index], zone.predictors)
             values = predictors[near]
-            held = within_range(zone.predictors[cells], values) & between.surface.scales.hold(
-                values
-            )
+            held = within_range(zone.predictors[cells], values)
+            held &= between.surface.scales.hold(values)
             status[index, near] = np.select(
                 [held, np.isnan(values).any(axis=1)],
                 [Status.INTERPOLATED, Status.PREDICTOR_MISSING],
@@ -194,7 +190,9 @@ class _Gauges:
         spots = [len(np.unique(self.points[cells], axis=0)) for cells in self.usable.T]
         self.enough = np.array(spots) >= FEWEST + predictors.shape[1]
 
-    def reaches(self, cells: np.ndarray | slice, points: np.ndarray, reach: float | None) -> Any:
+    def reaches(
+        self, cells: np.ndarray | slice, points: np.ndarray, reach: float | None
+    ) -> np.ndarray:
         """Which `points` have one of those `cells` within reach."""
         spots = np.unique(self.points[cells], axis=0)
         tree = KDTree(spots)
