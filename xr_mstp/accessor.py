@@ -54,7 +54,7 @@ class MSTPAccessor:
         covariate: xr.DataArray | None = None,
         curve: str = "spline",
         min_overlap: float | None = 0.15,
-        min_coverage: float = 0.66,
+        min_coverage: float | None = None,
         spatial_factor: str = "auto",
         neighbors: int = 24,
         draw_budget: float = 200.0,
@@ -103,9 +103,10 @@ class MSTPAccessor:
             A line may be read beyond a covariate's observed range, with `at` and `between`.
         min_overlap : float or None
             As for `zones`.
-        min_coverage : float
-            The share of its index's record in the zone that a series needs. Presets other than
-            "robust" ask it of the zone's record, and leave out the whole cell.
+        min_coverage : float, optional
+            The share of its index's record in the zone that a series needs. By default it needs
+            20 years, whenever they lie, or 66% of a shorter record. Presets other than "robust"
+            ask for 66% of the zone's record, and leave out the whole cell.
         spatial_factor : {"auto", "dense", "vecchia"}
             The exact spatial factor, or the nearest-neighbour one; by default by the zone's size.
         neighbors : int

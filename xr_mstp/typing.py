@@ -69,7 +69,7 @@ class FitOptions(Zoned, total=False):
     warmup: int | None
     seed: int | None
     curve: str
-    min_coverage: float
+    min_coverage: float | None
     spatial_factor: str
     neighbors: int
     draw_budget: float

@@ -66,7 +66,9 @@ def screen(
     return status
 
 
-def _cell_rule(values: np.ndarray, years: np.ndarray, min_coverage: float) -> np.ndarray:
+def _cell_rule(
+    values: np.ndarray, years: np.ndarray, min_coverage: float, enough_years: int | None = None
+) -> np.ndarray:
     """The `Status` (cell,) if a cell needs all the indexes of `values`."""
     present = ~np.isnan(values)
     status = np.where(present.any(axis=(0, 2)), Status.TOO_FEW_YEARS, Status.NO_DATA).astype(
@@ -74,7 +76,7 @@ def _cell_rule(values: np.ndarray, years: np.ndarray, min_coverage: float) -> np
     )
     if present.any(axis=(1, 2)).sum() < MIN_YEARS:
         return status
-    enough, flat = _judge_series(values, years, min_coverage)
+    enough, flat = _judge_series(values, years, min_coverage, enough_years)
     covered = enough.all(axis=1)
     status[covered] = np.where(flat.any(axis=1), Status.CONSTANT, Status.FITTED)[covered]
     fitted = status == Status.FITTED
@@ -90,17 +92,17 @@ def screen_series(
     indexes: Sequence[str],
     min_coverage: float = 0.66,
     where: str = "",
+    enough_years: int | None = None,
 ) -> np.ndarray:
     """Give the `Status` (cell, index) of each series of one zone, as `screen` does of cells.
 
-    Each index is judged as if it were alone, and so by its own record in the zone. A series that
-    is nearly constant counts as constant.
+    Each index is judged as if it were alone, and so by its own record in the zone. A series with
+    `enough_years` needs no share of that record. One that is nearly constant counts as constant.
     """
     _check_arguments(values, indexes, min_coverage, where)
     years = np.asarray(years)
-    status = np.column_stack(
-        [_cell_rule(own[..., None], years, min_coverage) for own in np.moveaxis(values, 2, 0)]
-    )
+    each = np.moveaxis(values, 2, 0)[..., None]
+    status = np.column_stack([_cell_rule(own, years, min_coverage, enough_years) for own in each])
     sameness = _sameness(values)
     status[(status == Status.FITTED) & (sameness >= _NEARLY_CONSTANT)] = Status.CONSTANT
     telling = (status == Status.FITTED) & (sameness < 0.5)  # the others can agree by chance
@@ -146,12 +148,13 @@ def indexes_at_fault(
 
 
 def _judge_series(
-    values: np.ndarray, years: np.ndarray, min_coverage: float
+    values: np.ndarray, years: np.ndarray, min_coverage: float, enough_years: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mark the series, (cell, index), that have enough years, and those that have no spread."""
     present = ~np.isnan(values)
     counts, recorded = present.sum(axis=0), years[present.any(axis=(1, 2))]
     needed = max(min_coverage * (np.ptp(recorded) + 1) - 1e-9, 3)  # two points are always a line
+    needed = min(needed, enough_years or np.inf)
     spread = np.sqrt((_residuals(values, years) ** 2).sum(axis=0) / np.maximum(counts, 1))
     return counts >= needed, spread <= _ROUNDING * np.abs(np.where(present, values, 0)).max(axis=0)
 

@@ -84,7 +84,7 @@ def screen(
     if not settings.preset.by_series:
         status = screening.screen(*about, share, where)
         return Screened(values, status, None, screening.indexes_at_fault(*about, status, share))
-    series = screening.screen_series(*about, share, where)
+    series = screening.screen_series(*about, share, where, settings.enough_years)
     kept = np.where(series == Status.FITTED, values, np.nan)
     lost = np.nonzero(np.isin(series, (Status.TOO_FEW_YEARS, Status.CONSTANT)))[1]
     at_fault = tuple(indexes[place] for place in np.sort(lost).tolist())

@@ -245,6 +245,8 @@ MODELS = {
     "gp": Model(joint=False, skewed=False, heavy_tailed=False),
 }
 SPATIAL_FACTORS = ("auto", "dense", "vecchia")
+# With fewer, a series' own SD, which scales its results, is too poorly known.
+ENOUGH_YEARS = 20
 # Zones with more cells than this are faster with the Vecchia factor (docs/performance.md).
 VECCHIA_ABOVE = 120
 # For each choice of `converge`: the chains that a zone starts with, and how often they may double.
@@ -288,6 +290,7 @@ class Settings:
     curve: str = "spline"
     doublings: int = 0  # how often the chains of a zone that has not converged may double
     converge: str = "all"
+    enough_years: int | None = None  # a series with so many needs no `min_coverage`
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, MODELS)
@@ -318,6 +321,8 @@ class Settings:
         # Given draws, and the older sweep at any time, rely on the longer warm-up.
         run = RUNS[converge if preset.layered and "draws" not in given else "all"]
         run = run | {"doublings": 0} if "draws" in given else run
+        if preset.by_series and "min_coverage" not in given:
+            run = run | {"enough_years": ENOUGH_YEARS}
         return cls(preset=preset, converge=converge, **run | given)
 
     @property

@@ -84,9 +84,14 @@ def warn(settings: Settings, repeats: int, *notes: Note) -> None:
     )
     failures = "; ".join(f"{each.where} ({each.error})" for each in notes if each.error)
     at_fault = Counter(name for each in notes for name in each.at_fault)
+    needed = (
+        f"under {settings.enough_years}; a low min_coverage= admits shorter series"
+        if settings.enough_years
+        else f"under {MIN_YEARS} in the zone, or under min_coverage={settings.min_coverage:g} of "
+        f"its record{'' if by_series else ' in some index'}"
+    )
     left_out = (
-        f"{few} with too few years (under {MIN_YEARS} in the zone, or under min_coverage="
-        f"{settings.min_coverage:g} of its record{'' if by_series else ' in some index'}) and "
+        f"{few} with too few years ({needed}) and "
         f"{flat} {'constant or nearly so' if by_series else 'with a constant series'}"
     )
     if at_fault and by_series:

@@ -34,6 +34,7 @@ SETTINGS = {
     "draws": "draws",
     "warmup": "warmup",
     "min_coverage": "min_coverage",
+    "enough_years": "enough_years",
     "spatial_factor": "spatial_factor",
     "neighbors": "neighbors",
     "draw_budget": "draw_budget",
