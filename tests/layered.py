@@ -64,6 +64,7 @@ class Problem:
     frozen: bool = False  # whether gaps keep a factor from other parameters, as large blocks do
     changes: tuple = ()
     controls: int = 0
+    opens: tuple = ()  # the year from which each cell counts
     n_splines: int = 4  # or 2, for no bends
 
     @property
@@ -105,9 +106,11 @@ class Problem:
         return slope_patterns(POINTS[: self.n_cells])
 
     def layout(self):
-        return kriging_order.build(
-            POINTS[: self.n_cells], self.present, PROPER.max_range, self.neighbors
+        opens = np.array(self.opens) if self.opens else None
+        found = kriging_order.build(
+            POINTS[: self.n_cells], self.present, PROPER.max_range, self.neighbors, opens
         )
+        return found.in_years(np.ones(self.n_years, bool), self.seen)
 
 
 def dense_root(points, layout, index, parameters):
@@ -131,7 +134,8 @@ def dense_root(points, layout, index, parameters):
         system[:-1, :-1], system[-1, -1] = covariance[np.ix_(others, others)], 0
         root[s, others] = -np.linalg.solve(system, np.append(covariance[others, s], 1))[:-1]
         root[s] /= np.sqrt(root[s] @ covariance @ root[s])
-    white, sd = vecchia_factor(covariance, sets), np.prod(root.diagonal()) ** (1 / (1 - n))
+    white = vecchia_factor(covariance, sets)[layout.opens[places] == 0]
+    sd = np.prod(root.diagonal()[1:] ** -layout.shares[index, : n - 1])
     shares = white.T @ white.sum(axis=1)
     whole[0, :n], whole[places[1:], :n] = shares / shares.sum(), sd * root[1:]
     centre = np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()
@@ -268,15 +272,26 @@ def _innovation_means(problem, layer):
 
     The level and w are not lagged.
     """
-    terms = np.einsum("kpt,kpm->kpmt", layer.design, layer.coefficients)
-    lags = (layer.persistence[:, None] * problem.follows)[:, None]
-    return terms.sum(axis=0) - lags * np.roll(
-        terms[1 : layer.n_terms].sum(axis=0), 1, axis=-1
-    ), lags
+    counts = layers.open_years(layer)
+    design = layer.design[:, :, None] + np.zeros(counts.shape)
+    for series in np.flatnonzero(~counts[:, 0]):  # a late one has its terms about their means
+        years = problem.seen & counts[series]
+        means = np.vecdot(layer.design[1:], years) / years.sum(axis=1).clip(1)
+        design[1:, :, series] -= means[..., None] * problem.seen
+    terms = design * layer.coefficients[..., None]
+    lags = (layer.persistence[:, None] * problem.follows)[:, None] * np.roll(counts, 1, axis=1)
+    return terms.sum(axis=0) - lags * np.roll(terms[1 : layer.n_terms].sum(axis=0), 1, -1), lags
+
+
+def _open_cells(point, roots):
+    """(P, n, T): whether each cell, in its index's own order, has opened."""
+    counts = np.vstack([layers.open_years(point.zone), layers.open_years(point.local)])
+    rows = np.argsort(~roots.any(axis=2), axis=1, kind="stable")
+    return np.pad(counts[rows], ((0, 0), (0, roots.shape[2] - len(counts)), (0, 0)))
 
 
 def draw_data(rng, problem, point, roots):
-    """Y (P, n, T) in each index's own order, given all else; noise where it is blank."""
+    """Y (P, n, T) in each index's own order, given all else; noise where it does not count."""
     both = []
     for layer in (point.zone, point.local):
         means, lags = _innovation_means(problem, layer)
@@ -286,14 +301,15 @@ def draw_data(rng, problem, point, roots):
             series[..., t] += lags[..., t] * series[..., t - 1]
         both.append(series)
     values = np.linalg.pinv(roots) @ np.concatenate(both, axis=1)
-    return np.where(problem.seen[:, None], values, rng.normal(0, 10, values.shape))
+    counts = _open_cells(point, roots) & problem.seen[:, None]
+    return np.where(counts, values, rng.normal(0, 10, values.shape))
 
 
 def _white_errors(problem, layer, series, weights, mask):
     """The errors (P, m, T) that are known, each whitened by the earlier ones; else 0."""
     means, lags = _innovation_means(problem, layer)
     means += lags * np.roll(series, 1, axis=-1)
-    known = (mask[..., None] & problem.seen[:, None]).T
+    known = (mask[..., None] & problem.seen[:, None] & layers.open_years(layer)).T
     errors = ((series - means) * np.sqrt(weights)).T * known
     both = known[..., None] & known[..., None, :]
     covariance = np.where(both, np.linalg.inv(layer.root.T @ layer.root), np.eye(len(mask)))

@@ -31,12 +31,14 @@ RAGGED = {
     "lacks": ((5,), (2,), (0, 3, 4)),
     "blank": ((0, 4), (1, 4), (2, 0), (2, 8), (2, 9)),
 }
+LATE = (0, 0, 3, 6, 0, 3)
 DISJOINT = layered.Problem(n_cells=6, lacks=((), (3, 4, 5), (0, 1, 2), (0, 1, 2, 3)))
 LAYERED = {
     **{model: layered.Problem(model) for model in ("mstp", "mtp", "mgp", "stp")},
     "gaps and absent years": layered.Problem(gaps=0.25, absent=(3, 7, 8), controls=1),
     "ragged, with frozen factors": layered.Problem(gaps=0.25, frozen=True, **RAGGED),
     "ragged, vecchia and bands": layered.Problem(neighbors=2, gaps=0.25, first_band=2, **RAGGED),
+    "late cells, ragged and vecchia": layered.Problem(neighbors=2, gaps=0.25, opens=LATE, **RAGGED),
     "one cell": layered.Problem(n_cells=1, gaps=0.25),
 }
 RARE = {
@@ -46,6 +48,7 @@ RARE = {
     "no learned sizes, field or own slopes": layered.Problem(changes=PLAIN),
     "no persistence": layered.Problem(changes=STEADY),
     "two controls, ragged": layered.Problem(controls=2, **RAGGED),
+    "late cells": layered.Problem(n_cells=6, gaps=0.1, opens=LATE, controls=1),
     "tight priors": layered.Problem(changes=TIGHT),
 }
 # File, right text, wrong text.
@@ -80,8 +83,8 @@ FAULTS = {
     ),
     "layered: an absent year is a neighbour": (
         "layered/errors.py",
-        "lag * follows[t + 1] * series[s, t]",
-        "lag * series[s, t]",
+        "lag * follows[t + 1] * series[t]",
+        "lag * series[t]",
     ),
     "layered: an overshoot keeps the plain draw's noise": (
         "layered/terms.py",
@@ -108,6 +111,21 @@ FAULTS = {
         "layer.n_terms + j - LINE",
         "layer.n_terms",
     ),
+    "layered: interweaving forgets the coefficients' prior": (
+        "layered/interweaving.py",
+        "layer.priors[j, segment, p, q] * apart",
+        "0.0",
+    ),
+    "late: a late cell's errors count from the first year": (
+        "layered/noise.py",
+        "range(layer.opens[layer.era_of[segment]], squares.size)",
+        "range(squares.size)",
+    ),
+    "late: the roots' determinant is 1 in a full year only": (
+        "layered/roots.py",
+        "diagonals[i] * kriging.shares[p, i]",
+        "diagonals[i] / diagonals.size",
+    ),
     "tight: anchors move the coefficients for free": (
         "layered/matern.py",
         "log_ratio += _log_prior_ratio(layer, first, stop)",
@@ -128,6 +146,12 @@ FAULTS = {
         "counts[first + k % years] -= 1",
         "counts[first + k % years] -= 0",
     ),
+}
+PLANTED_IN = {
+    "layered": LAYERED["gaps and absent years"],
+    "ragged": LAYERED["ragged, with frozen factors"],
+    "late": RARE["late cells"],
+    "tight": RARE["tight priors"],
 }
 SUBTLE = list(FAULTS)[2:]
 LONG = {"chains": 600, "length": 100, "seed": 1}
@@ -164,7 +188,7 @@ def test_the_layered_sweep_keeps_the_joint_distribution(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*list(LAYERED)[4:7], *RARE])
+@pytest.mark.parametrize("name", [*list(LAYERED)[4:8], *RARE])
 def test_the_layered_sweep_at_ten_times_the_length(name):
     scores = layered.geweke((LAYERED | RARE)[name], chains=500, length=100, seed=1)
     print(f"{name}: {max(scores.values()):.2f} times the limit, over {len(scores)} statistics")
@@ -182,12 +206,8 @@ def test_a_planted_fault_is_caught(fault, tmp_path):
     assert text.count(right) == 1
     source.write_text(text.replace(right, wrong), encoding="utf-8")
     module, arguments = "joint", f"Problem(), **{LONG if fault in SUBTLE else {}}"
-    if fault.startswith("layered"):
-        module, arguments = "layered", LAYERED["gaps and absent years"]
-    if fault.startswith("tight"):
-        module, arguments = "layered", RARE["tight priors"]
-    if fault.startswith("ragged"):
-        module, arguments = "layered", LAYERED["ragged, with frozen factors"]
+    if (kind := fault.partition(":")[0]) in PLANTED_IN:
+        module, arguments = "layered", PLANTED_IN[kind]
     script = f"from tests.{module} import *; print(max(geweke({arguments}).values()))"
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     done = subprocess.run(

@@ -85,6 +85,9 @@ class Preset:
         and heavy-tailed. A scale of zero allows none. These and the field need a `tilt_scale`.
     scale_about_curve : bool
         Standardise each series by its SD about a least-squares curve, and not about a line.
+    staggered_entry : bool
+        Where most of a large network opens late, leave each cell out of the years before it opens,
+        which is far faster than drawing them as gaps.
     """
 
     name: str
@@ -131,6 +134,7 @@ class Preset:
     own_slope_sd: float = 0.0
     own_slope_share: float = 0.02
     scale_about_curve: bool = False
+    staggered_entry: bool = False
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
@@ -224,6 +228,7 @@ ROBUST = dataclasses.replace(
     slope_field_sd=0.05,
     own_slope_sd=0.3,
     scale_about_curve=True,
+    staggered_entry=True,
 )
 PRESETS = {preset.name: preset for preset in (ROBUST, CALIBRATED, BLENDED, PAPER)}
 

@@ -12,6 +12,7 @@ from xr_mstp.sampler.layered import density as layered_density
 from xr_mstp.sampler.layered import fields as layered_fields
 from xr_mstp.sampler.layered import kriging_order
 from xr_mstp.sampler.layered import run as layered_run
+from xr_mstp.sampler.layered.eras import opening_years
 from xr_mstp.sampler.layered.posterior import LayeredPosterior
 from xr_mstp.sampler.posterior import Posterior
 from xr_mstp.sampler.recording import Block
@@ -52,7 +53,8 @@ class Family(NamedTuple):
 
 def _kriging_order(zone: Zone, preset: Preset, neighbors: int | None) -> SpatialLayout:
     points = zone.points(preset.metric)
-    return kriging_order.build(points, zone.present, preset.max_range, neighbors)
+    opens = opening_years(points, ~np.isnan(zone.values)) if preset.staggered_entry else None
+    return kriging_order.build(points, zone.present, preset.max_range, neighbors, opens)
 
 
 def _geometry(zone: Zone, preset: Preset, neighbors: int | None) -> SpatialLayout:

@@ -105,11 +105,12 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
     unfit, share = (Status.TOO_FEW_YEARS, Status.CONSTANT), 100 * contents.settings.min_coverage
     series = [each.series_status for each in contents.outcomes if each.series_status is not None]
     if lost := sum(np.isin(each, unfit).sum() for each in series):
-        years = contents.settings.enough_years
+        enough = contents.settings.enough_years
+        needed = f"{enough} years or {share:g}%" if enough else f"{share:g}%"
         yield (
             f"We fitted {sum(zone.present.sum() for zone in zones):,} series and left out {lost:,} "
-            f"that were nearly constant or had too few years; a series needed "
-            f"{f'{years} years or ' if years else ''}{share:g}% of its index's record in the zone."
+            f"that were nearly constant or had too few years; a series needed {needed} of its "
+            "index's record in the zone."
         )
     elif lost := np.sum(np.isin(statuses, unfit).any(0) & ~used):
         yield (

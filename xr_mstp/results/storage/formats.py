@@ -87,6 +87,7 @@ PRESET = {
     "own_slope_sd": "own_slope_sd",
     "own_slope_share": "own_slope_share",
     "scale_about_curve": "scale_about_curve",
+    "staggered_entry": "staggered_entry",
 }
 ZONE = {
     "years": "years",

@@ -16,6 +16,8 @@ from xr_mstp.sampler.layered.roots import Roots, contrast_columns
 from xr_mstp.sampler.layered.state import Columns, Layer
 from xr_mstp.sampler.linalg import dot, multiply, rows_of
 
+_LONG_GAPS = 0.25  # share of one series' years
+
 
 class Gaps(NamedTuple):
     """B blocks of missing values, each sorted by index, and the contrasts that they enter."""
@@ -26,6 +28,9 @@ class Gaps(NamedTuple):
     indexes: np.ndarray
     row_starts: np.ndarray  # (B + 1,) into `rows`
     rows: np.ndarray  # the local series that a block enters, ascending
+    long_indexes: np.ndarray  # (N,) ascending, of the series with long gaps
+    long_cells: np.ndarray  # (N,) theirs
+    long_years: np.ndarray  # (N, T) 1 in their gaps, and else 0
 
 
 class Block(NamedTuple):
@@ -43,9 +48,11 @@ class Block(NamedTuple):
 def find_gaps(missing: np.ndarray, kriging: KrigingOrder, most: float) -> Gaps:
     """Split the True entries of `missing` (T, n, P) into blocks of about `most` at most.
 
-    Its cells are in the zone's own order, in which neighbours mostly follow each other.
+    Its cells are in the zone's own order, in which neighbours mostly follow each other. A cell
+    that has not opened has no gaps, and no gap enters its contrast.
     """
     _, n, size = missing.shape
+    missing = kriging.once_open(missing)
     years, cells, indexes = np.nonzero(missing)
     per_cell = missing.sum(axis=2)
     total = per_cell.sum(axis=1, keepdims=True).clip(1)
@@ -56,7 +63,15 @@ def find_gaps(missing: np.ndarray, kriging: KrigingOrder, most: float) -> Gaps:
     years, cells, indexes, blocks = years[order], cells[order], indexes[order], blocks[order]
     starts = np.append(np.flatnonzero(np.diff(blocks, prepend=-1)), years.size)
     numbers = np.broadcast_to(np.arange(n)[:, None], (size, n, 1))
-    cells = kriging.zone_order(numbers)[cells, indexes, 0].astype(np.int64)
+    numbers = kriging.zone_order(numbers)[..., 0]
+    cells = numbers[cells, indexes].astype(np.int64)
+    open_years = kriging.once_open(np.ones(missing.shape, bool)).sum(axis=0)
+    long_indexes, long_cells = np.nonzero((missing.sum(axis=0) > _LONG_GAPS * open_years).T)
+    long = (
+        long_indexes.copy(),
+        numbers[long_cells, long_indexes].astype(np.int64),
+        np.array(missing[:, long_cells, long_indexes].T, float, order="C"),
+    )
 
     firsts, rows, _ = contrast_columns(kriging)
     columns = np.ones(rows.size), rows, np.append(firsts[:, :-1], rows.size)
@@ -64,9 +79,12 @@ def find_gaps(missing: np.ndarray, kriging: KrigingOrder, most: float) -> Gaps:
     entered = sparse.csr_array(chosen, (starts.size - 1, size * n)) @ sparse.csr_array(
         columns, (size * n, n)
     )
+    n_open = np.searchsorted(kriging.opens, years[starts[:-1]], "right") - 1
+    entered.data *= entered.indices < n_open.repeat(np.diff(entered.indptr))
+    entered.eliminate_zeros()
     entered.sort_indices()
     spans = entered.indptr.astype(np.int64), entered.indices.astype(np.int64)
-    return Gaps(years[starts[:-1]], starts, cells, indexes, *spans)
+    return Gaps(years[starts[:-1]], starts, cells, indexes, *spans, *long)
 
 
 @compiled
@@ -89,10 +107,12 @@ def find_block(
     )
     for r in range(rows.size):
         place_of[rows[r]] = r + 1
-    starts[0] = 0
+    starts[0], last = 0, rows[-1] if rows.size else -1
     for i in range(cells.size):
-        column = columns.starts[indexes[i]]
-        starts[i + 1] = starts[i] + 1 + column[cells[i] + 1] - column[cells[i]]
+        start, end = columns.starts[indexes[i], cells[i]], columns.starts[indexes[i], cells[i] + 1]
+        while end > start and columns.rows[end - 1] > last:
+            end -= 1
+        starts[i + 1] = starts[i] + 1 + end - start
     places, values = np.empty(starts[-1], np.uint32), np.empty(starts[-1])
     for i in range(cells.size):
         p, at = indexes[i], starts[i]

@@ -57,7 +57,9 @@ def year_forms(
 
     `values` (T, n, group) has NaN gaps, and `draws` are fields of a `Posterior`.
     """
-    kriging, size, n_years = kriging.of(group), group.size, len(values)
+    # The forms are those of all cells, with the ones that open later among the gaps.
+    kriging = kriging.of(group)._replace(opens=np.zeros_like(kriging.opens))
+    size, n_years = group.size, len(values)
     seen, none = np.ones((size, n_years), bool), np.zeros((0, size, n_years))
     zone, local = (
         empty_layer(mask, seen, ~seen, none, none, (), 0)

@@ -12,40 +12,51 @@ from xr_mstp.sampler.variates import add_noise
 
 @compiled
 def find_regressors(layer: Layer, scales: np.ndarray) -> np.ndarray:
-    """(design − φ lagged) / σ, as (k, P, T); `scales` is 1 / σ."""
-    design, lagged, persistence = layer.design, layer.lagged, layer.persistence
-    out = np.empty(design.shape)
-    for j in range(len(design)):
-        for p in range(persistence.size):
-            for t in range(scales.size):
-                out[j, p, t] = (design[j, p, t] - persistence[p] * lagged[j, p, t]) * scales[t]
+    """(design − φ lagged) / σ in each era, as (E, k, P, T); `scales` is 1 / σ."""
+    design, lagged, (k, size, n_years) = layer.design, layer.lagged, layer.design.shape
+    out = np.zeros((layer.opens.size, k, size, n_years))
+    for era in range(len(out)):
+        first = layer.opens[era]
+        for j in range(k):
+            for p in range(size):
+                offset, lag = layer.offsets[era, j, p], layer.persistence[p]
+                for t in range(first, n_years):
+                    last = lagged[j, p, t] - offset * layer.follows[p, t] if t > first else 0.0
+                    now = design[j, p, t] - offset * layer.seen[p, t]
+                    out[era, j, p, t] = (now - lag * last) * scales[t]
     return out
+
+
+@kernel
+def rows_in(layer: Layer, era: int, p: int) -> tuple[int, int]:
+    """An era's first series and one past its last, among those up to index p's last."""
+    return min(layer.eras[era], layer.extents[p]), min(layer.eras[era + 1], layer.extents[p])
 
 
 @kernel
 def _add_innovations(
     out: np.ndarray, series: np.ndarray, lag: float, follows: np.ndarray, scales: np.ndarray
 ) -> None:
-    """Add (y_t − φ y_(t−1)) / σ_t to `out` (m, T), for one index's `series` and φ = `lag`."""
-    for s in range(len(out)):
-        out[s, 0] += series[s, 0] * scales[0]
-        for t in range(scales.size - 1):
-            now = series[s, t + 1] - lag * follows[t + 1] * series[s, t]
-            out[s, t + 1] += now * scales[t + 1]
+    """Add (y_t − φ y_(t−1)) / σ_t to `out`, for the years of one `series` and φ = `lag`."""
+    out[0] += series[0] * scales[0]
+    for t in range(scales.size - 1):
+        out[t + 1] += (series[t + 1] - lag * follows[t + 1] * series[t]) * scales[t + 1]
 
 
 @compiled
 def find_errors(layer: Layer, scales: np.ndarray) -> None:
     """Bring `layer.errors` up to date."""
     regressors = find_regressors(layer, scales)
-    for p in range(len(layer.root)):
-        extent = layer.extents[p]
-        if extent:
-            errors, coefficients = layer.errors[p, :extent], layer.coefficients[:, p, :extent]
-            multiply(errors, coefficients.T, regressors[:, p], times=-1.0, keep=0.0)
-            _add_innovations(
-                errors, layer.series[p], layer.persistence[p], layer.follows[p], scales
-            )
+    for era in range(len(regressors)):
+        first = layer.opens[era]
+        for p in range(len(layer.root)):
+            (a, b), errors, series = rows_in(layer, era, p), layer.errors[p], layer.series[p]
+            if b > a:
+                own = layer.coefficients[:, p, a:b]
+                multiply(errors[a:b], own.T, regressors[era, :, p], times=-1.0, keep=0.0)
+            lag, follows, later = layer.persistence[p], layer.follows[p, first:], scales[first:]
+            for s in range(a, b):
+                _add_innovations(errors[s, first:], series[s, first:], lag, follows, later)
 
 
 @compiled
@@ -63,9 +74,17 @@ def update_persistence(
     for p in range(size):
         last, follows = layer.spare[0, p], layer.follows[p]
         multiply(last, layer.coefficients[:, p].T, layer.lagged[:, p], times=-1.0, keep=0.0)
-        for s in range(layer.extents[p]):
-            for t in range(n_years - 1):
-                last[s, t + 1] = (last[s, t + 1] + follows[t + 1] * series[p, s, t]) * scales[t + 1]
+        for era in range(layer.opens.size):
+            a, b = rows_in(layer, era, p)
+            for s in range(a, b):
+                offset = 0.0
+                for j in range(layer.sds.size if era else 0):
+                    offset += layer.offsets[era, j, p] * layer.coefficients[j, p, s]
+                for t in range(n_years - 1):
+                    before = follows[t + 1] * (series[p, s, t] + offset)
+                    last[s, t + 1] = (last[s, t + 1] + before) * scales[t + 1]
+                for t in range(layer.opens[era] + 1):
+                    last[s, t] = 0.0
     residuals, errors = cells_of(layer.spare[0]), cells_of(layer.errors)
     information, pull = np.zeros((size, size)), np.zeros((1, size))
     for segment in range(layer.sizes.size):

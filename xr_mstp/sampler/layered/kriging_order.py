@@ -24,10 +24,26 @@ class KrigingOrder(NamedTuple):
     sets: np.ndarray  # (G, 1, n) or (G, n, m + 1)
     entries: np.ndarray  # (G, sets, size, size) each pair's place in the correlation table
     radii: np.ndarray  # (G,) the place in that table of the central cell and the farthest from it
+    opens: np.ndarray  # (n,) in `order`, ascending: the first year that counts; see `eras.py`
+    cores: np.ndarray  # (G,) how many cells count from the start, and so make the zone-wide mean
+    shares: np.ndarray  # (P, n − 1) of each of an index's contrasts among all its values
 
     def of(self, indexes: np.ndarray) -> "KrigingOrder":
         """The same for some of the indexes."""
-        return self._replace(patterns=self.patterns[indexes])
+        return self._replace(patterns=self.patterns[indexes], shares=self.shares[indexes])
+
+    def in_years(self, observed: np.ndarray, seen: np.ndarray) -> "KrigingOrder":
+        """The same for the `observed` years alone, in which each index is `seen` (P, T)."""
+        opens = np.searchsorted(np.flatnonzero(observed), self.opens).clip(0, seen.shape[1] - 1)
+        years = seen[:, ::-1].cumsum(axis=1)[:, ::-1]
+        counts = np.take_along_axis(years, opens[self.places[self.patterns, 1:]], axis=1)
+        counts = counts * (self.shares > 0)
+        return self._replace(opens=opens, shares=counts / counts.sum(axis=1, keepdims=True).clip(1))
+
+    def once_open(self, marks: np.ndarray) -> np.ndarray:
+        """Those of the `marks` (T, n, P), in the zone's own order, whose cell has opened."""
+        opens = self.opens[np.argsort(self.order)]
+        return marks & (np.arange(len(marks))[:, None] >= opens)[..., None]
 
     def own_places(self, index: int) -> np.ndarray:
         """The places in `order` of an index's cells."""
@@ -60,13 +76,19 @@ class KrigingOrder(NamedTuple):
 
 
 def build(
-    points: np.ndarray, present: np.ndarray, max_range: float, neighbors: int | None
+    points: np.ndarray,
+    present: np.ndarray,
+    max_range: float,
+    neighbors: int | None,
+    opens: np.ndarray | None = None,
 ) -> KrigingOrder:
     """Order `points` (n, 2 or 3) for the series that are `present` (n, P).
 
-    The factors are dense if `neighbors` is None.
+    The factors are dense if `neighbors` is None. `opens` (n,) are the cells' `opening_years`.
     """
     n, order = len(points), _kriging_order(points, present)
+    opens = np.zeros(n, np.int64) if opens is None else opens
+    order = order[np.argsort(opens[order], kind="stable")]
     points, sparse = points[order], neighbors is not None
     covers, patterns = np.unique(present[order].T, axis=0, return_inverse=True)
     shape = (len(covers), *((1, n) if neighbors is None else (n, neighbors + 1)))
@@ -87,6 +109,7 @@ def build(
     distances, table = geometry.table_places(points, *np.divmod(distinct, n))
     entries = table[np.searchsorted(distinct, pairs)]
     entries[geometry.unused_pairs(padding)] = matern_table.UNRELATED
+    contrasts = covers.sum(axis=1, keepdims=True)[patterns.ravel()] - 1
     return KrigingOrder(
         sparse,
         matern_table.tabulate(distances, max_range),
@@ -97,6 +120,9 @@ def build(
         sets.astype(np.uint32),
         entries,
         table[np.searchsorted(distinct, radii @ [n, 1])],
+        opens[order],
+        np.sum(covers & (opens[order] == 0), axis=1),
+        (np.arange(n - 1) < contrasts) / contrasts.clip(1),
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xr_mstp.model.design import LEVEL
 from xr_mstp.sampler.layered.priors import TermPrior
 from xr_mstp.sampler.layered.state import Layer
 
@@ -41,16 +42,23 @@ def empty_layer(
     df: float,
     n_terms: int = 0,
     n_slopes: int = 0,
+    opens: np.ndarray | None = None,
 ) -> Layer:
     """A layer whose series have the indexes in `mask` (P, m), with zeros or ones for all draws.
 
-    `priors` has one for each row of the `design`, and `n_slopes` is J. The other arguments are the
-    fields of a `Layer`.
+    `priors` has one for each row of the `design`, `n_slopes` is J, and `opens` (m,) has each
+    series' first year. The other arguments are the fields of a `Layer`.
     """
     (size, count), (k, _, n_years) = mask.shape, design.shape
     kinds = np.array([each.kind for each in priors], np.int64)
     sds, ends = np.array([each.sd for each in priors], float), _band_ends(count)
-    starts = np.union1d(ends, _changes(mask)).astype(np.int64)
+    opens = np.zeros(count, np.int64) if opens is None else opens
+    eras = np.array([0, *_changes(opens[None]), count])
+    starts = np.union1d([*ends, *eras], _changes(mask)).astype(np.int64)
+    opens = np.append(opens, 0)[eras[:-1]]
+    live = seen & (np.arange(n_years) >= opens[:, None, None])
+    offsets = np.vecdot(design, live[:, None]) / live.sum(axis=2).clip(1)[:, None]
+    offsets[opens == 0], offsets[:, : LEVEL + 1] = 0.0, 0.0
     has = mask[:, starts[:-1]].T
     apart = ~(has.T @ has | np.eye(size, dtype=bool))
     years = np.array([0, *_changes(seen), n_years])
@@ -71,6 +79,11 @@ def empty_layer(
         members=np.ascontiguousarray(np.argsort(~has, axis=1, kind="stable")),
         sizes=has.sum(axis=1),
         bands=np.searchsorted(starts, ends),
+        eras=eras,
+        opens=opens,
+        segment_of=np.arange(len(has)).repeat(np.diff(starts)),
+        era_of=np.searchsorted(eras, starts[:-1], "right") - 1,
+        offsets=np.ascontiguousarray(offsets),
         extents=np.max(mask * np.arange(1, count + 1), axis=1, initial=0),
         disjoint=np.ascontiguousarray(np.argsort(~apart, axis=1, kind="stable")),
         n_disjoint=apart.sum(axis=1),
@@ -102,3 +115,8 @@ def segment_mask(layer: Layer) -> np.ndarray:
 def series_mask(layer: Layer) -> np.ndarray:
     """(P, m): which indexes each series has."""
     return segment_mask(layer).repeat(np.diff(layer.starts), axis=0).T
+
+
+def open_years(layer: Layer) -> np.ndarray:
+    """(m, T): the years in which each series counts."""
+    return np.arange(layer.seen.shape[1]) >= layer.opens.repeat(np.diff(layer.eras))[:, None]

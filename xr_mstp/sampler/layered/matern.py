@@ -15,7 +15,7 @@ import numpy as np
 
 from xr_mstp.model.design import LINE
 from xr_mstp.sampler.compiling import compiled, kernel
-from xr_mstp.sampler.layered.errors import find_regressors
+from xr_mstp.sampler.layered.errors import find_regressors, rows_in
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.roots import Roots, copy_root, find_root, prior_unit, split
 from xr_mstp.sampler.layered.state import OWN, Layer, Moves, Prior, State
@@ -107,20 +107,22 @@ def _try_errors(layer: Layer, p: int, scales: np.ndarray, regressors: np.ndarray
     """
     old, new, change = layer.series[p], layer.spare[0, p], layer.spare[1, p]
     lag, seen, follows = layer.persistence[p], layer.seen[p], layer.follows[p]
-    for s in range(layer.extents[p]):
-        change[s, 0] = seen[0] * (new[s, 0] - old[s, 0]) * scales[0]
-        for t in range(scales.size - 1):
-            now, last = new[s, t + 1] - old[s, t + 1], new[s, t] - old[s, t]
-            change[s, t + 1] = (seen[t + 1] * now - lag * follows[t + 1] * last) * scales[t + 1]
-    extent, shifts, terms = layer.extents[p], layer.anchors[1, p], layer.n_terms
-    for s in range(extent):
-        for j in range(shifts.shape[1]):
-            free = j >= terms or layer.sds[j] > 0
-            shifts[s, j] = shifts[s, j] - layer.anchors[0, p, s, j] if free else 0.0
-    if extent:
-        multiply(
-            change[:extent], shifts[:extent, :terms], regressors[:terms, p], times=-1.0, keep=1.0
-        )
+    shifts, terms = layer.anchors[1, p], layer.n_terms
+    for era in range(len(regressors)):
+        (a, b), first = rows_in(layer, era, p), layer.opens[era]
+        for s in range(a, b):
+            for t in range(scales.size - 1):
+                now, last = new[s, t + 1] - old[s, t + 1], new[s, t] - old[s, t]
+                change[s, t + 1] = (seen[t + 1] * now - lag * follows[t + 1] * last) * scales[t + 1]
+            for t in range(first):
+                change[s, t] = 0.0
+            change[s, first] = seen[first] * (new[s, first] - old[s, first]) * scales[first]
+            for j in range(shifts.shape[1]):
+                free = j >= terms or layer.sds[j] > 0
+                shifts[s, j] = shifts[s, j] - layer.anchors[0, p, s, j] if free else 0.0
+        if b > a:
+            own = regressors[era, :terms, p]
+            multiply(change[a:b], shifts[a:b, :terms], own, times=-1.0, keep=1.0)
 
 
 @kernel

@@ -58,10 +58,11 @@ def _prior_scatter(layer: Layer) -> tuple[np.ndarray, float]:
 
 @compiled
 def _of_segment(layer: Layer, vectors: np.ndarray, segment: int) -> np.ndarray:
-    """A segment's part (P, ...) of flat `vectors`, in which every series has as much room."""
-    each, size = vectors.size // layer.starts[-1], len(layer.root)
-    own = vectors[layer.starts[segment] * each : layer.starts[segment + 1] * each]
-    return own.reshape(size, own.size // size)
+    """A segment's part (P, ...) of flat `vectors`, in which every series has room for all years."""
+    each, size, start = vectors.size // layer.starts[-1], len(layer.root), layer.starts[segment]
+    used = each // size - layer.opens[layer.era_of[segment]]
+    columns = used * (layer.starts[segment + 1] - start)
+    return vectors[start * each : start * each + size * columns].reshape(size, columns)
 
 
 @compiled
@@ -78,10 +79,12 @@ def update_covariance(rng: np.random.Generator, prior: Prior, layer: Layer) -> N
     for band in range(layer.bands.size - 1):
         for segment in range(layer.bands[band], layer.bands[band + 1]):
             start, count = layer.starts[segment], layer.starts[segment + 1] - layer.starts[segment]
-            own = _of_segment(layer, vectors, segment)
+            own, first = _of_segment(layer, vectors, segment), layer.opens[layer.era_of[segment]]
             for p in range(size):
-                filled = count * n_years
-                assign(own[p, :filled], layer.errors[p, start:], 1.0)
+                filled, years = 0, n_years - first
+                for s in range(start, start + count):
+                    assign(own[p, filled : filled + years], layer.errors[p, s, first:], 1.0)
+                    filled += years
                 for j in range(k):
                     if layer.kinds[j] == LEARNED and layer.sds[j] > 0:
                         bends, variance = layer.coefficients[j, p, start:], layer.variances[j, band]
@@ -182,7 +185,7 @@ def add_squares(layer: Layer, squares: np.ndarray, counts: np.ndarray) -> None:
             for t in range(squares.size):
                 squares[t] += errors[p, s, t] * solved[p, s, t]
     for segment in range(layer.sizes.size):
-        for t in range(squares.size):
+        for t in range(layer.opens[layer.era_of[segment]], squares.size):
             counts[t] += layer.sizes[segment] * (layer.starts[segment + 1] - layer.starts[segment])
 
 

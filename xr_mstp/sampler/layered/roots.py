@@ -2,8 +2,9 @@
 
 Cells are in the index's own order. Contrast s − 1 is the error of kriging cell s from earlier cells
 with an unknown mean, so it is blind to what the zone shares. The zone-wide mean is the generalised
-least-squares one, which is uncorrelated with every contrast. The contrasts have equal variances,
-and the map has a determinant of 1: the data pin that scale down far better than the Matérn's sill.
+least-squares one, which is uncorrelated with every contrast; `eras.py` has an exception. The
+contrasts have equal variances, and over all years the map has a determinant of 1: the data pin that
+scale down far better than the Matérn's sill.
 """
 
 import math
@@ -83,16 +84,17 @@ def find_root(kriging: KrigingOrder, point: np.ndarray, roots: Roots, p: int) ->
     table = correlations(kriging.matern_table, math.exp(point[0]), math.exp(point[1]), fraction)
     for s in range(means.size):
         means[s] = 1.0 if s == 0 else 0.0
+    core, sets = means[: kriging.cores[pattern]], kriging.sets[pattern]
     if kriging.sparse:
-        _krige_sparse(kriging.entries[pattern, :n], kriging.sets[pattern], table, contrasts, means)
+        _krige_sparse(kriging.entries[pattern, :n], sets, table, contrasts, core)
     else:
-        _krige_dense(kriging.entries[pattern, 0], table, contrasts, means)
+        _krige_dense(kriging.entries[pattern, 0], table, contrasts, core)
     worth, level = 0.0, 0.0
     for s in range(means.size):
         worth += means[s]
     for i in range(diagonals.size):
         diagonals[i] = math.log(contrasts[i, -1 if kriging.sparse else i + 1])
-        level += diagonals[i] / diagonals.size
+        level += diagonals[i] * kriging.shares[p, i]
     for i in range(diagonals.size):
         diagonals[i] -= level
     assign(means, means, 1 / worth)
@@ -121,16 +123,19 @@ def _free_of_mean(white: np.ndarray, solved: np.ndarray, out: np.ndarray) -> flo
 
 @compiled
 def _krige_dense(
-    entries: np.ndarray, table: np.ndarray, contrasts: np.ndarray, solved: np.ndarray
+    entries: np.ndarray, table: np.ndarray, contrasts: np.ndarray, core: np.ndarray
 ) -> None:
-    """Fill `contrasts`, and add to `solved` each later cell's part u w of K⁻¹1."""
-    root = np.empty((solved.size, solved.size))
+    """Fill `contrasts`, and add to `core` each of its later cells' part u w of K⁻¹1."""
+    root, solved = np.empty((len(contrasts) + 1, len(contrasts) + 1)), np.zeros(len(contrasts) + 1)
+    solved[0] = 1.0
     look_up(table, entries, root)
     inverse_root(root)
     for s in range(1, solved.size):
         total = _free_of_mean(root[s, : s + 1], solved, contrasts[s - 1])
         for j in range(s + 1):
             solved[j] += total * root[s, j]
+        if s == core.size - 1:
+            assign(core, solved, 1.0)
 
 
 @compiled
@@ -139,7 +144,7 @@ def _krige_sparse(
     sets: np.ndarray,
     table: np.ndarray,
     contrasts: np.ndarray,
-    solved: np.ndarray,
+    core: np.ndarray,
 ) -> None:
     """The same within each cell's set."""
     m, size = contrasts.shape
@@ -156,8 +161,8 @@ def _krige_sparse(
             for j in range(size):
                 white[j], own[j] = rows[j, lane], ones[j, lane]
             total = _free_of_mean(white, own, contrasts[start + lane - 1])
-            for j in range(size):
-                solved[sets[start + lane, j]] += total * white[j]
+            for j in range(size if start + lane < core.size else 0):
+                core[sets[start + lane, j]] += total * white[j]
 
 
 @kernel

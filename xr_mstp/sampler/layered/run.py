@@ -34,7 +34,7 @@ _CELL_SWEEPS = 16
 # Matérn moves are half of a sweep, and the trends hardly feel them. For those alone they are rarer.
 _MATERN_PERIOD = 3
 _GAPPY = 0.01  # share of the values missing
-_LONG_GAPS = 0.1  # share of one series' years
+_GAPPY_SERIES = 0.1  # and of one series' years
 
 
 class Walk:
@@ -57,9 +57,10 @@ class Walk:
         self.mean_trends = {p: MeanTrend(values[..., p], zone) for p in np.flatnonzero(restored)}
         observed, preset = ~np.isnan(values).all(axis=(1, 2)), settings.preset
         values = parted(values) if preset.standardize else values
-        values, self.kriging, self.settings = values[observed], kriging, settings
-        missing = np.isnan(values)
-        seen = ~missing.all(axis=1)
+        values, self.settings = values[observed], settings
+        seen = ~np.isnan(values).all(axis=1)
+        self.kriging = kriging = kriging.in_years(observed, seen.T)
+        missing = kriging.once_open(np.isnan(values))
         kinds, kind_of = np.unique(seen.T, axis=0, return_inverse=True)
         designs = [make_design(zone, observed, True, each) for each in kinds]
         self.designs = [designs[kind] for kind in kind_of.ravel()]
@@ -75,11 +76,11 @@ class Walk:
             wide.sds[own] = np.abs(wide.coefficients[own]).max(axis=(1, 2)).clip(preset.slope_sd)
             wide.variances[own] = wide.sds[own, None] ** 2
         self.gappy = bool(missing.mean() > _GAPPY)
-        missing &= seen[:, None] & ~missing.all(axis=0)
-        if missing.mean(axis=0).max() > _LONG_GAPS:
-            self.point = self.point.overshooting()
+        missing &= seen[:, None] & ~np.isnan(values).all(axis=0)
         self.columns = contrast_columns(kriging)
         self.gaps = find_gaps(missing, kriging, largest_block(missing))
+        if missing.mean(axis=0).max() > _GAPPY_SERIES:
+            self.point = self.point.overshooting()
         self.factors = empty_factors(self.gaps)
         self.moves: Moves | None = None
         self.n_cells = int(kriging.counts[kriging.patterns].max())

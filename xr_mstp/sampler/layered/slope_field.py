@@ -72,8 +72,7 @@ def centre_slopes(
             by_segment(layer, score, information, field, times=-1.0, keep=1.0)
     if is_chain:
         if slopes.own_sd > 0:
-            segments = np.empty(count, np.int64)
-            _update_own_slopes(rng, layer, slopes, columns, roots, term, segments, score, centres)
+            _update_own_slopes(rng, layer, slopes, columns, roots, term, score, centres)
         for p in range(size):
             for s in range(count):
                 score[p, s] = centres[p, s] - layer.anchors[0, p, s, layer.n_terms + term]
@@ -131,18 +130,14 @@ def _update_own_slopes(
     columns: Columns,
     roots: Roots,
     term: int,
-    segments: np.ndarray,
     score: np.ndarray,
     centres: np.ndarray,
 ) -> None:
     """Draw whether each series has a slope of its own, and that slope; then their share.
 
-    `score` (P, m) is the gradient in the `centres`, and both follow. `segments` (m,) is room.
+    `score` (P, m) is the gradient in the `centres`, and both follow.
     """
-    for segment in range(layer.sizes.size):
-        for s in range(layer.starts[segment], layer.starts[segment + 1]):
-            segments[s] = segment
-    information, share = slopes.information[term], slopes.share[term]
+    information, share, segments = slopes.information[term], slopes.share[term], layer.segment_of
     odds, with_own, without = share / (1 - share), 1.0, slopes.own_odds
     for p in range(len(score)):
         contrasts, starts = roots.contrasts[p].flat, columns.starts[p]

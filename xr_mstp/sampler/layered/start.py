@@ -7,7 +7,7 @@ import numpy as np
 from xr_mstp.model.design import LEVEL, Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
-from xr_mstp.sampler.layered.layers import empty_layer, series_mask
+from xr_mstp.sampler.layered.layers import empty_layer, open_years, series_mask
 from xr_mstp.sampler.layered.priors import TermPrior, empty_slopes, layer_priors
 from xr_mstp.sampler.layered.roots import Roots, empty_roots, prior_unit, split_all
 from xr_mstp.sampler.layered.state import LEARNED, OWN, RELATIVE, Layer, Prior, Slopes, State
@@ -103,6 +103,7 @@ def empty_point(
         size - 1 + preset.index_df,
         len(rows),
         n_slopes,
+        kriging.opens[1 : 1 + kriging.contrast_mask().shape[1]],
     )
     zone.scale[:] = local.scale[:] = preset.index_scale
     state = State(
@@ -168,7 +169,7 @@ def _start_layer(
     units, mask, count = layer.units, series_mask(layer), readers.shape[2]
     free = layer.sds[:count] > 0
     found = np.moveaxis(layer.series @ readers, 2, 0) * free[:, None, None]
-    used = (mask[..., None] * layer.seen[:, None]).reshape(len(mask), -1)
+    used = (mask[..., None] * layer.seen[:, None] * open_years(layer)).reshape(len(mask), -1)
     flat = layer.series - found.transpose(1, 2, 0) @ layer.design[:count].swapaxes(0, 1)
     flat, counts = flat.reshape(used.shape), used.sum(axis=1, keepdims=True).clip(1)
     flat = (flat - np.sum(flat * used, axis=1, keepdims=True) / counts) * used / np.sqrt(counts)

@@ -42,7 +42,8 @@ class Layer(NamedTuple):
         y_t − φ y_(t−1) = Σ_j c_j (design[j, t] − φ lagged[j, t]) + σ_t e_t,
 
     and the P errors e_t are N(0, Σ). The zone-wide layer's last term is the shift w. Where a series
-    lacks an index, y, c and e are zero.
+    lacks an index, y, c and e are zero. A series of a later era starts in the year that this opens,
+    before which e is zero, and has its terms about their means from then on.
     """
 
     design: np.ndarray  # (k, P, T)
@@ -58,10 +59,17 @@ class Layer(NamedTuple):
     df: float  # Σ is IW(df, scale · diag(units))
     scale: np.ndarray  # (1,) learned if P > 1 and df > 0, since Σ would else pull at σ and so at a
     units: np.ndarray  # (P,) 1 for the means, and the roots' `prior_unit` for the contrasts
-    starts: np.ndarray  # (S + 1,) of the segments, in each of which series have the same indexes
+    starts: (
+        np.ndarray
+    )  # (S + 1,) of the segments, in each of which series have the same indexes and era
     members: np.ndarray  # (S, P) those indexes, and then padding
     sizes: np.ndarray  # (S,) their number
     bands: np.ndarray  # (bands + 1,) of segments, from coarse to fine; each band has its own prior
+    eras: np.ndarray  # (E + 1,) of series; those of an era open in the same year
+    opens: np.ndarray  # (E,) that year
+    segment_of: np.ndarray  # (m,) each series'
+    era_of: np.ndarray  # (S,) each segment's
+    offsets: np.ndarray  # (E, k, P) what an era takes off each term
     extents: np.ndarray  # (P,) one past each index's last series
     disjoint: np.ndarray  # (P, P) for each index, those with none of its series, and then padding
     n_disjoint: np.ndarray  # (P,)

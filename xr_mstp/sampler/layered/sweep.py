@@ -10,6 +10,7 @@ from xr_mstp.sampler.compiling import compiled, entry_point
 from xr_mstp.sampler.layered.blocks import Gaps
 from xr_mstp.sampler.layered.errors import find_errors, update_persistence
 from xr_mstp.sampler.layered.gaps import Factors, update_gaps
+from xr_mstp.sampler.layered.interweaving import interweave
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.matern import update_matern
 from xr_mstp.sampler.layered.missing_years import update_missing_years
@@ -116,12 +117,15 @@ def run_sweeps(
         _update_persistence(rng, zone, scales, centre, tie)
         update_terms(rng, prior, zone, slopes, columns, roots, scales, wide if recorded else unused)
         find_errors(zone, scales)
+        update_missing_years(rng, zone, scales)
         if recorded:
             _record(prior, state, zone, local, slopes, roots, trace, sweep // thinning)
             _record_curves(kriging, zone, local, roots, wide, near, trace, sweep // thinning)
         if zone.sds[SKEW] > 0:
             update_shifts(rng, zone, scales, shift_rounds)
         state.sweeps[0] += 1
+        if gaps.long_cells.size:
+            interweave(rng, gaps, columns, state, zone, local, roots, scales)
         if gaps.years.size:
             update_gaps(rng, gaps, columns, factors, state, zone, local, roots, rate)
         update_matern(rng, kriging, prior, moves, state, zone, local, roots, trial, scales, rate)
@@ -189,14 +193,19 @@ def _record_curves(
                 trace.effects[draw, 1 + copy, j, p] = wide[j, p, copy]
         field, places = np.zeros((n, width)), kriging.places[kriging.patterns[p]]
         linked = dot(local.follows[p], local.seen[p]) / dot(local.seen[p], local.seen[p])
-        for j in range(k):
-            gain = 1 / (1 - linked * local.persistence[p]) if j == LEVEL else 1.0
-            for s in range(1, count_of(kriging, p)):
-                field[s, j] = gain * local.coefficients[j, p, places[s] - 1]
-                for copy in range(copies):
-                    field[s, (1 + copy) * k + j] = (
-                        gain * near[j, p, (places[s] - 1) * copies + copy]
-                    )
+        gain, era = 1 / (1 - linked * local.persistence[p]), 0
+        for s in range(1, count_of(kriging, p)):
+            row = places[s] - 1
+            while row >= local.eras[era + 1]:
+                era += 1
+            for copy in range(copies + 1):
+                own = field[s, copy * k : (copy + 1) * k]
+                for j in range(k):
+                    at = row * copies + copy - 1
+                    own[j] = near[j, p, at] if copy else local.coefficients[j, p, row]
+                own[LEVEL] *= gain
+                for j in range(k if era else 0):
+                    own[LEVEL] -= local.offsets[era, j, p] * own[j]
         join(kriging, roots, p, field)
         for s in range(n):
             assign(trace.deviations[p, s, draw], field[s], 1.0)

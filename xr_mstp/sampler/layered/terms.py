@@ -12,6 +12,7 @@ import numpy as np
 
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.layered.errors import find_regressors
+from xr_mstp.sampler.layered.missing_years import discount_equations
 from xr_mstp.sampler.layered.roots import Roots
 from xr_mstp.sampler.layered.segments import by_segment, by_segment_transposed, solve_errors
 from xr_mstp.sampler.layered.slope_field import centre_slopes
@@ -44,7 +45,8 @@ def update_terms(
         pull = rowsums(Σ⁻¹ e ∘ X) + (Σ⁻¹ ∘ XX') c + the prior's precision · its centre
 
     Reads the errors, φ and Σ. Writes c, its priors' parameters and, unless it is empty, `beside`
-    (k, P, m · copies). Leaves the errors stale.
+    (k, P, m · copies). Leaves the errors stale. The zone-wide layer's missing years are
+    integrated out, and must be drawn next.
     """
     coefficients, count = layer.coefficients, layer.coefficients.shape[2]
     _find_equations(layer, scales)
@@ -76,17 +78,21 @@ def _find_equations(layer: Layer, scales: np.ndarray) -> None:
     regressors, solved = find_regressors(layer, scales), solve_errors(layer)
     k, size, count = layer.coefficients.shape
     pulls, information = layer.pulls.reshape(k, size, count), layer.information
-    for p in range(size):
-        multiply(pulls[:, p], regressors[:, p], solved[p].T, times=1.0, keep=0.0)
-    _fill_information(information, product(rows_of(regressors), rows_of(regressors).T), layer)
+    for era in range(len(regressors)):
+        a, b, own = layer.eras[era], layer.eras[era + 1], regressors[era]
+        for p in range(size):
+            multiply(pulls[:, p, a:b], own[:, p], solved[p, a:b].T, times=1.0, keep=0.0)
+        _fill_information(information, product(rows_of(own), rows_of(own).T), layer, era)
+    if k > layer.n_terms:  # the zone-wide layer, where it costs little
+        discount_equations(layer, rows_of(regressors[0]))
     by_segment(layer, layer.pulls, information, rows_of(layer.coefficients), times=1.0, keep=1.0)
 
 
 @kernel
-def _fill_information(out: np.ndarray, overlaps: np.ndarray, layer: Layer) -> None:
+def _fill_information(out: np.ndarray, overlaps: np.ndarray, layer: Layer, era: int) -> None:
     size = len(layer.root)
     for segment in range(len(out)):
-        for i in range(len(overlaps)):
+        for i in range(len(overlaps) if layer.era_of[segment] == era else 0):
             row, own, precision = out[segment, i], overlaps[i], layer.precisions[segment, i % size]
             for first in range(0, own.size, size):
                 for q in range(size):

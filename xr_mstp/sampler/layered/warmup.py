@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
-from xr_mstp.sampler.layered.layers import segment_mask
+from xr_mstp.sampler.layered.layers import open_years, segment_mask, series_mask
 from xr_mstp.sampler.layered.proposals import block_diagonal
 from xr_mstp.sampler.layered.roots import empty_roots
 from xr_mstp.sampler.layered.start import Point, carried
@@ -56,10 +56,17 @@ def _errors(
     layer: Layer, series: np.ndarray, anchors: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """The errors (P, m, T) if the layer had those `series` and `anchors`."""
+    coefficients, counts = carried(layer, anchors).transpose(1, 2, 0), open_years(layer)
     regressors = (layer.design - layer.persistence[:, None] * layer.lagged).swapaxes(0, 1)
-    out = series - carried(layer, anchors).transpose(1, 2, 0) @ regressors
+    if layer.opens.any():  # to take offsets off the terms is to add them to the series
+        offsets = layer.offsets.repeat(np.diff(layer.eras), axis=0).transpose(2, 0, 1)
+        series = series + np.vecdot(coefficients, offsets)[..., None] * layer.seen[:, None]
+    out = series - coefficients @ regressors
     out[..., 1:] -= (layer.persistence[:, None] * layer.follows)[:, None, 1:] * series[..., :-1]
-    return out * np.sqrt(weights)
+    for a, b, first in zip(layer.eras[1:], layer.eras[2:], layer.opens[1:], strict=False):
+        curves = np.einsum("pmk,kp->pm", coefficients[:, a:b], layer.design[..., first])
+        out[:, a:b, first] = series[:, a:b, first] - curves
+    return out * (np.sqrt(weights) * counts)
 
 
 def _best_precisions(layer: Layer, scatters: np.ndarray) -> tuple[np.ndarray, float]:
@@ -67,7 +74,8 @@ def _best_precisions(layer: Layer, scatters: np.ndarray) -> tuple[np.ndarray, fl
 
     EM steps start from the chain's correlations. One is exact if no series lacks an index.
     """
-    has, counts = segment_mask(layer), np.diff(layer.starts) * layer.seen.shape[1]
+    years = layer.seen.shape[1] - layer.opens[layer.era_of]
+    has, counts = segment_mask(layer), np.diff(layer.starts) * years
     both, prior = has[:, :, None] & has[:, None, :], layer.scale * np.diag(layer.units)
     padding, total = np.eye(len(prior)) * ~both, counts.sum() + layer.df
     covariance = (scatters.sum(axis=0) + prior) / total
@@ -104,7 +112,11 @@ def shape_at(matern: np.ndarray, point: Point, kriging: KrigingOrder, prior: Pri
     gradient, information = -prior.matern_precision @ apart, prior.matern_precision.copy()
     height = gradient @ apart / 2
     growth = (np.stack(diagonals[1:], axis=1) - diagonals[0][:, None]) / _DIFFERENCE
-    information += block_diagonal(zone.seen.sum(axis=1)[:, None, None] * growth @ growth.mT)
+    counts = (
+        kriging.shares
+        * np.vecdot(1.0 * series_mask(local) @ open_years(local), local.seen)[:, None]
+    )
+    information += block_diagonal(counts[:, None] * growth @ growth.mT)
     for layer, (errors, *moved) in zip(layers, shifted, strict=True):
         slopes = (np.stack(moved, axis=1) - errors[:, None]) / _DIFFERENCE
         if not np.isfinite(slopes).all():
