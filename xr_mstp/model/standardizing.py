@@ -15,6 +15,8 @@ from xr_mstp.stats.lines import fit_lines, residual_sd
 
 _NEIGHBORS = 6
 _SPARE_YEARS = 10  # beyond one for each coefficient
+# Times a series' own years. A regression that fills more overstates the SD, at times threefold.
+_MOST_FILLED = 0.5
 _LEAST_SHARE = 1e-6  # of the SD about a line; less is rounding error
 
 
@@ -28,13 +30,16 @@ def centre_and_scale(
     """The mean and residual SD (n, P) of `values` (T, n, P), for cells at `points` (n, 2 or 3).
 
     With `own_years`, an index's record is the years in which it has a value in some cell. With
-    a `basis` (T, L), the SD is that about a curve, since a bent series' SD about a line is signal.
+    a `basis` (T, L), the SD is that about a curve, since a bent series' SD about a line is signal;
+    and a series that is mostly gaps keeps to its own years.
     """
     mean, _, _, residuals = fit_lines(values, clock)
     unexplained = np.zeros(mean.shape)
     gaps = np.isnan(values) & ~np.isnan(mean)
     if own_years:
         gaps &= ~np.isnan(values).all(axis=1, keepdims=True)
+    if basis is not None:
+        gaps &= gaps.sum(axis=0) <= _MOST_FILLED * np.sum(~np.isnan(values), axis=0)
     if gaps.any():
         anomalies = residuals / residual_sd(residuals)
         values, unexplained = _fill(values, gaps, anomalies, clock, points)
