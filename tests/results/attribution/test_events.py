@@ -75,6 +75,12 @@ def test_beyond_a_bounded_tail_the_ratio_is_infinite_and_its_lower_end_finite(fi
     assert (cold["probability_ratio"] == 0).all()
 
 
+def test_a_small_amount_keeps_a_moderate_percent_change(fit):
+    """The mean grows by 30%, which is 13 mm: taken from 1 mm, that would leave nothing."""
+    event = fit.event(2010, counterfactual=0, value={"Rx1day": 1.0}, response=0.5)
+    assert ((event["percent_change"] > 0) & (event["percent_change"] < 100)).all()
+
+
 def test_a_count_at_its_bound_has_a_return_period():
     days = np.random.default_rng(1).poisson(1.0 + WARMING).astype(float)
     fit = quick(xr.DataArray(days, WARMING.coords, name="R20mm", attrs={"units": "days"}), **LINE)

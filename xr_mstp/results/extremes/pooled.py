@@ -27,6 +27,8 @@ _NODES = np.sinh(np.linspace(-4, 4, 65))
 _AMOUNT_PRIOR, _COUNT_PRIOR = (0.75, 0.55), (0.5, 0.55)
 _TEMPERATURE_PRIOR, _OTHER_PRIOR = (0.0, 0.05), (0.0, 0.15)
 _MOST_LEVERAGE = 0.5
+# An amount's counterpart is at least this share of what scaling by the mean's fall would leave.
+_LEAST_OF_SCALED = 0.8
 
 Reading = float | np.ndarray  # of the clock: one for all series, or one for each
 
@@ -125,8 +127,13 @@ class Pooled:
 
     def counterpart(self, level: np.ndarray, reading: Reading, other: Reading) -> np.ndarray:
         """Draws (draw, n) of what is as rare at the `other` reading as `level` (n,) at its own."""
-        old, new = self._at(reading), self._at(other)
-        return self._bounded(level + new[0] - old[0] + (new[1] / old[1] - 1) * (level - old[0]))
+        old, new, response = self._at(reading), self._at(other), self.estimate.response
+        found = level + new[0] - old[0] + (new[1] / old[1] - 1) * (level - old[0])
+        if response.zero == 0:  # a small amount shrinks toward zero, and is not shifted past it
+            means = [offsets + factors * response.mean for offsets, factors in (old, new)]
+            ratio = np.minimum(*means) / np.maximum(*means)
+            found = np.maximum(found, level * ratio * ratio.clip(_LEAST_OF_SCALED))
+        return self._bounded(found)
 
     def transform(
         self, draws: np.ndarray, readings: np.ndarray
