@@ -140,8 +140,8 @@ def run(name, rounds, compared, alike, seed=0):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("worlds", nargs="*", default=WORLDS)
-    parser.add_argument("--rounds", type=int, default=60)
-    parser.add_argument("--compared", type=int, default=15)
+    parser.add_argument("--rounds", type=int, default=30)
+    parser.add_argument("--compared", type=int, default=12)
     parser.add_argument("--alike", type=int, default=1, help="cells whose shapes are averaged")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
