@@ -118,8 +118,10 @@ def test_what_a_control_explains_changes_no_other_result(fit, ds, plain, tmp_pat
             alike(name, each, theirs[name][upper] - theirs[name][lower])
     for name in ("chi_cross", "chi_spatial", "chi at periods", "chi_map"):
         assert abs(ours[name] - theirs[name]).mean() < 0.05, name
-    spreads = (each.predictive(samples=50)["R95p"].std("sample").mean() for each in (fit, twin))
-    np.testing.assert_allclose(*spreads, rtol=0.15)
+    # Quartiles, since the tails are heavy. Their distance has a relative error of 1.17 / √samples.
+    fields = (each.predictive(samples=400)["R95p"] for each in (fit, twin))
+    spreads = (each.quantile([0.25, 0.75], "sample").diff("quantile").mean() for each in fields)
+    assert abs(np.log(np.divide(*spreads))) < limit(1) * 1.17 * np.sqrt(2 / 400)
     # The data have each year's controls, which make the indexes alike, and so must replicates.
     check = ours["check"]
     assert abs(check["cross_observed"] - check["cross_replicated"]).max() < 0.1
