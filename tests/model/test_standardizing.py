@@ -1,6 +1,7 @@
 import numpy as np
 
 from xr_mstp.model.noise import simulation
+from xr_mstp.model.splines import basis
 from xr_mstp.model.standardizing import centre_and_scale
 
 CLOCK = np.arange(60) / 10
@@ -39,3 +40,10 @@ def test_with_gaps_it_is_nearer_to_the_whole_records():
     )
     gain = (plain - ours).reshape(2, -1)
     assert (gain.mean(axis=1) > 4 * gain.std(axis=1) / np.sqrt(gain.shape[1])).all()
+
+
+def test_a_series_that_is_mostly_gaps_is_scaled_by_its_own_years():
+    values = synthetic(np.random.default_rng(0))
+    values[:40, ::3] = np.nan
+    found = centre_and_scale(values, CLOCK, POINTS, True, basis(CLOCK, 0, CLOCK[-1], 2))
+    np.testing.assert_allclose(found, by_hand(values))

@@ -27,7 +27,7 @@ def ds():
     ds = small()
     west = ds.mstp.zones(zones="W").notnull()
     rank = west.stack(cell=["lat", "lon"]).cumsum().unstack().where(west)
-    ds["SDII"] = ds.SDII.where(west).where((rank != 1) | (years_of(ds) % 2 == 0))
+    ds["SDII"] = ds.SDII.where(west).where((rank != 1) | (years_of(ds) % 3 == 0))
     ds["CWD"] = ds.CWD.where(rank != 2, 3.0).where(years_of(ds) <= LAST)
     ds["R95p"] = ds.R95p.where((rank != 3) | (years_of(ds) > 1980))
     return ds.assign_coords(rank=rank.fillna(0))

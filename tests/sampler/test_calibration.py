@@ -90,7 +90,7 @@ def layered_ranks(problem, rng, layout):
             (gains * np.linalg.inv(wide.root.T @ wide.root))[1, 0],
         ),
         "τ": (draws["zone_bend_size"][:, 0], wide.multipliers[2, 0]),
-        "S": (draws["slope_field_sd"][:, 1], np.linalg.norm(np.linalg.inv(field.root)[1])),
+        "S": (draws["slope_field_sd"][:, 1], np.linalg.norm(np.linalg.inv(field.root[0])[1])),
         "π": (draws["own_slope_share"][:, 0], field.share[0]),
         # The sums of a conditional mean and its departures are draws in their own right.
         "trend beside the chain": (chain.pairs[:, 1, 1, 0], trend[0, 1]),

@@ -244,12 +244,16 @@ class TrendMethods(Results):
         Dataset
             `trend`, `trend_sd`, `t_value`, `trend_lower`, `trend_upper` and `prob_increase` over
             (index, zone), or for a DataArray over (index,); NaN if no fitted cell has weight.
-            Likewise `n_series`, the number that have. For each region, `first_year` and `last_year`
-            with data, `n_cells`, whether it has `converged`, and the coordinate `zone_name`. Under
-            "robust", the fitted zones also have the `persistence` of their mean.
+            Likewise `n_series`, the number that have, and `mean_first_year` and `mean_last_year`
+            of their records. For each region, `first_year` and `last_year` with data, `n_cells`,
+            whether it has `converged`, and the coordinate `zone_name`. Under "robust", the fitted
+            zones also have the `persistence` of their mean.
 
         Notes
         -----
+        Each series brings the trend of its own years, so gauges that open late add no trend by
+        being wetter or drier. For one period throughout, give `start` and `end`.
+
         Zones are fitted apart. For a region that spans several, the interval is widened by the
         correlation between those zones' yearly residuals, and by the persistence that they share.
 

@@ -38,6 +38,10 @@ _SERIES = {
     "expected_lower": "lower end of the 95% band of the expected value",
     "expected_upper": "upper end of the 95% band of the expected value",
 }
+_YEARS = {
+    "mean_first_year": "weighted mean of the series' first years",
+    "mean_last_year": "weighted mean of the series' last years",
+}
 _FACTS = {
     "first_year": Output({}, {"long_name": "first year with data in the region's zones"}),
     "last_year": Output({}, {"long_name": "last year with data in the region's zones"}),
@@ -61,7 +65,8 @@ class _Share(NamedTuple):
     divisor: np.ndarray  # (P,) what the sum is to be divided by
     data: _Data
     facts: dict[str, Any]
-    series: np.ndarray  # (P,) how many have weight
+    weights: np.ndarray  # (n, P) of its series
+    years: np.ndarray  # (2, P) the weighted sums of their first and last years
 
 
 _ShareOf = Callable[[ZoneFit], _Share | None]  # None if the zone has no weight
@@ -76,6 +81,7 @@ def zone_trend(contents: Contents, weights: Any, period: Period, percent: bool) 
     outputs["n_series"] = replace(counts, dtype=int, fill=0)
     if weights is None and contents.family.persistent:
         outputs["persistence"] = contents.output("lag-1 correlation of zone-wide noise", "1")
+    outputs |= {name: contents.output(text, "1") for name, text in _YEARS.items()}
     ratio_scale = ratio_scales(contents) if percent else None
     share = partial(
         _trend_share, years=contents.layout.years, period=period, ratio_scale=ratio_scale
@@ -165,7 +171,8 @@ def _trend_share(
         _sum(weights, base),
         data,
         _facts(fit, weights),
-        np.count_nonzero(weights, axis=0),
+        weights,
+        _sum(weights, spans.spans(zone, fit.settings.preset)),
     )
 
 
@@ -199,7 +206,8 @@ def _curve_share(fit: ZoneFit, years: np.ndarray) -> _Share | None:
         weights.sum(axis=0),
         data,
         _facts(fit, weights),
-        np.count_nonzero(weights, axis=0),
+        weights,
+        _sum(weights, spans.spans(zone, fit.settings.preset)),
     )
 
 
@@ -236,7 +244,9 @@ def _mean(shares: Sequence[_Share], mass: float) -> Estimate:
 def _trend(shares: Sequence[_Share], mass: float) -> Arrays:
     mean, sd, *rest = _mean(shares, mass)
     found = dict(zip(_TRENDS, (mean, sd, mean / sd, *rest), strict=True))
-    return found | {"n_series": np.sum([s.series for s in shares], 0)}
+    weights = np.concatenate([share.weights for share in shares])
+    years = sum(s.years for s in shares) / np.where(weights.any(0), weights.sum(axis=0), np.nan)
+    return found | dict(zip(_YEARS, years, strict=True)) | {"n_series": np.sum(weights > 0, axis=0)}
 
 
 def _series(shares: Sequence[_Share], mass: float) -> Arrays:
