@@ -42,7 +42,7 @@ PROPER = replace(
     persistence_sd=0.5,
     zone_persistence_mean=0.2,
     zone_persistence_sd=0.3,
-    slope_field_sd=0.7,
+    slope_field_sd=1.0,
     own_slope_sd=1.0,
     own_slope_share=0.25,
 )
@@ -256,7 +256,7 @@ def _draw_slopes(rng, problem, layout, slopes, term):
     preset, size = problem.preset, problem.n_indexes
     field = np.zeros((size, problem.n_cells))
     if preset.slope_field_sd:
-        slopes.root[term] = _inverse_root(rng, size + 1, 2 * preset.slope_field_sd**2, size)
+        slopes.root[term] = _inverse_root(rng, size, preset.slope_field_sd**2, size)
         white = rng.standard_normal(slopes.weights.shape[1:])
         slopes.weights[term] = np.linalg.solve(slopes.root[term], white)
         field = slopes.weights[term] @ problem.patterns.T

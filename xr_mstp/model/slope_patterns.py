@@ -7,7 +7,7 @@ from xr_mstp.model.distance import width
 
 MOST_PATTERNS = 12
 _LANDMARKS = 200
-_RANGE = 0.5  # over the zone's width
+_RANGE = 1.0  # over the zone's width
 
 
 def slope_patterns(points: np.ndarray) -> np.ndarray:

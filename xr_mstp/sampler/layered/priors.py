@@ -13,8 +13,6 @@ from xr_mstp.stats.lines import known_mean
 
 # Beyond this, γ is 1 to within the accuracy of the Matérn.
 _MAX_LOGIT = 22.0
-# Beyond P. Each index's variance of the field is then inverse gamma of shape 1.
-_FIELD_DF = 1.0
 _RESEMBLANCE = 0.4  # of two indexes' slope fields, over that of their noise
 
 
@@ -112,8 +110,8 @@ def empty_slopes(
         basis=np.stack([kriging.own_order(basis)] * terms),
         weights=np.zeros((terms, size, width)),
         root=np.stack([np.eye(size)] * terms),
-        df=size + _FIELD_DF,
-        scale=(1 + _FIELD_DF) * preset.slope_field_sd**2 * np.eye(size),
+        df=float(size),  # so that the weights are Cauchy, and a large gradient is hardly shrunk
+        scale=preset.slope_field_sd**2 * np.eye(size),
         own_sd=float(preset.own_slope_sd * active),
         own_odds=1 / preset.own_slope_share - 1,
         share=np.full(terms, preset.own_slope_share),
