@@ -14,6 +14,7 @@ nav:
       - reporting.md
       - extremes.md
       - attribution.md
+      - gauges.md
       - dependence.md
       - figures.md
       - exploring.md

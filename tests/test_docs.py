@@ -30,7 +30,7 @@ WITH_EXAMPLES = [
     for path in sorted(ROOT.glob("xr_mstp/**/*.py"))
     if ">>> " in path.read_text(encoding="utf-8")
 ]
-SELF_CONTAINED = ("README.md", "index.md", "tutorial.md", "recipes.md")
+SELF_CONTAINED = ("README.md", "index.md", "tutorial.md", "recipes.md", "gauges.md")
 SHORT = {"chains": 2, "draws": 25, "warmup": 15}
 
 
@@ -96,6 +96,24 @@ def write_the_recipes_files(ds):
     pd.DataFrame(warming).to_csv("warming.csv", index=False)
 
 
+def write_the_gauges_files():
+    """Synthetic gauges that open and close, with rain that grows with a synthetic terrain."""
+    rng = np.random.default_rng(0)
+    grid = xr.Dataset(coords={"lat": np.linspace(46, 47, 8), "lon": np.linspace(7, 9, 12)})
+    terrain = grid.assign(elevation=1200 + 900 * np.sin(5 * grid.lat) * np.cos(4 * grid.lon))
+    terrain.to_netcdf("terrain.nc")
+    sites = (
+        terrain.to_dataframe().reset_index().sample(30, random_state=0).assign(station=range(30))
+    )
+    sites = sites.assign(
+        first=rng.integers(1950, 1981, 30), last=rng.choice([1999, 2020, 2020], 30)
+    )
+    table = sites.merge(pd.DataFrame({"year": range(1950, 2021)}), "cross")
+    table = table.query("first <= year <= last").drop(columns=["first", "last"])
+    rain = (40 + table["elevation"] / 50) * rng.gumbel(1, 0.2, len(table))
+    table.assign(Rx1day=rain).to_csv("gauges.csv", index=False)
+
+
 @pytest.mark.filterwarnings("ignore::xr_mstp.ConvergenceWarning")
 @pytest.mark.parametrize("page", PAGES)
 @pytest.mark.thorough
@@ -103,6 +121,8 @@ def test_the_code_runs(page, given, desk):
     Path("ghcndex").mkdir()
     if page == "recipes.md":
         write_the_recipes_files(given["ds"])
+    elif page == "gauges.md":
+        write_the_gauges_files()
     else:
         given["ds"].reset_coords(drop=True).to_netcdf("ghcndex/synthetic.nc")
     names = {} if page in SELF_CONTAINED else dict(given)
@@ -110,6 +130,9 @@ def test_the_code_runs(page, given, desk):
     for block in PAGES[page]:
         exec(compile(block, page, "exec"), names)
     assert isinstance(names["fit"], xr_mstp.Fit)
+    if page == "gauges.md":
+        level = xr.load_dataset("levels.nc")["level"].sel(period=10).squeeze()
+        assert level.notnull().all() and xr.corr(level, names["terrain"]["elevation"]) > 0.9
     if page == "recipes.md":
         assert set(names["classes"].to_series().dropna()) <= {1, 2, 3}
         rise = names["hotter"].mean()  # the synthetic run's is 4.7 K

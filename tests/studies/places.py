@@ -29,7 +29,7 @@ NETWORKS = {
     "uk": ("uk_floods.nc", [(), ("area_km2",), ("area_km2", "elevation")]),
 }
 PERIODS, FOLDS, FEWEST_YEARS = np.array([10, 100]), 5, 20
-ROUNDS = {"north_east": 5, "tiny": 20, "colorado": 10, "norway": 5, "uk": 2}
+ROUNDS = {"north_east": 5, "tiny": 20, "colorado": 10, "norway": 10, "uk": 2}
 CASES = ("pattern", "rough", "gradient")
 
 
@@ -52,7 +52,7 @@ def values_of(ds):
 def split(ds, fold, seed):
     """The fit of the other gauges, and which are held out."""
     held = np.arange(ds.sizes["station"]) % FOLDS == fold % FOLDS
-    return ds.isel(station=~held).mstp.fit(regions="all", seed=seed, min_coverage=0.2), held
+    return ds.isel(station=~held).mstp.fit(regions="all", seed=seed), held
 
 
 def gev_levels(series):
@@ -138,7 +138,8 @@ def known_levels(ds, rng):
 def known(name, rounds=FOLDS):
     """The share of truths inside the 95% intervals: in all, and in the worst round."""
     rows = []
-    for case in (*CASES, "levels"):
+    # Shuffled years would scatter the gaps of the networks that open and close.
+    for case in ("levels",) if name in ("norway", "uk") else (*CASES, "levels"):
         for turn in range(rounds):
             ds = network(name, turn)
             rng = np.random.default_rng([turn, *case.encode()])
