@@ -142,8 +142,9 @@ def _in_block(
     with one_blas_thread():
         for served, chosen in _serve(job, zones, points, predictors, status):
             for name, values in job.work(served).items():
-                index = (served.index,) * ("index" in job.outputs[name].sizes)
-                found[name][..., *index, :][..., chosen] = values
+                by_index = "index" in job.outputs[name].sizes
+                target = found[name][..., served.index, :] if by_index else found[name]
+                target[..., chosen] = values
     return found | {"series_status": status, "status": status.min(axis=0)}
 
 
