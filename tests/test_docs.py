@@ -87,10 +87,6 @@ def write_the_recipes_files(ds):
     }
     xr.Dataset(daily).to_netcdf("daily.nc")
 
-    table = member.rename(R95p="Rx1day").to_dataframe().dropna().reset_index()
-    table["year"] = table.pop("time").dt.year
-    table["station"] = "S" + table.groupby(["lat", "lon"]).ngroup().astype(str)
-    table.sample(frac=0.95, random_state=0).to_csv("gauges.csv", index=False)
     years = np.arange(1850, 2025)
     warming = {"year": years, "anomaly": 1.4 * ((years - 1850) / 175) ** 3 - 0.3}
     pd.DataFrame(warming).to_csv("warming.csv", index=False)
