@@ -1,12 +1,13 @@
 """How often levels are passed at the ends of real records: `python -m tests.studies.record_ends`.
 
-Each figure is passes over those expected, in the years that were fitted. Beside GHCNDEX it reads
-the files in XR_MSTP_MODEL_RUNS and XR_MSTP_ATTRIBUTION.
+Each figure is passes over those expected, in the years that were fitted; for Arabia also in years
+that were held out. Beside GHCNDEX it reads the files in XR_MSTP_MODEL_RUNS and XR_MSTP_ATTRIBUTION.
 """
 
 import argparse
 import os
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -49,12 +50,17 @@ def model():
 
 def arabia():
     ds = xr.load_dataset(Path(os.environ["XR_MSTP_ATTRIBUTION"]) / "era5_rx1day_arabia.nc")
-    fit, mean, found = ds.mstp.fit(regions="all", **OPTIONS), ds.Rx1day.mean("year"), {}
+    years, mean, found = ds.year.values, ds.Rx1day.mean("year"), {}
     tenths = {"driest": mean <= mean.quantile(0.1), "wettest": mean >= mean.quantile(0.9)}
-    for response in ("learned", "scale"):
-        for period in (10, 100):
-            each = passed(ds, fit, period, ds.year.values, response)
-            found[response, period] = {k: each.where(v).mean().item() for k, v in tenths.items()}
+    fits = {"fitted": [(ds.mstp.fit(regions="all", **OPTIONS), years)], "held out": []}
+    for fold in range(5):
+        seen = years[years % 5 != fold]
+        unseen = np.setdiff1d(np.arange(seen[0], seen[-1]), seen)
+        fits["held out"].append((ds.sel(year=seen).mstp.fit(regions="all", **OPTIONS), unseen))
+    for response, kind, period in product(("learned", "scale"), fits, (10, 100)):
+        each = [passed(ds, fit, period, asked, response) for fit, asked in fits[kind]]
+        each = xr.concat(each, "year")
+        found[kind, response, period] = {k: each.where(v).mean().item() for k, v in tenths.items()}
     return "ERA5 Rx1day over Arabia, by tenths of the cells", pd.DataFrame(found)
 
 
@@ -65,4 +71,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     for name in parser.parse_args().data:
         title, table = studies[name]()
-        print(f"\n{title}\n{table.round(2).to_string()}", flush=True)
+        print(f"\n{title}\n{table.round(3).to_string()}", flush=True)
