@@ -13,35 +13,49 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import xr_mstp  # noqa: F401
+from tests.studies import held_out
 
 PERIODS, FOLDS, AHEAD = [10, 100], 5, 5
 SHORT = 30  # fitted years
 
 
-def passes(ds, held, ahead):
+def passes(ds, held, level):
     """Passes times the period, and values, over (period, length, year) for the values `held`."""
-    fit, data = ds.where(~held).mstp.fit(regions="all", seed=1), ds.to_dataarray("index")
-    if ahead:
-        level = fit.return_level(PERIODS).level
-    else:
-        seen = data.where(~held).dropna("year", how="all").year
-        years = data.where(held).dropna("year", how="all").year
-        years = years[(years > seen.min()) & (years < seen.max())]
-        level = fit.return_level(PERIODS, years.values).level
+    data = ds.to_dataarray("index")
     short = data.where(~held).count("year") < SHORT
-    lengths = xr.concat([short, ~short], pd.Index(["short", "long"], name="length"))
+    lengths = xr.concat([short, ~short, short | True], "length")
     passed = (level.period * (data > level)).where((data + level).notnull() & held & lengths)
-    found = {
-        "passes": passed.sum(["index", "station"]),
-        "values": passed.count(["index", "station"]),
-    }
+    over = ["index", "station"]
+    found = {"passes": passed.sum(over), "values": passed.count(over)}
     return xr.Dataset(found).reindex(year=ds.year, fill_value=0)
+
+
+def between(ds, held):
+    """For years `held` out of the middle of the record."""
+    fit, known = ds.where(~held).mstp.fit(regions="all", seed=1), _known(ds).any("station")
+    seen, years = ds.year[known & ~held], ds.year[known & held]
+    years = years[(years > seen.min()) & (years < seen.max())]
+    return passes(ds, held, fit.return_level(PERIODS, years.values).level)
+
+
+def ahead(ds):
+    """For each gauge's last years: under our default level, and under a GEV of its own."""
+    known = _known(ds)
+    held = known & (known.sum("year") - known.cumsum("year") < AHEAD)
+    ours = ds.where(~held).mstp.fit(regions="all", seed=1).return_level(PERIODS).level
+    data = ds.where(~held).to_dataarray("index").transpose("year", "index", "station")
+    site = held_out.rivals(data.values.reshape(len(data), -1), 1)[0]
+    site = ours.copy(data=site[np.isin(held_out.PERIODS, PERIODS)].reshape(ours.shape))
+    return passes(ds, held, ours), passes(ds, held, site.where(ours.notnull()))
+
+
+def _known(ds):
+    return ds.to_dataarray("index").notnull().any("index")
 
 
 def rates(counts):
     """The rate, and its standard error if years are independent."""
-    counts = xr.concat([counts, counts.sum("length").expand_dims(length=["all"])], "length")
+    counts = counts.assign_coords(length=["short", "long", "all"])
     total = counts.sum("year")
     rate = total["passes"] / total["values"]
     error = np.sqrt(np.square(counts["passes"] - rate * counts["values"]).sum("year"))
@@ -50,16 +64,15 @@ def rates(counts):
 
 
 def study(ds):
-    known = ds.to_dataarray("index").notnull().any("index")
-    last = known & (known.sum("year") - known.cumsum("year") < AHEAD)
-    folds = (passes(ds, ds.year % FOLDS == fold, ahead=False) for fold in range(FOLDS))
-    counts = {"every fifth year": sum(folds), "the years ahead": passes(ds, last, ahead=True)}
+    folds = sum(between(ds, ds.year % FOLDS == fold) for fold in range(FOLDS))
+    names = "every fifth year", "the years ahead", "the same, GEV at each site"
+    counts = dict(zip(names, (folds, *ahead(ds)), strict=True))
     return pd.concat({name: rates(each) for name, each in counts.items()})
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+", type=Path)
-    warnings.simplefilter("ignore", UserWarning)
+    warnings.simplefilter("ignore")
     for path in parser.parse_args().files:
         print(f"\n{path.name}\n{study(xr.load_dataset(path)).round(2).to_string()}", flush=True)
