@@ -87,3 +87,10 @@ def test_leaving_out_early_years_gives_the_trends_of_drawing_them(fit, ds):
     # The zone-wide mean is that of other cells, so they agree nearly, not within Monte Carlo error.
     apart = (fit.summary()[["trend", "trend_sd"]] - other) / other.trend_sd
     assert np.sqrt(np.square(apart).mean()).to_dataarray().max() < 0.5
+
+
+@pytest.mark.parametrize("preset", ["robust", "calibrated"])
+def test_gauges_that_all_lie_at_one_spot_are_fitted(ds, preset):
+    ds = ds.isel(gauge=slice(3)).assign_coords(lat=("gauge", [45.0] * 3), lon=("gauge", [7.0] * 3))
+    summary = quick(ds, regions="all", preset=preset).summary()
+    assert abs((summary.trend - SLOPE) / summary.trend_sd).max() < limit(3)

@@ -147,4 +147,6 @@ def _kriging_order(points: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 def _radius(points: np.ndarray) -> list[int]:
     centre = int(geometry.separation(points, points.mean(axis=0)).argmin())
-    return [centre, int(geometry.separation(points, points[centre]).argmax())]
+    apart = geometry.separation(points, points[centre])
+    apart[centre] = -1.0  # so that it is another cell even if all lie at one spot
+    return [centre, int(apart.argmax())]
