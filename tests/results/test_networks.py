@@ -75,6 +75,13 @@ def test_dry_gauges_that_open_late_add_no_regional_trend(fit, ds):
     assert abs(region.trend - SLOPE) < limit(1) * region.trend_sd < SLOPE
     assert region.mean_first_year == pytest.approx(FIRST.mean())
     assert region.mean_last_year == pytest.approx(LAST.mean())
+    for extrapolate in (False, True):
+        recent = fit.zone_trend(start=2000, end=2015, extrapolate=extrapolate)
+        np.testing.assert_allclose(
+            recent[["mean_first_year", "mean_last_year"]].to_dataarray().squeeze(),
+            [2000, 2015],
+            atol=0.5,
+        )
     error = NOISE / np.linalg.norm((YEARS - YEARS.mean()) / 10)
     for name in ("observed", "expected"):
         assert abs(10 * np.polyfit(YEARS, series[name], 1)[0] - SLOPE) < limit(2) * error

@@ -47,13 +47,17 @@ class Covariate:
 
 
 def read_covariate(
-    series: xr.DataArray, layout: Layout | None = None, name: str = "covariate"
+    series: xr.DataArray, layout: Layout | None = None, role: str = "covariate"
 ) -> Covariate:
     """Read a DataArray with one number a year, for all the `layout`'s members or for each."""
     if not isinstance(series, xr.DataArray):
-        raise TypeError(f"The {name} must be a DataArray over time, not {type(series).__name__}.")
-    series, name = dequantified(series), name if series.name is None else str(series.name)
-    read = [yearly_series(each) for each in (layout.by_member(series) if layout else [series])]
+        raise TypeError(f"The {role} must be a DataArray over time, not {type(series).__name__}.")
+    series, name = dequantified(series), role if series.name is None else str(series.name)
+    members = layout.by_member(series) if layout else [series]
+    try:
+        read = [yearly_series(each) for each in members]
+    except ValueError as error:
+        raise ValueError(f"The {role} {name!r} needs one value a year. {error}") from None
     years, values = read[0][0], np.array([values for _, values in read])
     refuse_fills(values.T, Declared(name, true=true_values(series.variable)))
     known = ~np.isnan(values).all(axis=0)

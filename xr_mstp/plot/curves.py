@@ -118,7 +118,8 @@ def _draw(
     sheet.titles(map(next(iter(words.values())).title, names))
     sheet.legend(entries)
     share = percentage(interval)
-    note = f"Fitted {_CURVES[curve]} with its {share} band; trend with its {share} interval."
+    note = f"Fitted {_CURVES[curve]} with its {share} band; "
+    note += f"trend of the whole record with its {share} interval."
     slow = [name for name, cell in cells.items() if cell["converged"] == 0]
     warning = f"{', '.join(slow)}: {UNCONVERGED.lower()}" if len(cells) > 1 else UNCONVERGED
     sheet.finish([cell.attrs for cell in cells.values()], where, note, warning * bool(slow))

@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol
 
+import numpy as np
 import xarray as xr
 
 from xr_mstp.inputs.axes.layout import Layout
@@ -40,6 +41,7 @@ class AtPlaces(Mappable, Protocol):
 
     def compute(self) -> "AtPlaces": ...
     def _facts(self) -> dict[str, xr.DataArray]: ...
+    def _gauges(self) -> np.ndarray: ...
 
 
 class Drawable(Mappable, Protocol):

@@ -128,7 +128,7 @@ class FitPlots(MapPlots):
 
     def zone_series(
         self,
-        zone: Polygons | xr.DataArray,
+        zone: Polygons | xr.DataArray | None = None,
         indexes: Names = None,
         *,
         interval: float = 0.95,
@@ -139,9 +139,9 @@ class FitPlots(MapPlots):
 
         Parameters
         ----------
-        zone : str, polygon or DataArray
+        zone : str, polygon or DataArray, optional
             A fitted zone's label, or one region as `Fit.zone_trend` takes it, such as
-            ``xr_mstp.us_states()["TX"]``.
+            ``xr_mstp.us_states()["TX"]``. It may be left out if only one zone was fitted.
         indexes : str or sequence of str, optional
             By default all.
         interval : float
@@ -163,7 +163,7 @@ class FitPlots(MapPlots):
         if (count := found["n_cells"].size) > 1:
             raise ValueError(
                 f"A figure shows one region, and these are {count}. Pick one, as in "
-                "xr_mstp.us_states()['TX'] or masks.isel(region=0)."
+                f"{self._fit.zones[0]!r}, xr_mstp.us_states()['TX'] or masks.isel(region=0)."
             )
         if not found["n_cells"].all():
             raise ValueError("No fitted cell lies in this region. fit.plot.zones() shows them.")

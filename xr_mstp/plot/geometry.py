@@ -36,6 +36,8 @@ class Places:
         The zones whose chains have not converged.
     doubted : list of ndarray
         Lines of shape (k, 2) around their cells.
+    gauges : ndarray, shape (k, 2), or None
+        Where the data are, if the results were interpolated from them.
     """
 
     points: np.ndarray
@@ -46,6 +48,7 @@ class Places:
     extent: tuple[float, float, float, float]
     unconverged: tuple[str, ...]
     doubted: list[np.ndarray]
+    gauges: np.ndarray | None = None
 
     @property
     def span(self) -> float:

@@ -189,7 +189,8 @@ class MapPlots(ABC):
         sheet, marks = maps.fields(self._places, shown, limit, ax, common)
         what = "Posterior mean trend" if is_trend else "Trend over its posterior SD"
         what += " in percent of the mean" if units.get("percent") else ""
-        notes = f"{what}{words.against}, {field.attrs['period']}.", _rule(marks, signs, fdr)
+        notes = [f"{what}{words.against}, {field.attrs['period']}.", _rule(marks, signs, fdr)]
+        notes += ["Crosses: gauges."] * (self._places.gauges is not None)
         empty = [name for name in names if field.sel(index=name).isnull().all()]
         blank = f"No values for {', '.join(empty)}." if empty else ""
         return sheet.finish(

@@ -137,6 +137,8 @@ def fields(
             cells.set_sizes([spacing**2])
         if field.marked is not None:
             mark(cells, places, field.marked, spacing)
+        if places.gauges is not None:
+            _crosses(cells.axes, places, places.gauges)
     return sheet, {_rims: "Black rims", _dots: "Dots", _hatching: "Hatching"}[mark]
 
 
@@ -172,6 +174,13 @@ def _bar(cells: Any, axes: list[Any], label: str, scale: scales.Scale | scales.R
 
 def _number(value: float, _: int) -> str:
     return f"{value:z.6g}".replace("-", "−")
+
+
+def _crosses(ax: Any, places: Places, gauges: np.ndarray) -> None:
+    """Mark the gauges; the more there are, the smaller."""
+    shift, style = _placing(ax, places, "gauges")
+    size = np.clip(1000 / len(gauges), 1.5, 12)
+    ax.scatter(*(gauges - shift).T, size, "black", marker="+", linewidths=0.4, zorder=4, **style)
 
 
 def _dots(cells: Any, places: Places, marked: np.ndarray, spacing: float) -> None:

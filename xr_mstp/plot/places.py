@@ -37,4 +37,6 @@ class PlacePlots(MapPlots):
         }
         unconverged = tuple(label for label, own in cells.items() if slow[own].any())
         zoning = replace(zoning, cells=cells, source=np.arange(numbers.size))
-        return geometry.lay_out(self._layout, zoning, ~np.isnan(numbers), unconverged)
+        places = geometry.lay_out(self._layout, zoning, ~np.isnan(numbers), unconverged)
+        (lon, lat), west = self._computed._gauges(), places.extent[0]
+        return replace(places, gauges=np.column_stack([(lon - west) % 360 + west, lat]))

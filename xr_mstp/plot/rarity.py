@@ -40,6 +40,8 @@ def levels(
         when = f"in {found['year'].item() if 'year' in found.coords else found.attrs['year']}"
     sheet, _ = maps.fields(places, shown, None, ax)
     what = f"The {found['period'].item():g}-year return level {when}."
+    if places.gauges is not None:
+        what += " Crosses: gauges. Away from them, the level is raised by its uncertainty."
     return _finish(sheet, places, found, values, what)
 
 

@@ -368,6 +368,8 @@ def test_maps_show_the_places_that_have_results(fit, grid):
         assert "Kriged" in " ".join(each.get_text() for each in figure.texts)
         (cells,) = (each for each in figure.axes[0].collections if each.get_gid() == "cells")
         np.testing.assert_allclose(cells.get_array(), field.sel(index="rain")[:3].values.ravel())
+        (gauges,) = (each for each in figure.axes[0].collections if each.get_gid() == "gauges")
+        np.testing.assert_allclose(gauges.get_offsets()[:, 1], fit.trend().lat)
     with pytest.raises(ValueError, match="No place has a result"):
         fit.interpolate(points([0], [0])).plot.trend()
     plt.close("all")

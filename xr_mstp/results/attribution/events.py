@@ -120,7 +120,8 @@ def _event(
     return {"value": values, **ends}
 
 
-def _read_year(contents: Contents, year: Any, observed: bool) -> int:
+def read_year(contents: Contents, year: Any, observed: bool) -> int:
+    """Check an event's year, which must have data if its values are to be the `observed` ones."""
     if year is None or np.ndim(year):
         raise ValueError(f"An event is of one year, such as 2010, not {year!r}.")
     years = contents.layout.years
@@ -198,7 +199,7 @@ def event(
     compared: bool = True,
 ) -> xr.Dataset:
     """The event's numbers over (index, *grid); its return period alone unless it is `compared`."""
-    layout, year = contents.layout, _read_year(contents, year, value is None)
+    layout, year = contents.layout, read_year(contents, year, value is None)
     extrapolate = read_moments(contents, None, None, extrapolate).extrapolate
     fields, named, attrs = {}, np.ones(len(rules), bool), dict[str, Any](year=year)
     if value is not None:

@@ -67,6 +67,7 @@ class AttributionMethods(Results):
         ('index', 'lat', 'lon')
         """
         rules = read_rules(self._contents, tail, margins, bounds, response)
+        events.read_year(self._contents, year, value is None)  # before any doubt about `given`
         contents = self._holding(interval, given)
         return events.event(contents, year, counterfactual, value, rules, extrapolate)
 

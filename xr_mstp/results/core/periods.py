@@ -303,7 +303,10 @@ def check_domain(contents: Contents, readings: np.ndarray, subject: str, apart: 
         if not (held.any(axis=0).all() if apart else held.all(axis=1).any()):
             remedy = "stay within it, or fit with curve='line'"
             remedy = remedy if contents.covariate else "choose years within it"
-            raise ValueError(f"{finding}. Curves are not extrapolated: {remedy}.")
+            raise ValueError(
+                f"{finding}. Curves are not extrapolated beyond a zone's record, even with "
+                f"extrapolate=True: {remedy}."
+            )
         alerts.tell(f"{finding}, so the result there is NaN.")
 
 

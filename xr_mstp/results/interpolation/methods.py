@@ -229,3 +229,10 @@ class Interpolated(Results):
     def _facts(self) -> dict[str, xr.DataArray]:
         """What a map needs of each place's zone."""
         return trends.facts(self._contents, self._places)
+
+    def _gauges(self) -> np.ndarray:
+        """The longitudes and latitudes (2, k) of what a computed fit has fitted."""
+        contents = self._contents
+        each = zip(contents.keys, contents.outcomes, strict=True)
+        points = np.concatenate([contents.zoning.cells[key[1]][got.fitted] for key, got in each])
+        return np.array([contents.layout.lon[points], contents.layout.lat[points]])

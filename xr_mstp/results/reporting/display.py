@@ -41,9 +41,10 @@ def _sampler(contents: Contents) -> dict[str, str]:
     s = contents.settings
     most = f" to {s.draws << s.doublings}" if s.doublings else ""
     chains = f"{s.chains} chain{'s' * (s.chains > 1)}"
+    draws = f"{s.draws}{most} draws after a warm-up of {s.warmup}"
     return {
         "model": f"{s.model}, preset {s.preset.name}",
-        "sampling": f"{chains} of {s.draws}{most} draws after {s.warmup}, seed {s.seed}",
+        "sampling": f"{chains} of {draws}, seed {s.seed}",
     }
 
 

@@ -245,7 +245,7 @@ class TrendMethods(Results):
             `trend`, `trend_sd`, `t_value`, `trend_lower`, `trend_upper` and `prob_increase` over
             (index, zone), or for a DataArray over (index,); NaN if no fitted cell has weight.
             Likewise `n_series`, the number that have, and `mean_first_year` and `mean_last_year`
-            of their records. For each region, `first_year` and `last_year` with data, `n_cells`,
+            of their trends. For each region, `first_year` and `last_year` with data, `n_cells`,
             whether it has `converged`, and the coordinate `zone_name`. Under "robust", the fitted
             zones also have the `persistence` of their mean.
 

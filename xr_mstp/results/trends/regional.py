@@ -39,8 +39,8 @@ _SERIES = {
     "expected_upper": "upper end of the 95% band of the expected value",
 }
 _YEARS = {
-    "mean_first_year": "weighted mean of the series' first years",
-    "mean_last_year": "weighted mean of the series' last years",
+    "mean_first_year": "weighted mean of the first years of the series' trends",
+    "mean_last_year": "weighted mean of the last years of the series' trends",
 }
 _FACTS = {
     "first_year": Output({}, {"long_name": "first year with data in the region's zones"}),
@@ -172,8 +172,16 @@ def _trend_share(
         data,
         _facts(fit, weights),
         weights,
-        _sum(weights, spans.spans(zone, fit.settings.preset)),
+        _sum(weights, _years_of(fit, period)),
     )
+
+
+def _years_of(fit: ZoneFit, period: Period) -> np.ndarray:
+    """The first and last year (2, n, P) of each series' trend."""
+    own = spans.spans(fit.zone, fit.settings.preset)
+    if period.extrapolate:
+        own[:] = fit.zone.years[[0, -1], None, None]
+    return own.clip(period.start or -np.inf, period.end or np.inf)
 
 
 def _curve_share(fit: ZoneFit, years: np.ndarray) -> _Share | None:
