@@ -54,5 +54,5 @@ def locations(fit, years, curves=None):
     """Draws (draw, year, cell, index) of the location in the data's units."""
     zone, posterior = zone_fit(fit).zone, zone_fit(fit).posterior
     curves = posterior.pooled("curves") if curves is None else curves
-    basis = zone.basis(fit._contents.clock(years))
+    basis = zone.basis(fit._contents.clock(years)[0])
     return zone.centre + zone.scale * np.einsum("tl,dnpl->dtnp", basis, curves)

@@ -178,6 +178,8 @@ def test_the_accessor_the_plan_and_the_settings_have_the_same_defaults():
         if field.name in ("converge", *RUNS["all"]):  # None leaves these to the preset and its rule
             assert field.name == "doublings" or parameters[field.name].default is None
             assert field.default == (RUNS["all"] | {"converge": "all", "doublings": 0})[field.name]
+        elif field.name in ("min_coverage", "enough_years"):  # and these to the preset alone
+            assert parameters["min_coverage"].default is None
         else:
             assert parameters[field.name].default == field.default
     for name, parameter in signature(plan).parameters.items():

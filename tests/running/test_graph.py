@@ -115,10 +115,10 @@ def test_task_keys_change_with_the_data_the_seed_and_every_setting(ds):
         "curve": "line",
         "converge": "all",
     }
-    assert {*changes, "doublings"} == {field.name for field in fields(Settings)}
+    assert {*changes, "doublings", "enough_years"} == {field.name for field in fields(Settings)}
     changes |= {"covariate": ds.time.dt.year**2, "indexes": ["CWD", "R95p"], "min_overlap": None}
     found = [keys(**{name: value}) for name, value in changes.items()]
-    found += [keys(draws=None), keys(draws=600)]
+    found += [keys(draws=None), keys(draws=600), keys(min_coverage=0.66)]
     found += [keys(), keys(ds + 1e-3), keys(ds.chunk()), keys(ds.chunk() + 1e-3)]
     found.append(keys(ds.assign_coords(time=ds.time.dt.year + 1)))
     assert all(found) and len(frozenset.union(*found)) == sum(map(len, found))

@@ -49,6 +49,7 @@ RARE = {
     "no persistence": layered.Problem(changes=STEADY),
     "two controls, ragged": layered.Problem(controls=2, **RAGGED),
     "late cells": layered.Problem(n_cells=6, gaps=0.1, opens=LATE, controls=1),
+    "very late cells": layered.Problem("gp", n_cells=6, n_years=40, opens=(0, 37, 37, 37, 0, 37)),
     "tight priors": layered.Problem(changes=TIGHT),
 }
 # File, right text, wrong text.
@@ -121,7 +122,7 @@ FAULTS = {
         "range(layer.opens[layer.era_of[segment]], squares.size)",
         "range(squares.size)",
     ),
-    "late: the roots' determinant is 1 in a full year only": (
+    "very late: the roots' determinant is 1 in a full year only": (
         "layered/roots.py",
         "diagonals[i] * kriging.shares[p, i]",
         "diagonals[i] / diagonals.size",
@@ -151,6 +152,7 @@ PLANTED_IN = {
     "layered": LAYERED["gaps and absent years"],
     "ragged": LAYERED["ragged, with frozen factors"],
     "late": RARE["late cells"],
+    "very late": RARE["very late cells"],
     "tight": RARE["tight priors"],
 }
 SUBTLE = list(FAULTS)[2:]

@@ -73,7 +73,10 @@ class Fit(
             graph.run(contents.outcomes, contents.chains, self._progress)
         )
         contents.alert()
-        layout = replace(contents.layout, site_fields=contents.layout.site_fields.compute())
+        fields = contents.layout.site_fields
+        if any(each.chunks for each in fields.variables.values()):
+            (fields,) = graph.run([fields], {}, False)  # dask's own threads do not survive a fork
+        layout = replace(contents.layout, site_fields=fields.compute())
         return Fit(replace(contents, layout=layout))
 
     def persist(self) -> "Fit":

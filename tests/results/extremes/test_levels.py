@@ -11,7 +11,7 @@ from tests.montecarlo import limit
 from xr_mstp.model.distance import coordinates
 from xr_mstp.model.noise import matern
 from xr_mstp.model.noise.chi import chi
-from xr_mstp.sampler.layered import kriging_order
+from xr_mstp.sampler.layered import fields, kriging_order
 
 
 @pytest.mark.parametrize(("preset", "share"), [("calibrated", 1.0), ("blended", 0.8)])
@@ -46,7 +46,8 @@ def unlike():
     return ds, quick(ds, zones="W", draws=100, warmup=100)
 
 
-def test_the_layered_models_chi_follows_from_dense_algebra(unlike):
+def test_the_layered_models_chi_follows_from_dense_algebra(unlike, monkeypatch):
+    monkeypatch.setattr(fields, "_OVERLAP_DRAWS", None)  # all, so that chance has no part
     _, fit = unlike
     p = fit.draws("W", log_likelihood=False).posterior.to_dataset().stack(all=["chain", "draw"])
     points, (n, size) = coordinates(p.lat, p.lon, "km"), (p.cell.size, 2)
@@ -73,7 +74,7 @@ def test_the_layered_models_chi_follows_from_dense_algebra(unlike):
     cells = {"lat": p.lat.reset_coords(drop=True), "lon": p.lon.reset_coords(drop=True)}
     own = {"dependence": "process"}
     found, expected = fit.chi_cross(**own)[0, 1].sel(cells), np.mean(cross, axis=0)
-    # The overlap of the roots is averaged over 32 draws, before chi is taken.
+    # The overlap of the roots is averaged over the draws, before chi is taken.
     assert np.ptp(expected) > 0.01
     np.testing.assert_allclose(found, expected, atol=0.002)
     assert fit.chi_cross("zone", **own)[1, 0, 0] == pytest.approx(float(found.mean()))
