@@ -49,7 +49,9 @@ RARE = {
     "no persistence": layered.Problem(changes=STEADY),
     "two controls, ragged": layered.Problem(controls=2, **RAGGED),
     "late cells": layered.Problem(n_cells=6, gaps=0.1, opens=LATE, controls=1),
-    "very late cells": layered.Problem("gp", n_cells=6, n_years=40, opens=(0, 37, 37, 37, 0, 37)),
+    "very late cells": layered.Problem(
+        "gp", n_cells=6, n_years=40, opens=(0, 37, 37, 37, 0, 37), changes=(("zone_caution", 0),)
+    ),
     "tight priors": layered.Problem(changes=TIGHT),
 }
 # File, right text, wrong text.
