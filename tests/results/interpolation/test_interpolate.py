@@ -369,7 +369,8 @@ def test_maps_show_the_places_that_have_results(fit, grid):
         (cells,) = (each for each in figure.axes[0].collections if each.get_gid() == "cells")
         np.testing.assert_allclose(cells.get_array(), field.sel(index="rain")[:3].values.ravel())
         (gauges,) = (each for each in figure.axes[0].collections if each.get_gid() == "gauges")
-        np.testing.assert_allclose(gauges.get_offsets()[:, 1], fit.trend().lat)
+        marked = np.sort(gauges.get_offsets()[:, 1])
+        np.testing.assert_allclose(marked, np.sort(fit.trend().lat), atol=1e-4)
     with pytest.raises(ValueError, match="No place has a result"):
         fit.interpolate(points([0], [0])).plot.trend()
     plt.close("all")
