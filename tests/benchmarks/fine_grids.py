@@ -73,11 +73,12 @@ def us():
 
 
 def interpolated():
-    """The US interpolated to 0.5°, against the fit of the cells that they came from."""
+    """Three US zones interpolated to 0.5°, against the fit of the cells that they came from."""
     coarse = us_data()
     coarse = coarse.assign_coords(lon=coarse.lon % 360).sel(lat=slice(22, 52), lon=slice(230, 298))
     fine = coarse.interp(lat=np.arange(25, 50, 0.5), lon=np.arange(235, 294, 0.5))
-    options = {"regions": xr_mstp.karl_koss(), "seed": 1}
+    # Cells with no noise of their own mix slowly, and all nine zones take many minutes.
+    options = {"zones": ["W", "NW", "NE"], "seed": 1}
     time, fit = seconds(lambda: fine.mstp.fit(**options))
     original = coarse.mstp.fit(**options)
     print(fit, f"{time:.0f} s", sep="\n")

@@ -62,7 +62,8 @@ def test_the_scheduler_and_the_other_zones_change_nothing(ds):
 
 @pytest.mark.parametrize("chains", [1, 2])
 def test_a_lazy_fit_does_nothing_until_asked_and_then_runs_each_chain_once(ds, started, chains):
-    scheduler, options = Counting(), {"zones": ZONES, "chains": chains}
+    # So few draws cannot give an SD to within its limit.
+    scheduler, options = Counting(), {"zones": ZONES, "chains": chains, "draws": 12}
     with dask.config.set(scheduler=scheduler):
         fit = quick(ds.chunk(time=20), compute=False, **options)
         results = every_result(fit, ds)
