@@ -10,6 +10,9 @@ from xr_mstp.sampler.precision import LIMITS
 
 ZONES = ["NE", "W"]
 RULES = ["trends", "all"]
+# Free ports only. With no address for its dashboard, an older cluster still takes port 8787,
+# and warns if another test's cluster has that.
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
 
 
 def small(seed=0, **options):

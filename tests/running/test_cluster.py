@@ -17,7 +17,7 @@ import zarr
 
 import xr_mstp
 from tests.compiled import doubler
-from tests.fits import ZONES, quick, small
+from tests.fits import LOOPBACK, ZONES, quick, small
 from xr_mstp.results.core import alerts
 from xr_mstp.running import graph, monitor
 
@@ -34,8 +34,7 @@ def ds():
 @pytest.fixture(scope="module")
 def cluster(ds):
     quick(ds)  # fills the compiler's cache for the workers
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
         yield cluster
 
 

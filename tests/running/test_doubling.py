@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import xr_mstp
-from tests.fits import RULES, judged, quick, small
+from tests.fits import LOOPBACK, RULES, judged, quick, small
 from tests.montecarlo import limit
 from tests.results.by_hand import trend_draws
 from xr_mstp.model.settings import RUNS
@@ -18,7 +18,6 @@ from xr_mstp.running import tasks
 from xr_mstp.sampler.chain import Sampler
 
 PATIENCE = 60  # seconds after which what a test waits for counts as not happening
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 

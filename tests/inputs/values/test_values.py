@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.fits import quick
+from tests.fits import LOOPBACK, quick
 from tests.inputs.datasets import TINY, YEARS, dates, maxima, read
 from xr_mstp import FitWarning
 from xr_mstp.inputs.covariate import read_covariate
@@ -290,6 +290,6 @@ def test_a_signalling_nan_is_a_quiet_gap():
 def test_a_warning_from_a_cluster_reaches_the_caller():
     distributed = pytest.importorskip("distributed")
     ds = maxima(valid_range=[200, 350]).chunk()
-    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 1, "threads_per_worker": 1, **LOOPBACK}
     with distributed.Client(**options), pytest.warns(FitWarning, match="valid range"):
         read(ds)
