@@ -63,6 +63,21 @@ def test_persistence_is_not_taken_for_steps():
     assert np.sum(find(values).chance < 0.01) <= most(2000, 0.01)
 
 
+def test_a_shared_trend_is_no_step_though_each_series_has_its_own_estimated_sd():
+    count, rng = 2700, np.random.default_rng(5)
+    values = gappy(rng, count) + 0.1 * (YEARS - YEARS.mean())
+    values = (values - rows.mean_of(values)) / rows.noise_sd(values)
+    apart = neighbors.departures(values, (np.arange(count)[:, None] + np.arange(1, 9)) % count)
+    curves = rows.polynomials(values - apart, YEARS, 3).curves()
+    group = np.arange(count) // 9
+    found = steps.find_steps(apart, YEARS, group, curves)
+    for chance in (found.chance, found.line_chance):
+        assert np.sum(chance < 0.01) <= most(count, 0.01)
+    assert np.sum(steps.find_steps(apart, YEARS, group).chance < 0.01) > most(count, 0.01)
+    stepped = apart + 3 * (YEARS >= 1980) * (np.arange(count) % 9 == 0)[:, None]
+    assert np.mean(steps.find_steps(stepped, YEARS, group, curves).chance[::9] < 0.01) > 0.9
+
+
 def test_neighbours_that_open_and_close_make_no_step():
     values = np.tile(np.linspace(-3, 3, YEARS.size), (3, 1))
     values[1, :30] = values[2, 30:] = np.nan

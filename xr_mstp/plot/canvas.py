@@ -149,7 +149,7 @@ def label(ax: Any, x: str = "", y: str = "") -> None:
 
 def write_above(ax: Any, texts: Iterable[tuple[str, str]], gid: str) -> None:
     """Print each text in its colour, in room made above the data."""
-    inches, lines = inches_across(ax) - 0.1, 0
+    inches, lines = inches_across(ax) - 0.2, 0
     for text, colour in texts:
         text = wrap(text, inches)
         style = {"color": colour, "fontsize": "x-small", "va": "top", "gid": gid}

@@ -1,5 +1,6 @@
 """Flagged series and zones, beside what their neighbours or their curves expect."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -36,8 +37,9 @@ def draw(panels: Sequence[Panel], origin: Mapping[str, str], ax: Any) -> "Figure
     sheet.finish([origin], "A zone is shown as the median of its standardised series." * zones)
     sheet.arrange()  # the findings need the panels' final size
     for each, panel in zip(sheet.axes, panels, strict=True):
-        text = "; ".join(panel.findings) or "nothing was flagged"
-        canvas.write_above(each, [(f"{text[0].upper()}{text[1:]}.", "0.25")], "finding")
+        text = "; ".join(panel.findings) or "Nothing was flagged"
+        text = re.sub("^the ", "The ", text)  # the name of an index keeps its case
+        canvas.write_above(each, [(f"{text}.", "0.25")], "finding")
     return sheet.figure
 
 

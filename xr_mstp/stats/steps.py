@@ -29,6 +29,9 @@ _BEND_COST = 6.0  # in twice the log likelihood, for each power beyond the line
 _FEWEST_PEERS = 5
 # The median t-value in noise, and the relative standard error of the median of one.
 _USUAL_STEP, _USUAL_LINE = (2.2, 0.37), (0.675, 1.17)
+# The variance of the error in a ratio of two estimated SDs, times the number of years, over that of
+# the standardised series' difference. It is 1.5 for close neighbours, and half that for distant.
+_SCALE_ERROR = 1.5
 _OVERSHOOT = 0.583  # the mean by which a Gaussian random walk passes a far boundary
 
 
@@ -44,12 +47,13 @@ class Steps(NamedTuple):
 
 
 def find_steps(
-    rows: np.ndarray, years: np.ndarray, group: np.ndarray, rival: np.ndarray | None = None
+    rows: np.ndarray, years: np.ndarray, group: np.ndarray, shared: np.ndarray | None = None
 ) -> Steps:
     """Test each row for a step. The rows of a `group` (m,), in order, are alike in their noise.
 
-    A step competes with polynomials up to the cubic, and with any multiple of a `rival` (m, T),
-    which is favoured.
+    A step competes with polynomials up to the cubic. The rows may be differences of standardised
+    series that have a `shared` curve (m, T). Since their SDs are estimates, some of that curve is
+    left in a difference, and the p-values allow for it.
     """
     count, ranked, last = count_of(rows), ranks(rows), np.full(len(rows), years.size)
     (place, share), (raw_place, raw_share) = _best_split(ranked), _best_split(rows)
@@ -64,19 +68,51 @@ def find_steps(
     place, end = np.where(returns, [start, end], [place, last])
     size, raw_share = np.where(returns, [spell_size, spell_share], [size, raw_share])
 
-    t = _t_value(np.where(gross | returns, np.maximum(raw_share, share), share), freedom)
+    leak = None if shared is None else _leak(rows, shared)
+    clear = share if leak is None else np.minimum(share, _best_split(ranked, leak)[1])
+    t = _t_value(np.where(gross | returns, np.maximum(raw_share, share), clear), freedom)
     chance = step_chance(t / _inflation(t, group, *_USUAL_STEP), count)
     chance = np.minimum(chance * np.where(returns, count, 1), 1)
 
     shares = polynomials(ranked, years, 3).shares[1:]
     smooth = np.maximum(shares, polynomials(rows, years, 3).shares[1:])
     best = np.min(log_unexplained(smooth, count) + _BEND_COST * np.arange(3)[:, None], axis=0)
-    if rival is not None:
+    if shared is not None:
+        # Where that curve outweighs the noise, a series may well follow it more or less.
+        rival = shared * (variance_in(rows, shared) > 1)[:, None]
         best = np.minimum(best, log_unexplained(shared_variance(rows, rival), count) - _BEND_COST)
     lead = best - log_unexplained(np.maximum(share, raw_share), count)
-    t = _t_value(shares[0], freedom)
+    clear = shares[0] if leak is None else np.minimum(shares[0], _line_share(ranked, years, leak))
+    t = _t_value(clear, freedom)
     line_chance = t_chance(t / _inflation(t, group, *_USUAL_LINE), count)
     return Steps(place, end, size, chance, lead * worth, line_chance)
+
+
+def _centred(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The `values` (m, T) about their mean in the years of each row, and 0 in its gaps."""
+    gaps = np.isnan(rows)
+    return np.where(gaps, 0, values - mean_of(np.where(gaps, np.nan, values)))
+
+
+def variance_in(rows: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """The variance (m,) of each of the `curves` (m, T) over the years that its row has."""
+    return np.sum(_centred(curves, rows) ** 2, axis=1) / np.maximum(count_of(rows), 1)
+
+
+def _leak(rows: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """The g (m, T) for which I − gg' is the precision of noise plus a random part of `shared`."""
+    curve = _centred(shared, rows)
+    return curve / np.sqrt(count_of(rows) / _SCALE_ERROR + np.vecdot(curve, curve))[:, None]
+
+
+def _line_share(rows: np.ndarray, years: np.ndarray, leak: np.ndarray) -> np.ndarray:
+    """The share (m,) of each row's variance that a line explains, by generalised least squares."""
+
+    def product(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return np.vecdot(one, other) - np.vecdot(one, leak) * np.vecdot(other, leak)
+
+    x, y = _centred(years, rows), _centred(rows, rows)
+    return product(x, y) ** 2 / np.maximum(product(x, x) * product(y, y), TINY)
 
 
 def _inflation(t: np.ndarray, group: np.ndarray, usual: float, error: float) -> np.ndarray:
@@ -103,16 +139,21 @@ def _worth(residuals: np.ndarray, group: np.ndarray) -> np.ndarray:
     return (1 - lag) / (1 + lag)
 
 
-def _best_split(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The place (m,) of the step that explains most of each row's variance, and that share."""
-    known = ~np.isnan(rows)
-    centred = np.where(known, rows - mean_of(rows), 0)
+def _best_split(rows: np.ndarray, leak: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The place (m,) of the step that explains most of each row's variance, and that share.
+
+    With a `leak`, that is by generalised least squares.
+    """
+    known, centred = ~np.isnan(rows), _centred(rows, rows)
     count = known.sum(axis=1, keepdims=True)
     before, sums = known.cumsum(axis=1) - known, centred.cumsum(axis=1) - centred
     allowed = known & (before >= SHORTEST) & (count - before >= SHORTEST)
-    explained = allowed * count * sums**2 / np.maximum(before * (count - before), 1)
-    total = np.maximum(np.sum(centred**2, axis=1), TINY)
-    return explained.argmax(axis=1), explained.max(axis=1) / total
+    sizes, total = before * (count - before) / np.maximum(count, 1), np.vecdot(centred, centred)
+    if leak is not None:
+        along, part = np.vecdot(centred, leak), leak.cumsum(axis=1) - leak
+        sums, sizes, total = sums - along[:, None] * part, sizes - part**2, total - along**2
+    explained = sums**2 / np.where(allowed, sizes, np.inf)
+    return explained.argmax(axis=1), explained.max(axis=1) / np.maximum(total, TINY)
 
 
 def _best_spell(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -120,8 +161,7 @@ def _best_spell(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     It lies between the two extremes of the cumulative sum.
     """
-    known = ~np.isnan(rows)
-    centred = np.where(known, rows - mean_of(rows), 0)
+    known, centred = ~np.isnan(rows), _centred(rows, rows)
     sums = np.where(known, centred.cumsum(axis=1) - centred, 0)
     start, end = np.sort([sums.argmin(axis=1), sums.argmax(axis=1)], axis=0)
     count, inside = known.sum(axis=1), np.sum(known & _between(rows, start, end), axis=1)

@@ -105,13 +105,21 @@ def test_a_trend_of_its_own_is_no_step():
     # The standard error of a slope against neighbours is 0.05, and their scales differ a little.
     assert found["own_trend"] == pytest.approx(1, abs=0.2) and found["step_year"].isnull()
     # The fit follows it, so neither a warning nor the figure may say otherwise.
-    drawn = " ".join(fit.plot.check().axes[0].texts[0].get_text().split())
-    assert "of its own" in drawn and "not follow" not in drawn + told
+    texts = [" ".join(ax.texts[0].get_text().split()) for ax in fit.plot.check().axes]
+    (drawn,) = (text for text in texts if "of its own" in text)
+    assert "site=S7" in drawn and "not follow" not in drawn + told
 
 
 def test_strong_uneven_warming_makes_no_steps():
     values = noise() + np.linspace(5, 15, COUNT) * (SINCE / 60) ** 4
     assert "steps" not in fitted(stations(values))[1]
+
+
+def test_a_step_that_is_small_beside_the_shared_rise_is_flagged_without_a_warning():
+    values = noise() + 20 * (SINCE / 60) ** 4
+    values[15:, 4] += 2
+    fit, told = fitted(stations(values))
+    assert abs(fit.check()["step_year"].sel(site="S4") - 1976) <= 3 and "steps" not in told
 
 
 @pytest.mark.parametrize("rows", [[0], [-1], [0, -1], [31]])

@@ -127,9 +127,7 @@ def _of_series(series: Series, residuals: np.ndarray, sparse: np.ndarray) -> Tab
     apart = series.departures(series.values)
     alone = count_of(apart) == 0
     apart[alone] = series.values[alone]
-    # Where the neighbours' curve outweighs the noise, a series may well follow it more or less.
     curves = polynomials(series.values - apart, years, max(3, years.size // 30)).curves()
-    curves *= mean_of(np.where(np.isnan(apart), np.nan, curves**2)) > 1
     level = steps.find_steps(apart, years, series.group, curves)
     stepped = (level.chance < FLAG) & (level.lead > _STEP_POSSIBLE)
 
@@ -138,6 +136,8 @@ def _of_series(series: Series, residuals: np.ndarray, sparse: np.ndarray) -> Tab
     own = (chance < FLAG) & (level.lead < _TREND_POSSIBLE)
     missed = (_slopes(residuals, years) * np.sign(slope) * decades).clip(0)
     spread = _of_spread(series, alone)
+    # Beside a rise of many SDs, the small ways in which a cell bends differently look like steps.
+    scale = np.sqrt(np.maximum(steps.variance_in(apart, curves), 1))
     return {
         **_if(stepped, step_year=years[level.place], step_size=level.size * sd),
         **_if(stepped, step_end_year=np.append(years, np.nan)[level.end]),
@@ -146,7 +146,7 @@ def _of_series(series: Series, residuals: np.ndarray, sparse: np.ndarray) -> Tab
         "own_trend_p_value": chance,
         **spread,
         # What decides whether these would change an answer.
-        **_if(stepped & (level.lead > _STEP_LIKELY) & ~alone, step_in_sd=level.size),
+        **_if(stepped & (level.lead > _STEP_LIKELY) & ~alone, step_in_sd=level.size / scale),
         **_if(own, own_trend_missed=missed),
         **_if(~sparse, spread_doublings=np.log2(spread["spread_ratio"])),
     }
