@@ -73,13 +73,3 @@ def usual_ends(zone: Zone, preset: Preset, index: int, extrapolate: bool) -> np.
     """The years (2, n) that stand in for ends not given: each series' own, or else the index's."""
     own = spans(zone, preset)[..., index]
     return shared_span(zone, preset, [index])[:, None] + 0 * own if extrapolate else own
-
-
-def clock_in(zone: Zone, years: np.ndarray) -> np.ndarray:
-    """The clock in some of the zone's `years`, which may be NaN."""
-    return np.interp(years, zone.years, zone.clock)
-
-
-def record_of(zone: Zone, preset: Preset, indexes: list[int]) -> np.ndarray:
-    """The clock (2,) at the ends of the `shared_span`."""
-    return clock_in(zone, shared_span(zone, preset, indexes))

@@ -108,10 +108,10 @@ class Zone:
         return np.append(line, np.zeros(self.controls.shape[1]))
 
     def clock_in(self, years: np.ndarray) -> np.ndarray:
-        """The clock in any `years` (k,); NaN where the covariate is unknown."""
+        """The clock in any `years` (...); NaN where they or the covariate are unknown."""
         if self.covariate is None:
             return years / 10
-        return np.array([self.covariate.get(year, np.nan) for year in years.tolist()], float)
+        return np.vectorize(self.covariate.get, [float])(years, np.nan)
 
     def readings(self, start: int | None = None, end: int | None = None) -> np.ndarray:
         """The clock in each year from `start` to `end`; for a covariate, in those with data."""

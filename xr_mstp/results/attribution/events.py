@@ -11,7 +11,7 @@ from xr_mstp.inputs.indexes.units import percent_units
 from xr_mstp.results.core import alerts, joins
 from xr_mstp.results.core.contents import ASSOCIATION, Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.given import read_numbers
-from xr_mstp.results.core.periods import check_domain, read_moments
+from xr_mstp.results.core.period_arguments import check_domain, read_moments
 from xr_mstp.results.core.result import Result
 from xr_mstp.results.core.selection import read_levels
 from xr_mstp.results.core.units import ratio_scales

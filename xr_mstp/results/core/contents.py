@@ -130,6 +130,12 @@ class Contents:
         }
         return tuple(label for label in self.zoning.labels if label in busy)
 
+    @property
+    def known_zones(self) -> dict[str, Zone]:
+        """The zones known to be fitted, by their names in messages; none while the fit is lazy."""
+        outcomes = [] if self.lazy else zip(self.keys, self.outcomes, strict=True)
+        return {self.where(*key): each.zone for key, each in outcomes if each.zone is not None}
+
     def where(self, member: int, label: str) -> str:
         """Name a zone, and its member if there are several, for messages."""
         return self.layout.where(member, label)

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from xr_mstp.results.core.base import Results
 from xr_mstp.results.core.given import with_given
-from xr_mstp.results.core.periods import read_moments
+from xr_mstp.results.core.period_arguments import read_moments
 from xr_mstp.results.dependence import chi, replicates
 from xr_mstp.results.dependence.process import CHI_DRAWS
 from xr_mstp.results.dependence.request import read_request

@@ -16,9 +16,10 @@ from xr_mstp.arguments import check_count
 from xr_mstp.model import spans
 from xr_mstp.results.core import joins
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
-from xr_mstp.results.core.periods import Moments, check_series
+from xr_mstp.results.core.periods import Moments
 from xr_mstp.results.core.result import Result
 from xr_mstp.results.core.selection import read_levels
+from xr_mstp.results.core.short_series import check_series
 from xr_mstp.results.dependence import precision
 from xr_mstp.results.extremes.margins import Rule, margin_of
 from xr_mstp.results.extremes.options import Rules, read_rules, with_tails

@@ -15,9 +15,10 @@ from xr_mstp.results.core import alerts, joins
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.intervals import central
 from xr_mstp.results.core.nearest import Nearest
-from xr_mstp.results.core.periods import UNSTATED, Moments, Period, check_series, series_readings
+from xr_mstp.results.core.periods import UNSTATED, Moments, Period
 from xr_mstp.results.core.result import Result
 from xr_mstp.results.core.selection import read_levels
+from xr_mstp.results.core.short_series import check_series, series_readings
 from xr_mstp.results.core.units import ratio_scales
 from xr_mstp.results.extremes.margins import Margin, margin_of
 from xr_mstp.results.extremes.options import Rules, describe, with_tails

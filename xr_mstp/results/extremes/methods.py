@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from xr_mstp.results.core.base import Results
 from xr_mstp.results.core.nearest import find_nearest
-from xr_mstp.results.core.periods import read_moments, read_period
+from xr_mstp.results.core.period_arguments import read_moments, read_period
 from xr_mstp.results.extremes import levels
 from xr_mstp.results.extremes.options import read_rules
 from xr_mstp.typing import Between, Bounds, Choice, Given, Levels, Response

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from xr_mstp.plot.places import PlacePlots
 from xr_mstp.results.core.base import Results
 from xr_mstp.results.core.contents import Contents
-from xr_mstp.results.core.periods import Period, read_moments, read_period
+from xr_mstp.results.core.period_arguments import read_moments, read_period
+from xr_mstp.results.core.periods import Period
 from xr_mstp.results.interpolation import levels, omissions, trends
 from xr_mstp.results.interpolation.places import Places, read_places
 from xr_mstp.running import graph

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_mstp.inputs.indexes.units import is_percent
 from xr_mstp.results.core.contents import ASSOCIATION, Contents
-from xr_mstp.results.core.periods import read_period
+from xr_mstp.results.core.period_arguments import read_period
 from xr_mstp.results.trends import regional
 from xr_mstp.running.tasks import Outcome
 

@@ -14,6 +14,7 @@ from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.intervals import USUAL, central
 from xr_mstp.results.core.periods import Period
 from xr_mstp.results.core.result import Result
+from xr_mstp.results.core.short_series import checked_weights
 from xr_mstp.results.core.units import base_of_percent, ratio_scales, trend_units
 
 _DEFINITIONS = {
@@ -57,7 +58,7 @@ def cell_statistics(
     fit: ZoneFit, period: Period, ratio_scale: np.ndarray | None, full: bool
 ) -> Arrays:
     """The statistics (P, n); in percent if `ratio_scale` (P,) says which indexes allow it."""
-    zone, posterior, (weights, _) = fit.zone, fit.posterior, period.contrast(fit)
+    zone, posterior, (weights, _) = fit.zone, fit.posterior, checked_weights(fit, period)
     scale = zone.scale
     if ratio_scale is not None:
         scale = 100 * scale / base_of_percent(zone, ratio_scale)

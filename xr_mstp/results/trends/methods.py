@@ -4,7 +4,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp.results.core.base import Results
-from xr_mstp.results.core.periods import Period, check_trend, read_period
+from xr_mstp.results.core.period_arguments import read_period
+from xr_mstp.results.core.periods import Period
+from xr_mstp.results.core.short_series import check_trend
 from xr_mstp.results.trends import cells, curves, regional, significance, summaries
 from xr_mstp.typing import Between, Given, Weights
 

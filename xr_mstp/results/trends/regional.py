@@ -16,6 +16,7 @@ from xr_mstp.results.core import joins
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.periods import Period
 from xr_mstp.results.core.result import Result
+from xr_mstp.results.core.short_series import checked_weights
 from xr_mstp.results.core.units import base_of_percent, ratio_scales, trend_units
 from xr_mstp.results.core.weights import Layers, read_weights, zone_coords
 from xr_mstp.results.trends.cells import trend_outputs
@@ -156,7 +157,7 @@ def _trend_share(
     """The sum of the trends (P,); for a percentage if `ratio_scale` says which indexes allow it."""
     if not (weights := _series_weights(fit)).any():
         return None
-    zone, posterior, (slopes, short) = fit.zone, fit.posterior, period.contrast(fit)
+    zone, posterior, (slopes, short) = fit.zone, fit.posterior, checked_weights(fit, period)
     base = np.ones(1) if ratio_scale is None else base_of_percent(zone, ratio_scale) / 100
     weights = weights * ~short
     scale, curves = weights * zone.scale, posterior.pooled("curves")
