@@ -10,7 +10,6 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -77,15 +76,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"The area mean of {year}, against a climate {options.cooler:g} K cooler:")
     print(found.round(2), event.attrs["caution"], sep="\n")
 
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    for ax, name, middle in zip(axes, ("probability_ratio", "change"), (1, 0), strict=True):
-        shown = event[name].squeeze().reset_coords(drop=True)
-        scale = {"levels": [0.1, 0.2, 0.5, 0.8, 1, 1.25, 2, 5, 10]} if middle else {"center": 0}
-        shown = shown.clip(max=100) if middle else shown  # or an infinite ratio would be blank
-        shown.plot(ax=ax, cmap="PuOr_r", robust=True, extend="both", **scale)
-    figure.suptitle(f"{index.name} of {year}{' (synthetic)' * ('synthetic' in attrs)}")
     figures = {
-        "attribution": figure,
+        "probability_ratio": fit.plot.event(year, **climates),
+        "change": fit.plot.event(year, **climates, show="change"),
         "return_period": fit.plot.return_period(year, given=year),
         "level": fit.plot.level(100, year=year),
         "area_mean": area.plot.return_level(

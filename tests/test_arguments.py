@@ -1,6 +1,8 @@
-"""Arguments that set an amount of work are refused past their limit, before it begins."""
+"""Arguments that ask for too much work, or are in the wrong place, are refused with a remedy."""
 
+import re
 import tracemalloc
+import warnings
 
 import pytest
 
@@ -47,3 +49,39 @@ def test_the_limit_that_is_stated_is_taken():
     assert check_count("samples", 8000, 1, bytes_each=1e6) == 8000
     with pytest.raises(ValueError, match="at most 8,000"):
         check_count("samples", 8001, 1, bytes_each=1e6)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        ("fit.zone_trend(1981, 2007)", "only weights by position.*write start=1981, end=2007"),
+        ("fit.zone_trend(1981)", r"read as zone_trend\(weights=1981\).*write start=1981"),
+        ("fit.significant(1981, 2007)", "write start=1981, end=2007"),
+        ("fit.at(37.5, -120, 1981, 2007)", "write start=1981, end=2007"),
+        ("fit.return_level(2000, 20)", "period=2000, year=20.*write year=2000"),
+        ("fit.event(2000, 1980)", "by name: counterfactual"),
+        ("fit.chi_cross(10)", "by must be.*period=10"),
+        ("fit.trend('R95p')", re.escape(".sel(index=...)")),
+        ("fit.zone_trend(zone='W')", "no argument 'zone'.*" + re.escape(".sel(zone=...)")),
+        ("fit.series('R95p', 37.5)", "lat and lon come first"),
+        ("fit.isel(index=0)", re.escape("fit.trend().isel(index=...)")),
+        ("fit.plot.trend(1981, 2007)", "write start=1981, end=2007"),
+        ("fit.plot.level(100, 2000)", "write year=2000"),
+        ("fit.interpolate(ds).significant(1981, 2007)", "write start=1981, end=2007"),
+        ("ds.mstp.fit('R95p', 'CWD')", "only indexes by position"),
+        ("ds['R95p'].mstp.fit(start=1981)", "no argument 'start'"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*places get NaN")
+def test_an_argument_in_the_wrong_place_gets_the_right_call(call, words, fitted):
+    with pytest.raises((TypeError, ValueError), match=f"(?s){words}"):
+        eval(call, dict(zip(("ds", "fit"), fitted, strict=True)))
+
+
+def test_a_year_in_the_place_of_a_return_period_is_warned_of(fitted):
+    _, fit = fitted
+    with pytest.warns(xr_mstp.FitWarning, match="1981-year event.*start=1981, end=2007") as told:
+        fit.level_change(1981, 2007)
+    assert told[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        fit.return_level(period=2000), fit.return_level([2000]), fit.return_level(1000, 2000)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Unpack
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xr_mstp.calls import Explained
 from xr_mstp.typing import CompareOptions, Names, Regions, ValidateOptions, Where, Zoned
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def _check_options(given: Collection[str], valid: Collection[str]) -> None:
 
 
 @xr.register_dataset_accessor("mstp")
-class MSTPAccessor:
+class MSTPAccessor(Explained):
     """Joint trends and extremal dependence for a Dataset of yearly indexes, as ``ds.mstp``.
 
     In the shapes below, ``*grid`` stands for the Dataset's own horizontal dimensions. The Dataset

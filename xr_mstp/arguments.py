@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 # Ends the messages about badly merged files; `open_indexes` takes it off again.
@@ -22,6 +22,13 @@ def check_choice(what: str, value: Any, valid: Any) -> None:
     """Refuse a `value` that is not among the `valid` names, and list them."""
     if not isinstance(value, str) or value not in valid:
         raise ValueError(f"Unknown {what} {value!r}. Choose one of: {', '.join(valid)}.")
+
+
+def check_by(by: Any) -> None:
+    """Check the argument `by` of chi, whose place invites a return period."""
+    if isinstance(by, Real):
+        raise ValueError(f"by must be 'cell' or 'zone'. For a return period, write period={by}.")
+    check_choice("value of by", by, ("cell", "zone"))
 
 
 def check_count(what: str, value: Any, least: int, bytes_each: float = 0) -> int:

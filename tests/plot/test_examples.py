@@ -106,4 +106,4 @@ def test_an_event_is_attributed_on_synthetic_data(run, tmp_path):
     assert (table["lower"] < table["estimate"]).all() and len(table) == 4
     periods = xr.load_dataset(tmp_path / "output" / "event.nc")["return_period"]
     assert periods.sel(lat=39, lon=-3) > 5 * periods.sel(lat=43, lon=-8)  # the storm's centre
-    assert len(list((tmp_path / "output").glob("*.png"))) == 4
+    assert len(list((tmp_path / "output").glob("*.png"))) == 5

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
-from xr_mstp.arguments import check_choice
+from xr_mstp.arguments import check_by
 from xr_mstp.explore.reading import zone_values
 from xr_mstp.inputs.cube import Cube
 from xr_mstp.inputs.regions.zones import Zoning
@@ -39,7 +39,7 @@ def empirical_chi_cross(
     DataArray
         Over ([period,] index, other_index, *grid or zone).
     """
-    check_choice("value of by", by, ("cell", "zone"))
+    check_by(by)
     coords = labelling.counted_periods(period, cube.layout)
     parts = [
         _each_period(partial(madogram.chi_cross, zone_values(cube, zoning, z)), coords)
@@ -82,7 +82,7 @@ def empirical_chi_spatial(
     DataArray
         Over ([period,] index, distance, *grid or zone); NaN where there is no pair.
     """
-    check_choice("value of by", by, ("cell", "zone"))
+    check_by(by)
     lat, lon = cube.layout.lat, cube.layout.lon
     points = {z: coordinates(lat[cells], lon[cells], metric) for z, cells in zoning.cells.items()}
     distances = labelling.distance_coordinate(distance, cube.layout, zoning, metric)

@@ -26,7 +26,7 @@ _COLORS = (
     *("#882255", "#44AA99", "#999933", "#AA4499", "#000000"),
 )
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_HINTING = 1.04  # on a coarse screen, letters are rounded to whole pixels and run wider
+_HINTING = 1.08  # on a coarse screen, letters are rounded to whole pixels and run wider
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ def label(ax: Any, x: str = "", y: str = "") -> None:
 
 def write_above(ax: Any, texts: Iterable[tuple[str, str]], gid: str) -> None:
     """Print each text in its colour, in room made above the data."""
-    inches, lines = inches_across(ax) - 0.2, 0
+    inches, lines = inches_across(ax) - 0.1, 0
     for text, colour in texts:
         text = wrap(text, inches)
         style = {"color": colour, "fontsize": "x-small", "va": "top", "gid": gid}

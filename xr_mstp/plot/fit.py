@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
-from xr_mstp.arguments import pick
+from xr_mstp.arguments import check_choice, pick
 from xr_mstp.plot import (
     chains,
     checks,
@@ -32,7 +32,8 @@ class FitPlots(MapPlots):
 
     Each method returns the matplotlib figure. It makes a new one unless `ax` gives one Axes for
     each panel; maps take cartopy's too. A lazy fit is sampled once for a figure, so call
-    `Fit.compute` before drawing several. Of an ensemble, choose a member with `Fit.sel`.
+    `Fit.compute` before drawing several. Of an ensemble, choose a member with `Fit.sel` or
+    `Fit.isel`.
     """
 
     def __init__(self, fit: Drawable) -> None:
@@ -244,12 +245,64 @@ class FitPlots(MapPlots):
         --------
         >>> figure = fit.plot.return_period(2010, "R95p")
         """
-        names, how = self._check(indexes), (tail, margins, bounds, response)
+        self._check(indexes)
+        how = tail, margins, bounds, response
         found = self._computed._return_period(year, given, value, extrapolate, *how)
-        known = found["index"].values.tolist()
-        names = known if indexes is None else pick(names, known, "index with a value")
-        values = {name: self._mapped(found["return_period"], name) for name in names}
+        values = self._of_event(found["return_period"], indexes)
         return rarity.return_periods(self._places, found, values, self._wording, cmap, ax)
+
+    def event(
+        self,
+        year: int,
+        indexes: Names = None,
+        *,
+        counterfactual: float | xr.DataArray,
+        show: str = "probability_ratio",
+        given: Given = None,
+        value: Levels | float | None = None,
+        tail: Choice = None,
+        margins: str | None = None,
+        bounds: Bounds = None,
+        response: Response = None,
+        interval: float = 0.95,
+        extrapolate: bool = False,
+        stipple: bool = True,
+        cmap: Colormap = None,
+        ax: Axes = None,
+    ) -> "Figure":
+        """Map how much likelier, or larger, one year's values were than in another climate.
+
+        Parameters
+        ----------
+        year, counterfactual, given, value, tail, margins, bounds, response, interval, extrapolate
+            As for `Fit.event`.
+        show : {"probability_ratio", "change", "percent_change"}
+            Ratios share one logarithmic scale, whose arrows are ratios of zero and infinity.
+        stipple : bool
+            Mark where the interval excludes a ratio of 1, or a change of 0.
+        indexes, cmap, ax
+            As for `trend`.
+
+        Examples
+        --------
+        >>> figure = fit.plot.event(2010, "R95p", counterfactual=1980, show="percent_change")
+        """
+        self._check(indexes)
+        check_choice("value of show", show, rarity.NO_CHANGE)
+        how: dict[str, Any] = {"tail": tail, "margins": margins, "bounds": bounds, "given": given}
+        how |= {"response": response, "interval": interval, "extrapolate": extrapolate}
+        found = self._computed.event(year, counterfactual=counterfactual, value=value, **how)
+        none = rarity.NO_CHANGE[show]
+        clear = (found[f"{show}_lower"] > none) | (found[f"{show}_upper"] < none)
+        marks = (self._of_event(clear, indexes), interval) if stipple else None
+        values = self._of_event(found[show], indexes)
+        return rarity.event(self._places, found, show, values, marks, self._wording, cmap, ax)
+
+    def _of_event(self, field: xr.DataArray, indexes: Names) -> rarity.Values:
+        """The mapped values of those `indexes`; by default of all for which the event has any."""
+        known = field["index"].values.tolist()
+        names = known if indexes is None else pick(indexes, known, "index with a value")
+        return {name: self._mapped(field, name) for name in names}
 
     def check(
         self,
@@ -284,7 +337,10 @@ class FitPlots(MapPlots):
         """
         names = self._check(indexes)
         if (lat is None) != (lon is None) or (lat is not None and zone is not None):
-            raise ValueError("Give both lat and lon, or a zone, or none of them.")
+            raise ValueError(
+                "Give both lat and lon, or a zone, or none of them. A zone and the indexes go by "
+                "name, as zone= and indexes=."
+            )
         if zone is not None:
             (zone,) = pick([zone], self._fit.zones, "fitted zone")
         panels = self._computed._check_panels(

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.arguments import pick
+from xr_mstp.calls import Explained
 from xr_mstp.inputs.axes.layout import Layout
 from xr_mstp.plot import canvas, geometry, maps, rarity, scales
 from xr_mstp.plot.drawable import Mappable
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 _LEAST_T = 3  # so that a map with nothing significant is pale
 
 
-class MapPlots(ABC):
+class MapPlots(Explained, ABC):
     """Maps of results that lie on the grid of `_layout`."""
 
     _layout: Layout
@@ -138,7 +139,7 @@ class MapPlots(ABC):
             raise ValueError("A map shows one period at one moment. Give one number for each.")
         how: dict[str, Any] = {"tail": tail, "margins": margins, "bounds": bounds}
         how |= {"response": response, "extrapolate": extrapolate, "given": given}
-        found = self._computed.return_level(period, year, at=at, **how).isel(period=0)
+        found = self._computed.return_level(period=period, year=year, at=at, **how).isel(period=0)
         values = {name: self._mapped(found["level"], name) for name in names}
         return rarity.levels(self._places, found, values, self._wording, cmap, ax)
 

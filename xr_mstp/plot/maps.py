@@ -168,7 +168,7 @@ def _bar(cells: Any, axes: list[Any], label: str, scale: scales.Scale | scales.R
     ticks = scale.ticks(inches)
     style = {"extend": scale.extend, "extendfrac": 0.06, "ticks": ticks, "drawedges": True}
     bar = canvas.colorbar(cells, axes, label, pad=0.02, fraction=0.08, **style)
-    bar.ax.yaxis.set_major_formatter(_number)
+    bar.ax.yaxis.set_major_formatter(scale.name if isinstance(scale, scales.Ratios) else _number)
     bar.dividers.set(linewidth=0.3, color="0.3")
 
 

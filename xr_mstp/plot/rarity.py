@@ -1,4 +1,4 @@
-"""Maps of return levels, and of how rare one year was."""
+"""Maps of return levels, of how rare one year was, and of what another climate would change."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -8,12 +8,14 @@ import xarray as xr
 
 from xr_mstp.plot import canvas, maps, scales
 from xr_mstp.plot.geometry import Places
-from xr_mstp.plot.wording import Wording
+from xr_mstp.plot.wording import Wording, percentage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PERIODS = scales.Rising(np.array([1.0, 2, 5, 10, 20, 50, 100, 200, 500]), "max")
+# What can be mapped of an event, and its value where the two climates are alike.
+NO_CHANGE = {"probability_ratio": 1, "change": 0, "percent_change": 0}
 
 Values = Mapping[str, np.ndarray]  # of the mapped places, by index
 
@@ -57,6 +59,47 @@ def return_periods(
     sheet, _ = maps.fields(places, shown, None, ax, _PERIODS)
     what = f"Return period of the values of {found.attrs['year']}, in that year's climate."
     return _finish(sheet, places, found, values, what)
+
+
+def event(
+    places: Places,
+    found: xr.Dataset,
+    show: str,
+    values: Values,
+    marks: tuple[Values, float] | None,
+    words: Wording,
+    cmap: Any,
+    ax: Any,
+) -> "Figure":
+    """Map the `values` of one variable of `Fit.event`.
+
+    The `marks` are the places whose interval excludes no change, and that interval's probability.
+    """
+    is_ratio = show == "probability_ratio"
+
+    def field(name: str, each: np.ndarray) -> maps.Field:
+        if is_ratio:
+            each, label, palette = scales.Ratios.drawable(each), "Probability ratio", "PuOr_r"
+        else:
+            units = canvas.units_text(words.about(name)[2]) if show == "change" else "%"
+            label, palette = (
+                f"Change ({units})" if units else "Change",
+                scales.palette(*words.about(name)),
+            )
+        marked = marks[0][name] if marks else None
+        return maps.Field(words.title(name), each, marked, label, palette if cmap is None else cmap)
+
+    common = scales.ratios(np.concatenate([*values.values()])) if is_ratio else None
+    sheet, mark = maps.fields(places, [field(*each) for each in values.items()], None, ax, common)
+    year, other = found.attrs["year"], found.attrs["counterfactual"]
+    other = f"with {other}" if words.covariate else f"in the climate of {other}"
+    what = f"The values of {year} less those that are equally rare {other}."
+    if common is not None:
+        what = f"The chance of values as extreme as those of {year}, over their chance {other}."
+        what += " An arrow: impossible in one of the two climates." * (common.extend != "neither")
+    if marks:
+        what += f" {mark}: the {percentage(marks[1])} interval excludes {NO_CHANGE[show]}."
+    return _finish(sheet, places, found, values, f"{what} An association, and no proof of cause.")
 
 
 def _finish(

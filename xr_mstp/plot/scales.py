@@ -23,6 +23,10 @@ _MEANINGS = (
     (r"warm|hot|heat\w*|summer days|tropical nights|growing", _WARMER),
 )
 _COVERED = 0.95  # the share of the values that the levels must reach
+# The edges above 1 of the scales for ratios, and what stands for an infinite one.
+_FACTORS = ((1.1, 1.25, 1.5, 2), (1.5, 2, 3, 5), (2, 5, 10, 20), (2, 10, 100, 1000))
+_ENDLESS = 1e12
+_EXTEND = ("neither", "min", "max", "both")
 _PALEST, _DARKEST = 0.09, 0.43  # from the middle of a palette, which runs from 0 to 1
 
 
@@ -67,12 +71,8 @@ class Scale:
 
     def colors(self, cmap: Any) -> Any:
         """One colour for each level. They skip the palette's middle, which looks like the sea."""
-        from matplotlib import colormaps
-        from matplotlib.colors import ListedColormap
-
         side = np.linspace(_PALEST, _DARKEST, self.steps + 1)
-        under, *levels, over = colormaps.get_cmap(cmap)(0.5 + np.r_[-side[::-1], side])
-        return ListedColormap(levels).with_extremes(under=under, over=over)
+        return _listed(cmap, 0.5 + np.r_[-side[::-1], side])
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +95,52 @@ class Rising:
 
     def colors(self, cmap: Any) -> Any:
         """One colour for each level. They skip the palette's start, which looks like the sea."""
-        from matplotlib import colormaps
-        from matplotlib.colors import ListedColormap
+        return _listed(cmap, np.linspace(0.05, 1, self.edges.size + 1))
 
-        under, *levels, over = colormaps.get_cmap(cmap)(np.linspace(0.05, 1, self.edges.size + 1))
-        return ListedColormap(levels).with_extremes(under=under, over=over)
+
+class Ratios(Rising):
+    """Levels on a logarithmic scale about 1. Only zero and infinity lie beyond them."""
+
+    @staticmethod
+    def drawable(values: np.ndarray) -> np.ndarray:
+        """The `values` with finite numbers for zero and infinity, which would be left blank."""
+        within = values.clip(2 / _ENDLESS, _ENDLESS / 2)
+        return np.select([values == 0, np.isinf(values)], [0.5 / _ENDLESS, 2 * _ENDLESS], within)
+
+    @staticmethod
+    def name(value: float, _: int = 0) -> str:
+        """Spell an edge; it serves as a tick formatter."""
+        if not 2 / _ENDLESS < value < _ENDLESS / 2:
+            return "∞" if value > 1 else "0"
+        return f"{value:g}" if value >= 1 else f"1/{1 / value:g}"
+
+    def ticks(self, inches: float) -> np.ndarray:
+        """The edges that a bar so long has room to number."""
+        return self.edges if inches > 0.1 * self.edges.size else self.edges[1::2]
+
+    def colors(self, cmap: Any) -> Any:
+        """One colour for each level, and the palette's very ends for zero and infinity."""
+        side = np.append(np.linspace(_PALEST, 0.36, self.edges.size // 2), 0.5)
+        return _listed(cmap, 0.5 + np.r_[-side[::-1], side])
+
+
+def _listed(cmap: Any, places: np.ndarray) -> Any:
+    """The palette's colours at those `places`, of which the first and last are for the arrows."""
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
+    under, *levels, over = colormaps.get_cmap(cmap)(places)
+    return ListedColormap(levels).with_extremes(under=under, over=over)
+
+
+def ratios(values: np.ndarray) -> Ratios:
+    """The narrowest levels whose last edges hold most of the `values` between 0 and ∞."""
+    sizes = abs(np.log(values[np.isfinite(values) & (values > 0)]))
+    most = np.quantile(sizes, _COVERED, method="lower") if sizes.size else 0
+    factors = next((each for each in _FACTORS if np.log(each[-1]) >= most), _FACTORS[-1])
+    above = np.array([*factors, _ENDLESS])
+    extend = _EXTEND[int((values == 0).any()) + 2 * int(np.isinf(values).any())]
+    return Ratios(np.r_[1 / above[::-1], 1, above], extend)
 
 
 def rising(values: np.ndarray) -> Rising:
@@ -122,7 +163,7 @@ def scale(values: np.ndarray, limit: float | None, least: float = 0) -> Scale:
     if limit is not None:
         steps = next((n for n in (5, 4, 6, 3) if _is_round(limit / n)), 5)
         below, above = (values < -limit).any(), (values > limit).any()
-        return Scale(limit, steps, ("neither", "min", "max", "both")[int(below) + 2 * int(above)])
+        return Scale(limit, steps, _EXTEND[int(below) + 2 * int(above)])
     sizes = abs(values[np.isfinite(values) & (values != 0)])
     most = max(least, float(np.quantile(sizes, _COVERED, method="lower")) if sizes.size else 1)
     power = 10.0 ** math.floor(math.log10(most / 4))

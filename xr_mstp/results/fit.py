@@ -100,7 +100,18 @@ class Fit(
         >>> runs.sel(member="r1").trend().dims
         ('index', 'lat', 'lon')
         """
-        return Fit(selection.select_members(self._contents, labels), self._progress)
+        return Fit(selection.select_members(self._contents, labels, "sel"), self._progress)
+
+    def isel(self, **positions: Any) -> "Fit":
+        """Select along the input's extra dimensions by position, as in ``fit.isel(member=0)``.
+
+        Examples
+        --------
+        >>> runs = ds.expand_dims(member=["r1", "r2"]).mstp.fit("R95p", zones="W", seed=1)
+        >>> runs.isel(member=-1).trend()["member"].item()
+        'r2'
+        """
+        return Fit(selection.select_members(self._contents, positions, "isel"), self._progress)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole fit, computing it first if it is lazy.

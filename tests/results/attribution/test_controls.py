@@ -120,7 +120,8 @@ def test_what_a_control_explains_changes_no_other_result(fit, ds, plain, tmp_pat
         assert abs(ours[name] - theirs[name]).mean() < 0.05, name
     # Quartiles, since the tails are heavy. Their distance has a relative error of 1.17 / √samples.
     fields = (each.predictive(samples=400)["R95p"] for each in (fit, twin))
-    spreads = (each.quantile([0.25, 0.75], "sample").diff("quantile").mean() for each in fields)
+    quartiles = (each.quantile([0.25, 0.75], "sample", skipna=False) for each in fields)
+    spreads = (each.diff("quantile").mean() for each in quartiles)
     assert abs(np.log(np.divide(*spreads))) < limit(1) * 1.17 * np.sqrt(2 / 400)
     # The data have each year's controls, which make the indexes alike, and so must replicates.
     check = ours["check"]
@@ -139,6 +140,7 @@ def test_what_a_control_explains_changes_no_other_result(fit, ds, plain, tmp_pat
 @pytest.mark.thorough
 def test_every_figure_is_drawn_and_says_where_the_controls_are(fit, ds):
     known = cell_of(ds) | {"zone": "W", "year": 2000, "period": 10, "indexes": "R95p"}
+    known["counterfactual"] = 1980
     for name, method in inspect.getmembers(fit.plot.__class__, inspect.isfunction):
         if name.startswith("_"):
             continue

@@ -111,6 +111,8 @@ def test_each_member_has_its_own_counterfactual_and_a_lazy_fit_stays_lazy():
     with pytest.warns(xr_mstp.ConvergenceWarning):
         event, fit = event.compute(scheduler="sync"), lazy.compute()
     own = fit.sel(model="b").event(2010, counterfactual=1.0)
+    xr.testing.assert_identical(fit.isel(model=-1).event(2010, counterfactual=1.0), own)
+    assert fit.isel(model=[1, 0]).trend()["model"].values.tolist() == ["b", "a"]
     xr.testing.assert_allclose(event.sel(model="b", drop=True), own)
     chosen = fit.sel(model="b").event(2010, counterfactual=warming.sel(year=2010) - 1)
     xr.testing.assert_allclose(chosen, own)
@@ -148,16 +150,46 @@ def test_a_question_that_has_no_answer_is_refused(fit, year, options, words):
         fit.event(year, **{"counterfactual": 0} | options)
 
 
+def layers(ax):
+    return {each.get_gid(): each for each in ax.collections}
+
+
+def test_a_map_of_ratios_is_logarithmic_and_has_arrows_for_zero_and_infinity(fit):
+    rain = xr.full_like(grid()["Rx1day"][0], 70.0).where(lambda x: x.lat > 40, 1e-3)
+    value = {"Rx1day": rain.drop_vars("year"), "TXx": 35.5}
+    event = fit.event(2010, counterfactual=0, value=value).sel(index="Rx1day")
+    figure = fit.plot.event(2010, counterfactual=0, value=value)
+    wet, hot = (layers(ax) for ax in figure.axes[:2])
+    np.testing.assert_allclose(wet["cells"].get_array(), np.ravel(event["probability_ratio"]))
+    assert len(wet["stipple"].get_offsets()) == (event["probability_ratio_lower"] > 1).sum() == 6
+    cells = hot["cells"]
+    assert (cells.to_rgba(cells.get_array()) == cells.cmap.get_over()).all()
+    assert cells.to_rgba(1e9) != tuple(cells.cmap.get_over())
+    np.testing.assert_allclose(cells.norm.boundaries * cells.norm.boundaries[::-1], 1)
+    ticks = [each.get_text() for each in cells.colorbar.ax.get_yticklabels()]
+    assert ticks[0] == "0" and ticks[-1] == "∞" and cells.colorbar.extend == "max"
+
+    cold = fit.plot.event(2010, counterfactual=0, value={"TXx": 30.5}, tail="lower")
+    cells = layers(cold.axes[0])["cells"]
+    assert (cells.to_rgba(cells.get_array()) == cells.cmap.get_under()).all()
+    plt.close("all")
+
+
 def test_the_maps_show_the_results(fit):
     def drawn(figure):
-        (cells,) = (each for each in figure.axes[0].collections if each.get_gid() == "cells")
         plt.close(figure)
-        return cells.get_array().filled(np.nan)
+        return layers(figure.axes[0])["cells"].get_array().filled(np.nan)
 
-    periods = fit.event(2000, counterfactual=0)["return_period"].sel(index="Rx1day")
+    event = fit.event(2000, counterfactual=0).sel(index="Rx1day")
+    figure = fit.plot.event(2000, "Rx1day", counterfactual=0, show="percent_change")
+    assert figure.axes[1].get_ylabel() == "Change (%)"
+    np.testing.assert_allclose(drawn(figure), np.ravel(event["percent_change"]))
+    periods = event["return_period"]
     np.testing.assert_allclose(drawn(fit.plot.return_period(2000, "Rx1day")), np.ravel(periods))
     assert (drawn(fit.plot.return_period(2010, value={"TXx": 60.0})) > 500).all()
     levels = fit.return_level(50, at=2)["level"].sel(index="TXx")
     np.testing.assert_allclose(drawn(fit.plot.level(50, "TXx", at=2)), np.ravel(levels))
     with pytest.raises(ValueError, match="one period"):
         fit.plot.level([10, 50])
+    with pytest.raises(ValueError, match="probability_ratio, change, percent_change"):
+        fit.plot.event(2000, counterfactual=0, show="ratio")

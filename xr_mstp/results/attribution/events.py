@@ -11,7 +11,7 @@ from xr_mstp.inputs.indexes.units import percent_units
 from xr_mstp.results.core import alerts, joins
 from xr_mstp.results.core.contents import ASSOCIATION, Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.given import read_numbers
-from xr_mstp.results.core.period_arguments import check_domain, read_moments
+from xr_mstp.results.core.period_arguments import check_domain, read_extrapolate, read_moments
 from xr_mstp.results.core.result import Result
 from xr_mstp.results.core.selection import read_levels
 from xr_mstp.results.core.units import ratio_scales
@@ -200,7 +200,7 @@ def event(
 ) -> xr.Dataset:
     """The event's numbers over (index, *grid); its return period alone unless it is `compared`."""
     layout, year = contents.layout, read_year(contents, year, value is None)
-    extrapolate = read_moments(contents, None, None, extrapolate).extrapolate
+    extrapolate = read_extrapolate(extrapolate)
     fields, named, attrs = {}, np.ones(len(rules), bool), dict[str, Any](year=year)
     if value is not None:
         fields["value"], named = _read_values(contents, value)

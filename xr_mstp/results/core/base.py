@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
+from xr_mstp.calls import Explained
 from xr_mstp.results.core.contents import Contents
 from xr_mstp.results.core.given import with_given
 from xr_mstp.results.core.intervals import read_interval
 from xr_mstp.typing import Given
 
 
-class Results:
+class Results(Explained):
     """The contents of a fit, for the methods of each topic."""
 
     def __init__(self, contents: Contents, progress: bool | None = None) -> None:

@@ -57,8 +57,17 @@ def the_place(layout: Layout, lat: Any, lon: Any) -> tuple[Any, Any]:
     if layout.grid.placeless:
         raise ValueError("The fit is of a series that has no place. Leave out lat and lon.")
     if lat is None or lon is None:
-        raise TypeError("Give lat and lon, in degrees, to say which place is meant.")
+        raise TypeError(
+            "Give lat and lon, in degrees, to say which place is meant. They come first, as two "
+            f"arguments; this call has lat={lat!r} and lon={lon!r}."
+        )
     return lat, lon
+
+
+def check_reach(reach: Any) -> None:
+    """Check the argument `reach`."""
+    if reach is not None and not (isinstance(reach, Real) and float(reach) >= 0):
+        raise ValueError(f"reach must be a distance in km, of 0 or more, not {reach!r}.")
 
 
 def find_nearest(
@@ -68,13 +77,16 @@ def find_nearest(
     place = the_place(contents.layout, lat, lon)
     if any(map(np.ndim, place)):
         raise ValueError("lat and lon must be one number each. Only fit.at takes several places.")
-    return find_all_nearest(contents, np.array([place], float), reach)
+    try:
+        degrees = np.array([place], float)
+    except ValueError:
+        raise ValueError(f"lat and lon come first, in degrees; not {lat!r} and {lon!r}.") from None
+    return find_all_nearest(contents, degrees, reach)
 
 
 def find_all_nearest(contents: Contents, places: np.ndarray, reach: float | None) -> Nearest:
     """Find the cell nearest to each of `places` (k, 2) among those that any member has fitted."""
-    if reach is not None and not (isinstance(reach, Real) and reach >= 0):
-        raise ValueError(f"reach must be a distance in km, of 0 or more, not {reach!r}.")
+    check_reach(reach)
     for lat, lon in places[~((abs(places[:, 0]) <= 90) & np.isfinite(places[:, 1]))]:
         raise ValueError(
             f"lat={lat:g}, lon={lon:g} is no place. Give degrees, latitude first, within ±90."

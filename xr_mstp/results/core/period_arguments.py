@@ -50,9 +50,13 @@ def check_domain(contents: Contents, readings: np.ndarray, subject: str, apart: 
 
 
 def _check_years(contents: Contents, years: Any, what: str) -> np.ndarray:
-    years = np.atleast_1d(years)
+    given, years = years, np.atleast_1d(years)
     if years.ndim != 1 or not years.size or years.dtype.kind not in "iuf" or np.any(years % 1):
-        raise ValueError(f"The {what} must be given as whole years, such as 1990, not {years!r}.")
+        named = years.dtype.kind == "U" and np.isin(years, contents.layout.indexes).any()
+        raise ValueError(
+            f"The {what} must be given as whole years, such as 1990, not {given!r}."
+            + " Pick an index from the result, with .sel(index=...)." * bool(named)
+        )
     years = years.astype(np.int64)
     readings = contents.clock(years)
     if (unknown := np.isnan(readings)).any():
@@ -90,10 +94,11 @@ def _check_values(contents: Contents, given: Any, what: str, instead: str) -> np
 
 def read_moments(contents: Contents, year: Any, at: Any, extrapolate: bool = False) -> Moments:
     """Check the arguments `year`, `at` and `extrapolate`."""
-    return replace(_read_moments(contents, year, at), extrapolate=_read_flag(extrapolate))
+    return replace(_read_moments(contents, year, at), extrapolate=read_extrapolate(extrapolate))
 
 
-def _read_flag(extrapolate: Any) -> bool:
+def read_extrapolate(extrapolate: Any) -> bool:
+    """Check the argument `extrapolate`."""
     if not isinstance(extrapolate, bool | np.bool_):
         raise TypeError(f"extrapolate must be True or False, not {extrapolate!r}.")
     return bool(extrapolate)
@@ -129,7 +134,10 @@ def read_period(
     check_choice("definition", definition, DEFINITIONS)
     given = [year for year in (start, end) if year is not None]
     if any(map(np.ndim, given)):
-        raise ValueError(f"start and end must be single years, not {start!r} and {end!r}.")
+        raise ValueError(
+            f"start and end must be single years, as in start=1981, end=2010, not {start!r} and "
+            f"{end!r}."
+        )
     if given:
         _check_years(contents, given, "period")
     if between is not None:
@@ -160,4 +168,4 @@ def read_period(
             "the record gets nearly the whole record's trend, with too narrow an interval. Fit "
             "with preset='robust', or fit those years alone."
         )
-    return Period(definition, start, end, between, years, _read_flag(extrapolate))
+    return Period(definition, start, end, between, years, read_extrapolate(extrapolate))

@@ -44,15 +44,16 @@ def read_levels(layout: Layout, levels: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.stack(np.broadcast_arrays(*fields), axis=1), named
 
 
-def select_members(contents: Contents, labels: Mapping[str, Any]) -> Contents:
-    """Keep the members with these `labels` along the input's extra dimensions."""
+def select_members(contents: Contents, labels: Mapping[str, Any], how: str) -> Contents:
+    """Keep the members that xarray's method `how`, "sel" or "isel", picks with these `labels`."""
     layout = contents.layout
     if unknown := set(labels) - set(layout.extra_dims):
         raise ValueError(
             f"A fit can be selected along its extra dimensions {list(layout.extra_dims)} only, "
-            f"not {sorted(unknown)}. Select indexes and cells on its results."
+            f"not {sorted(unknown)}. Select indexes, zones and cells on its results, as in "
+            f"fit.trend().{how}(index=...)."
         )
-    numbers = layout.label(np.arange(layout.n_members), ("member",)).sel(labels)
+    numbers = getattr(layout.label(np.arange(layout.n_members), ("member",)), how)(labels)
     if not numbers.size:
         raise ValueError(f"{dict(labels)} selects no member. Choose at least one.")
     count = len(contents.zoning.labels)
@@ -60,7 +61,9 @@ def select_members(contents: Contents, labels: Mapping[str, Any]) -> Contents:
     layout = replace(
         layout,
         extra_sizes={str(dim): size for dim, size in numbers.sizes.items()},
-        coords=layout.coords.sel({k: v for k, v in labels.items() if k in layout.coords.dims}),
+        coords=getattr(layout.coords, how)(
+            {k: labels[k] for k in labels if k in layout.coords.dims}
+        ),
     )
     covariate = contents.covariate and contents.covariate.select(numbers.values.ravel())
     controls = tuple(each.select(numbers.values.ravel()) for each in contents.controls)

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
-from xr_mstp.arguments import check_choice
+from xr_mstp.arguments import check_by
 from xr_mstp.results.core import joins
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.nearest import find_nearest
@@ -52,7 +52,7 @@ def _from_cell(fit: ZoneFit, request: Request) -> Arrays:
 
 
 def _by_zone(by: str) -> bool:
-    check_choice("value of by", by, ("cell", "zone"))
+    check_by(by)
     return by == "zone"
 
 

@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from xr_mstp.inputs.indexes.variables import units_of
 from xr_mstp.inputs.values.packing import Packing, unpack
 from xr_mstp.inputs.values.quantities import dequantified
 from xr_mstp.results.core.contents import Contents
+from xr_mstp.results.core.nearest import check_reach
 from xr_mstp.typing import Names
 
 _METRES = ("m", "meter", "meters", "metre", "metres")
@@ -55,8 +55,7 @@ class Places:
 
 def read_places(fitted: Layout, places: Any, predictors: Names, reach: float | None) -> Places:
     """Check the arguments of `Fit.interpolate`. Only latitudes and longitudes are read now."""
-    if reach is not None and not (isinstance(reach, Real) and reach >= 0):
-        raise ValueError(f"reach must be a distance in km, of 0 or more, not {reach!r}.")
+    check_reach(reach)
     ds = dequantified(_as_dataset(places))
     time = fitted.time_dim if fitted.time_dim in ds.dims else None
     ds, grid = _located(ds, fitted.grid, time)
