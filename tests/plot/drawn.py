@@ -50,6 +50,7 @@ def at(field, places):
 
 def words(figure):
     """All visible text, as rendered."""
-    figure.canvas.draw()
+    if figure.stale:
+        figure.canvas.draw()
     texts = [text.get_text() for text in figure.findobj(Text) if text.get_visible()]
     return " ".join(" ".join(texts).split())

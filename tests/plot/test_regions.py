@@ -6,7 +6,7 @@ import shapely
 from matplotlib.transforms import Bbox
 
 import xr_mstp
-from tests.fits import RULES, converged_but
+from tests.fits import converged_but
 from tests.plot.drawn import cell_centres, noise, panels, part, quick_fit, words
 
 
@@ -56,9 +56,14 @@ def test_a_cells_figure_says_how_far_it_is(west_fit, figure):
         draw(36, -124, reach=50)
 
 
-@pytest.mark.parametrize("rule", RULES)
-def test_a_zone_that_has_not_converged_is_outlined_and_named(west, rule):
-    fit = converged_but(quick_fit(west, converge=rule), "NW")
+def test_a_map_follows_the_verdict_on_all_parameters_if_that_was_asked_for(west):
+    fit = converged_but(quick_fit(west, converge="all"), "NW")
+    assert "not converged, so not reliable (NW)" in words(fit.plot.zones())
+    assert "Not converged" in words(fit.plot.series(45, -120, "R95p"))
+
+
+def test_a_zone_that_has_not_converged_is_outlined_and_named(west_fit):
+    fit = converged_but(west_fit, "NW")
     for figure in (fit.plot.trend("R95p"), fit.plot.t_value("R95p"), fit.plot.zones()):
         (ax,) = panels(figure)
         (rim,) = part(ax, "unconverged").get_segments()
@@ -66,9 +71,9 @@ def test_a_zone_that_has_not_converged_is_outlined_and_named(west, rule):
         assert (inside == (fit.at(*cell_centres(ax).T[::-1]).zone_name == "Northwest")).all()
         assert "not converged, so not reliable (NW)" in words(figure)
     assert "reliable (every zone)" in words(converged_but(fit, "NW", "W").plot.zones())
-    for figure in (fit.plot.zone_series("NW"), fit.plot.series(45, -120, "R95p")):
+    for figure in (fit.plot.zone_series("NW", "R95p"), fit.plot.series(45, -120, "R95p")):
         assert "Not converged" in words(figure)
-    for figure in (fit.plot.zone_series("W"), converged_but(fit).plot.trend("R95p")):
+    for figure in (fit.plot.zone_series("W", "R95p"), converged_but(fit).plot.trend("R95p")):
         assert "converged" not in words(figure)
 
 

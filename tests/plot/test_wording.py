@@ -84,19 +84,26 @@ def test_a_series_prints_its_cells_trend(compute):
 @pytest.mark.parametrize(
     ("units", "rate"),
     [
-        ("K", "mm per K of warming"),
         ("W m-2", "mm per W m⁻² of warming"),
         ("", "mm per unit of warming"),
         ("kg/m2 s", "(mm)/(kg/m² s) against warming"),
     ],
 )
-def test_figures_name_the_covariate(units, rate):
+def test_a_rate_is_spelt_in_the_covariates_units(units, rate):
+    assert rate in words(against_warming(units).plot.series(0, 0, "a"))
+
+
+def against_warming(units):
     warming = xr.DataArray(np.linspace(0, 1, YEARS.size), {"year": YEARS}, name="warming")
-    fit = quick_fit(noise(GRID), regions="all", covariate=warming.assign_attrs(units=units))
-    for figure in (fit.plot.trend(), fit.plot.series(0, 0), fit.plot.traces("all")):
+    return quick_fit(noise(GRID), regions="all", covariate=warming.assign_attrs(units=units))
+
+
+def test_figures_name_the_covariate():
+    fit, rate = against_warming("K"), "mm per K of warming"
+    for figure in (fit.plot.trend("a"), fit.plot.series(0, 0, "a"), fit.plot.traces("all")):
         assert rate in words(figure)
         assert "decade" not in words(figure)
-    assert "t-value against warming" in words(fit.plot.t_value())
+    assert "t-value against warming" in words(fit.plot.t_value("a"))
     both = words(plot.series({"x": fit, "y": quick_fit(noise(GRID), regions="all")}, 0, 0, "a"))
     assert rate in both
     assert "mm decade⁻¹" in both

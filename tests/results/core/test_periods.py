@@ -115,9 +115,14 @@ def test_a_straight_response_is_recovered_and_read_beyond_its_range(warmed, pres
     np.testing.assert_array_equal(by_year.R95p, by_value.R95p)
 
 
-def test_a_loaded_fit_still_knows_its_covariate(warmed, tmp_path):
-    ds, warming, _ = warmed
-    quick(ds, zones="W", covariate=warming, curve="line").save(tmp_path / "fit.nc")
+@pytest.fixture(scope="module")
+def straight(warmed):
+    return quick(warmed[0], zones="W", covariate=warmed[1], curve="line")
+
+
+def test_a_loaded_fit_still_knows_its_covariate(warmed, straight, tmp_path):
+    warming = warmed[1]
+    straight.save(tmp_path / "fit.nc")
     fit = xr_mstp.load(tmp_path / "fit.nc")
     assert fit.trend().units.values[0] == "mm K-1"
     later = fit.return_level(10, 2050), fit.return_level(10, at=warming.sel(year=2050).item())
@@ -147,9 +152,9 @@ def test_a_slope_against_a_covariate_is_that_of_the_curve(warmed):
         (lambda fit: fit.predictive(at=np.nan), "finite values of warming"),
     ],
 )
-def test_bad_moments_are_refused(warmed, call, message):
+def test_bad_moments_are_refused(straight, call, message):
     with pytest.raises(ValueError, match=message):
-        call(quick(warmed[0], zones="W", covariate=warmed[1], curve="line"))
+        call(straight)
 
 
 def test_time_is_not_extrapolated_and_has_no_at(ds):

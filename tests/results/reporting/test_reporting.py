@@ -133,12 +133,12 @@ def test_the_methods_count_the_data_and_follow_a_changed_preset(ds, rule):
     ds.SDII.loc[place | {"lat": 40.0}] = 3.0
     preset = replace(xr_mstp.PRESETS["robust"], persistence_sd=0.0, zone_persistence_sd=0.0)
     fit = quick(ds, regions="ar6", zones="WNA", preset=preset, converge=rule, compute=False)
-    text, cells = fit.describe(), fit.compute().diagnostics().n_cells.item()
+    text, found = fit.describe(), fit.compute().diagnostics().squeeze("zone")
+    cells = found.n_cells.item()
     assert f"R95p, CWD and SDII at {cells} grid cells, from 1971 to 2010" in text
     assert f"Gaps (3 values, or {100 * 3 / (cells * 3 * 40):.2g}%)" in text
     assert "Iturbide, M." in text and "Karl" not in text
     assert "with persistence_sd=0.0 and zone_persistence_sd=0.0" in text and "lag-1" not in text
-    found = fit.compute().diagnostics().squeeze("zone")
     said = {
         "all": f"R-hat was {found.rhat_max:.3f} ",
         "trends": f"was {found.mc_error:.2g} posterior SDs, and that of their SDs "

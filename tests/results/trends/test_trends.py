@@ -74,15 +74,23 @@ def test_a_rise_of_one_a_year_is_ten_a_decade(ds):
     np.testing.assert_allclose(fit.zone_trend().trend, 10, rtol=1e-3)
 
 
+def west_trend(ds):
+    return quick(ds, zones="W", draws=200, warmup=80).zone_trend().sel(zone="W")
+
+
+@pytest.fixture(scope="module")
+def plain(ds):
+    return west_trend(ds)
+
+
 @pytest.mark.parametrize("rise", [1, 5, 100])
-def test_a_steep_trend_is_not_taken_for_persistence(ds, rise):
+def test_a_steep_trend_is_not_taken_for_persistence(ds, plain, rise):
     """As in projections, where the trend can be several SDs a decade."""
     steep = ds + rise * ds.std("time") * (ds.time.dt.year - 1990) / 10
-    plain, found = (quick(each, draws=200, warmup=80).zone_trend() for each in (ds, steep))
+    found = west_trend(steep)
     added = steep.mstp.sen().trend - ds.mstp.sen().trend
     west = ds.mstp.zones(zones="W").notnull()
     added = added.where(west).weighted(np.cos(np.deg2rad(ds.lat))).mean(["lat", "lon"])
-    plain, found = plain.sel(zone="W"), found.sel(zone="W")
     assert (abs(found.trend - plain.trend - added) < plain.trend_sd).all()
     assert (found.trend_sd < 1.5 * plain.trend_sd).all()
 

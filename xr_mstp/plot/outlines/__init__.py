@@ -1,6 +1,6 @@
 """The shipped land, country lines and state lines, which `build.py` makes."""
 
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
 
 import numpy as np
@@ -22,12 +22,13 @@ def layer(name: str) -> np.ndarray:
     return shapely.from_ragged_array(_KINDS[name], points, offsets)
 
 
+@lru_cache(maxsize=12)  # the maps of one fit share their window
 def within(name: str, window: shapely.Polygon, detail: float) -> np.ndarray:
     """A layer's parts in a `window` at any longitudes, less what is finer than `detail` degrees."""
-    found = []
-    for turn in (-360, 0, 360):
-        moved = shapely.transform(layer(name), np.array([turn, 0]).__add__)
-        found.append(moved[shapely.intersects(window, shapely.envelope(moved))])
+    found, boxes = [], shapely.envelope(layer(name))
+    for turn in np.array([[-360, 0], [0, 0], [360, 0]]):
+        near = shapely.intersects(shapely.transform(window, (-turn).__add__), boxes)
+        found.append(shapely.transform(layer(name)[near], turn.__add__))
     parts = np.concatenate(found)
     if name == "land":
         parts = shapely.get_parts(shapely.union_all(parts))  # heals the cut at the date line
