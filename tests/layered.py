@@ -66,6 +66,7 @@ class Problem:
     controls: int = 0
     opens: tuple = ()  # the year from which each cell counts
     n_splines: int = 4  # or 2, for no bends
+    families: tuple = ()  # of the indexes that share their local τ
 
     @property
     def bends(self):
@@ -220,8 +221,10 @@ def draw_parameters(rng, problem, layout):
     k, bent, sloped = local.n_terms, problem.bends, slice(1, 2 + problem.controls)
     sds = np.zeros((k + 1, 1, 1))
     sds[0], sds[bent, 0, 0], sds[k] = preset.mean_sd, preset.bend_sd * bends, skewness_sd
+    local.families[:] = problem.families or local.families
     for layer in (zone, local) if preset.learn_bends else ():
-        layer.multipliers[bent] = np.tan(rng.uniform(np.arctan(0.75), np.pi / 2, size))
+        sizes = np.tan(rng.uniform(np.arctan(0.75), np.pi / 2, size))
+        layer.multipliers[bent] = sizes[layer.families]
     sds = sds * zone.multipliers[..., None]
     state.anchors[..., 1:k] = rng.standard_normal(state.anchors[..., 1:k].shape)  # any will do
     zone.coefficients[:] = sds * np.linalg.solve(zone.root, rng.standard_normal((k + 1, size, 1)))
@@ -353,6 +356,7 @@ def _slope_statistics(point, roots, term):
     white, own = root @ (slope - centres)[:, -1], slopes.basis[term, ..., -1]
     found = {
         "log |Σ_Γ|": np.log(root.diagonal()).sum(),
+        "Σ_Γ corner²": np.tanh(np.sum((root[-1, :-1] / root[-1, -1]) ** 2)),
         "π": slopes.share[term],
         "own slopes": np.mean(own != 0),
         "own slope²": np.tanh(own**2).mean(),
@@ -363,6 +367,7 @@ def _slope_statistics(point, roots, term):
     if slopes.weights.size:
         root, weights = slopes.root[term], slopes.weights[term]
         found["log |S|"] = np.log(root.diagonal()).sum()
+        found["S corner²"] = np.tanh(np.sum((root[-1, :-1] / root[-1, -1]) ** 2))
         found["white field²"] = np.mean((root @ weights) ** 2)
         found["field²"] = np.tanh(weights**2).mean()
     return found

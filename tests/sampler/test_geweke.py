@@ -30,6 +30,7 @@ RAGGED = {
     "n_cells": 6,
     "lacks": ((5,), (2,), (0, 3, 4)),
     "blank": ((0, 4), (1, 4), (2, 0), (2, 8), (2, 9)),
+    "families": (0, 1, 0),
 }
 LATE = (0, 0, 3, 6, 0, 3)
 DISJOINT = layered.Problem(n_cells=6, lacks=((), (3, 4, 5), (0, 1, 2), (0, 1, 2, 3)))
@@ -100,9 +101,14 @@ FAULTS = {
         "target[0] -= 0.0",
     ),
     "layered: the field's covariance ignores its patterns' number": (
-        "layered/slope_field.py",
+        "layered/slope_covariances.py",
         "slopes.df + patterns",
         "slopes.df",
+    ),
+    "ragged: a shear of the slopes underrates their covariance's prior": (
+        "layered/slope_covariances.py",
+        "overlaps[p, q] + column[i] * scale[p, q]",
+        "overlaps[p, q] + column[i] * scale[p, q] / 4",
     ),
     "layered: an own slope costs no prior volume": (
         "layered/slope_field.py",
@@ -110,7 +116,7 @@ FAULTS = {
         "",
     ),
     "layered: a control is drawn toward the line's field": (
-        "layered/variances.py",
+        "layered/slope_covariances.py",
         "layer.n_terms + j - LINE",
         "layer.n_terms",
     ),

@@ -183,6 +183,23 @@ def cholesky(a: np.ndarray) -> bool:
 
 
 @kernel
+def solve_lower(lower: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite x with lower⁻¹ x."""
+    for i in range(x.size):
+        x[i] = (x[i] - dot(lower[i, :i], x[:i])) / lower[i, i]
+
+
+@kernel
+def solve_upper(lower: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite x with lower⁻ᵀ x."""
+    for i in range(x.size - 1, -1, -1):
+        step = x[i] = x[i] / lower[i, i]
+        row = lower[i]
+        for j in range(i):
+            x[j] -= step * row[j]
+
+
+@kernel
 def invert_lower(a: np.ndarray) -> None:
     """Overwrite `a` with the inverse of its lower triangle."""
     n = a.shape[0]

@@ -14,9 +14,9 @@ from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.roots import Roots, contrast_columns
 from xr_mstp.sampler.layered.state import Columns, Layer
-from xr_mstp.sampler.linalg import dot, multiply, rows_of
+from xr_mstp.sampler.linalg import multiply, rows_of
 
-_LONG_GAPS = 0.25  # share of one series' years
+_LONG_GAPS = 1 / 3  # share of one series' years
 
 
 class Gaps(NamedTuple):
@@ -225,10 +225,3 @@ def fill_precision(block: Block, zone: Layer, local: Layer, out: np.ndarray) -> 
             out[first:, first:stop], scaled[first:], columns[first:stop].T, times=1.0, keep=0.0
         )
         first = stop
-
-
-@kernel
-def solve_lower(lower: np.ndarray, x: np.ndarray) -> None:
-    """Overwrite x with lower⁻¹ x."""
-    for i in range(x.size):
-        x[i] = (x[i] - dot(lower[i, :i], x[:i])) / lower[i, i]

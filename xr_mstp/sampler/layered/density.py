@@ -13,7 +13,6 @@ from xr_mstp.sampler.layered.blocks import (
     find_block,
     find_gaps,
     gradient_of,
-    solve_lower,
 )
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.layers import empty_layer
@@ -40,6 +39,7 @@ from xr_mstp.sampler.linalg import (
     log_diagonal,
     multiply,
     product,
+    solve_lower,
 )
 from xr_mstp.sampler.reference import by_reference
 

@@ -13,18 +13,24 @@ from xr_mstp.sampler.variates import add_noise
 @compiled
 def find_regressors(layer: Layer, scales: np.ndarray) -> np.ndarray:
     """(design − φ lagged) / σ in each era, as (E, k, P, T); `scales` is 1 / σ."""
-    design, lagged, (k, size, n_years) = layer.design, layer.lagged, layer.design.shape
+    k, size, n_years = layer.design.shape
     out = np.zeros((layer.opens.size, k, size, n_years))
     for era in range(len(out)):
-        first = layer.opens[era]
-        for j in range(k):
-            for p in range(size):
-                offset, lag = layer.offsets[era, j, p], layer.persistence[p]
-                for t in range(first, n_years):
-                    last = lagged[j, p, t] - offset * layer.follows[p, t] if t > first else 0.0
-                    now = design[j, p, t] - offset * layer.seen[p, t]
-                    out[era, j, p, t] = (now - lag * last) * scales[t]
+        _fill_regressors(layer, era, scales, out[era])
     return out
+
+
+@kernel
+def _fill_regressors(layer: Layer, era: int, scales: np.ndarray, out: np.ndarray) -> None:
+    first = layer.opens[era]
+    for p in range(out.shape[1]):
+        lag, seen, follows = layer.persistence[p], layer.seen[p, first:], layer.follows[p, first:]
+        for j in range(len(out)):
+            row, offset, later = out[j, p, first:], layer.offsets[era, j, p], scales[first:]
+            now, last = layer.design[j, p, first:], layer.lagged[j, p, first:]
+            for t in range(row.size):
+                row[t] = (now[t] - lag * last[t] - offset * (seen[t] - lag * follows[t])) * later[t]
+            row[0] = (now[0] - offset * seen[0]) * later[0]
 
 
 @kernel

@@ -19,15 +19,15 @@ from xr_mstp.sampler.layered.blocks import (
     fill_precision,
     find_block,
     gradient_of,
-    solve_lower,
 )
 from xr_mstp.sampler.layered.roots import Roots
 from xr_mstp.sampler.layered.state import Columns, Layer, State
-from xr_mstp.sampler.linalg import assign, cholesky, dot
+from xr_mstp.sampler.linalg import assign, cholesky, dot, solve_lower, solve_upper
 from xr_mstp.sampler.variates import accept, add_noise
 
 # A chain's factors hold about this many numbers at most, unless its blocks are at their smallest.
-_ROOM, _SMALLEST, _LARGEST = 1e7, 32, 1000
+# Blocks above the largest would cost more, and mix no faster.
+_ROOM, _SMALLEST, _LARGEST = 1e7, 32, 250
 # A block with at most this many values times rows is factorised every sweep.
 _CHEAP = 1200
 _TARGET_ACCEPTANCE = 0.65
@@ -66,16 +66,6 @@ def empty_factors(gaps: Gaps) -> Factors:
 def _unit(block: Block, local: Layer) -> float:
     """The inverse SD of the year's errors, which L follows."""
     return block.now * local.root[0, 0]
-
-
-@kernel
-def _solve_upper(lower: np.ndarray, x: np.ndarray) -> None:
-    """Overwrite x with lower⁻ᵀ x."""
-    for i in range(x.size - 1, -1, -1):
-        step = x[i] = x[i] / lower[i, i]
-        row = lower[i]
-        for j in range(i):
-            x[j] -= step * row[j]
 
 
 @kernel
@@ -132,7 +122,7 @@ def update_gaps(
             pull[i] *= shrink
             white[i] = drift * pull[i] + spread * noise[i]
         assign(step, white, shrink)
-        _solve_upper(lower, step)
+        solve_upper(lower, step)
         change = errors_from(block, step)
 
         if not exact:

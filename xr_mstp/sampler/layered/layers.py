@@ -94,6 +94,7 @@ def empty_layer(
         coefficients=np.zeros((k, size, count)),
         variances=np.repeat(sds[:, None] ** 2, len(ends) - 1, axis=1),
         multipliers=np.ones((k, size)),
+        families=np.arange(size),
         anchors=np.zeros((2, size, count, n_terms + n_slopes)),
         n_terms=n_terms,
         own_roots=np.tile(np.eye(size), (k, len(ends) - 1, 1, 1)),

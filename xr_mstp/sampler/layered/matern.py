@@ -214,6 +214,8 @@ def update_matern(
 
     Reads the values, the errors and both Σ. Writes ρ, ν, γ, the roots, the series, c and e.
     """
+    if state.sweeps[0] % moves.turns[0, 0]:  # the first move is made whenever any is
+        return
     point, proposal = state.matern.reshape(state.matern.size), np.empty(state.matern.size)
     log_prior = _log_prior(prior, point)
     wide, near = find_regressors(zone, scales), find_regressors(local, scales)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from xr_mstp.model.design import Design
 from xr_mstp.model.settings import Model, Preset
@@ -14,6 +15,9 @@ from xr_mstp.stats.lines import known_mean
 # Beyond this, γ is 1 to within the accuracy of the Matérn.
 _MAX_LOGIT = 22.0
 _RESEMBLANCE = 0.4  # of two indexes' slope fields, over that of their noise
+# An index joins a family if the others explain this much of its variance, and it is so correlated
+# with one of the family.
+_EXPLAINED, _RELATED, _RIDGE = 0.65, 0.4, 1e-6
 
 
 class TermPrior(NamedTuple):
@@ -52,18 +56,33 @@ def layer_priors(preset: Preset, design: Design) -> tuple[list[TermPrior], list[
     return wide, near
 
 
-def resemblance(values: np.ndarray) -> np.ndarray:
-    """The correlation (P, P) that the slope fields of `values` (T, n, P) are expected to have.
+def local_correlation(values: np.ndarray) -> np.ndarray:
+    """Roughly the correlation (P, P) of the local noise in `values` (T, n, P).
 
-    Indexes whose noise is alike mostly have like trends. It comes from the cells' changes from year
-    to year about the zone's, of which trends are no part.
+    It is that of the cells' yearly changes about the zone's, of which trends are no part.
     """
     steps = np.diff(values - known_mean(values, 1)[:, None], axis=0)
     steps = np.nan_to_num(steps).reshape(-1, values.shape[2])
     steps /= np.linalg.norm(steps, axis=0).clip(1e-12)
-    found = _RESEMBLANCE * steps.T @ steps
+    found = steps.T @ steps
     np.fill_diagonal(found, 1.0)
     return found
+
+
+def resemblance(correlation: np.ndarray) -> np.ndarray:
+    """The slope fields' expected correlation: indexes with like noise mostly have like trends."""
+    return np.where(np.eye(len(correlation)), 1.0, _RESEMBLANCE * correlation)
+
+
+def families(correlation: np.ndarray) -> np.ndarray:
+    """Labels (P,) from 0 up, which join the indexes that nearly follow from each other.
+
+    Their bends share a size. Each would else be inflated in turn to fit the small ways in which
+    they do not follow from each other, and the posterior would have a mode for each.
+    """
+    inflation = np.linalg.inv(correlation + _RIDGE * np.eye(len(correlation))).diagonal()
+    explained = 1 - 1 / inflation > _EXPLAINED
+    return connected_components((abs(correlation) > _RELATED) & explained & explained[:, None])[1]
 
 
 def matern_prior(preset: Preset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -118,5 +137,5 @@ def empty_slopes(
         loadings=np.zeros((terms, size, count, width + 1)),
         gains=np.zeros((terms, *local.precisions.shape)),
         information=np.zeros((terms, *local.precisions.shape)),
-        posterior_root=np.zeros((terms, size * width, size * width)),
+        factor=np.zeros((terms, size * width, size * width)),
     )

@@ -120,9 +120,6 @@ def make_moves(
     return Moves(*(np.concatenate([a, b[schedule]]) for a, b in zip(moves, jumps, strict=True)))
 
 
-def taking_turns(moves: Moves, period: int) -> Moves:
-    """The same moves, each made `period` times as seldom."""
-    turns = moves.turns.copy()
-    turns[:, 1] += turns[:, 0] * (np.arange(len(turns)) % period)
-    turns[:, 0] *= period
-    return moves._replace(turns=turns)
+def rarer(moves: Moves, period: int) -> Moves:
+    """The same moves, made only in one sweep of each `period`."""
+    return moves._replace(turns=moves.turns * period)

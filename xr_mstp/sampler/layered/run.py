@@ -16,8 +16,14 @@ from xr_mstp.sampler.layered.blocks import find_gaps
 from xr_mstp.sampler.layered.gaps import empty_factors, largest_block
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.mean_trends import MeanTrend
-from xr_mstp.sampler.layered.priors import make_prior, matern_prior, resemblance
-from xr_mstp.sampler.layered.proposals import make_moves, taking_turns
+from xr_mstp.sampler.layered.priors import (
+    families,
+    local_correlation,
+    make_prior,
+    matern_prior,
+    resemblance,
+)
+from xr_mstp.sampler.layered.proposals import make_moves, rarer
 from xr_mstp.sampler.layered.roots import LOCAL, contrast_columns, empty_roots, local_sds
 from xr_mstp.sampler.layered.start import (
     empty_point,
@@ -31,8 +37,9 @@ from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite
 # Few cells mix more slowly and cost less, so a draw takes this many sweeps over their number,
 # and at most four.
 _CELL_SWEEPS = 16
-# Matérn moves are half of a sweep, and the trends hardly feel them. For those alone they are rarer.
-_MATERN_PERIOD = 3
+# Matérn moves are half of a sweep, and the trends hardly feel them. For those alone they are made
+# once in so many sweeps.
+_WARM_UP_PERIOD, _MATERN_PERIOD = 2, 6
 _GAPPY = 0.01  # share of the values missing
 _GAPPY_SERIES = 0.1  # and of one series' years
 
@@ -67,9 +74,11 @@ class Walk:
         patterns = slope_patterns(zone.points(preset.metric))
         self.prior = make_prior(preset, model, kriging)
         self.point = empty_point(preset, model, self.designs, kriging, patterns)
-        scatter_point(rng, self.point, values, kriging, self.prior)
         if preset.standardize:
-            self.point.slopes.scale[:] = self.point.slopes.scale[0, 0] * resemblance(values)
+            correlation = local_correlation(values)
+            self.point.slopes.scale[:] = self.point.slopes.scale[0, 0] * resemblance(correlation)
+            self.point.local.families[:] = families(correlation)
+        scatter_point(rng, self.point, values, kriging, self.prior)
         # A trend far beyond the prior would be left to the noise.
         if preset.standardize and preset.slope_sd:
             wide, own = self.point.zone, np.flatnonzero(self.point.local.kinds == OWN)
@@ -99,8 +108,11 @@ class Walk:
             check_finite(point.zone.root, point.local.root)
             yield trace
 
-    def _tune(self, climbs: int, seen: np.ndarray) -> None:
-        """Shape the moves by `climbs` toward the mode, or else by the Matérn draws `seen`."""
+    def _tune(self, climbs: int, seen: np.ndarray, period: int) -> None:
+        """Shape the moves by `climbs` toward the mode, or else by the Matérn draws `seen`.
+
+        If only the trends must converge, each move is made in one sweep of a `period`.
+        """
         point, last = self.point, self.moves
         if climbs or not len(seen):
             shape = warmup.climb(point, self.kriging, self.prior, climbs)
@@ -114,6 +126,8 @@ class Walk:
         )
         if last is not None and last.adapts.sum() == moves.adapts.sum():
             moves.log_angles[moves.adapts] = last.log_angles[last.adapts]
+        if self.settings.converge == "trends":
+            self.moves = rarer(moves, period)
         self.factors.units[:] = 0.0
 
     def _anchor(self, trace: Trace) -> None:
@@ -126,14 +140,12 @@ class Walk:
         """Tune the chain, yielding the length of each block of sweeps."""
         seen = np.empty((0, *self.point.state.matern.shape))
         for window in warmup.windows(self.settings.warmup):
-            self._tune(window.climbs, seen)
+            self._tune(window.climbs, seen, _WARM_UP_PERIOD)
             for trace in self._traces(rng, window.length, 2, window.rate):
                 seen = np.concatenate([seen, trace.matern])
                 self._anchor(trace)
                 yield len(trace.df)
-        self._tune(0, seen)
-        if self.moves is not None and self.settings.converge == "trends":
-            self.moves = taking_turns(self.moves, _MATERN_PERIOD)
+        self._tune(0, seen, _MATERN_PERIOD)
 
     def draw(self, rng: np.random.Generator, length: int) -> Iterator[Block]:
         """Yield `length` further draws."""

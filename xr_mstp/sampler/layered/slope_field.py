@@ -13,9 +13,19 @@ from xr_mstp.model.design import LINE
 from xr_mstp.sampler.compiling import compiled, kernel
 from xr_mstp.sampler.layered.roots import Roots
 from xr_mstp.sampler.layered.segments import by_segment, by_segment_transposed
+from xr_mstp.sampler.layered.slope_covariances import update_field_covariance
 from xr_mstp.sampler.layered.state import Columns, Layer, Slopes
-from xr_mstp.sampler.linalg import add_multiple, assign, dot, inverse_root, multiply, product
-from xr_mstp.sampler.variates import add_copies_noise, chi_square, draw_inverse_wishart
+from xr_mstp.sampler.linalg import (
+    add_multiple,
+    assign,
+    cholesky,
+    dot,
+    multiply,
+    product,
+    solve_lower,
+    solve_upper,
+)
+from xr_mstp.sampler.variates import add_noise, chi_square
 
 OWN_DF = 4.0  # of an own slope's Student's t, so that one of any size comes back whole
 
@@ -29,20 +39,18 @@ def centre_slopes(
     roots: Roots,
     j: int,
     pull: np.ndarray,
-    overshoot: float,
     is_chain: bool,
 ) -> None:
     """Draw the centres of term j, and add their part to its `pull` (P, m · copies).
 
-    The chain also draws S, the own slopes and their share, and moves c with its conditional mean.
+    The chain also updates S, the own slopes and their share, and moves c with its conditional mean.
     """
     term = j - LINE
     (size, patterns), count = slopes.weights.shape[1:], slopes.loadings.shape[2]
-    copies, root = pull.shape[1] // count, slopes.posterior_root[term]
+    copies, factor = pull.shape[1] // count, slopes.factor[term]
     gains, information = slopes.gains[term], slopes.information[term]
     if is_chain:
         _find_gains(layer, j, gains, information)
-        _find_posterior_root(rng, layer, slopes, term)
     # Flat views (P, m · copies) serve the segments, and deep ones (P, m, copies) the patterns.
     centres, score = np.zeros(pull.shape), np.empty(pull.shape)
     for p in range(size):
@@ -51,21 +59,22 @@ def centre_slopes(
     by_segment(layer, score, gains, pull, times=1.0, keep=0.0)
     by_segment(layer, score, information, centres, times=-1.0, keep=1.0)
     if patterns:
-        weights, field = np.empty((size * patterns, copies)), np.empty(pull.shape)
+        weights, field = np.empty((copies, size * patterns)), np.empty(pull.shape)
         for p in range(size):
-            own = weights[p * patterns : (p + 1) * patterns]
+            own = weights[:, p * patterns : (p + 1) * patterns]
             loadings = slopes.loadings[term, p, :, :-1]
-            multiply(own, loadings.T, score[p].reshape(count, copies), times=1.0, keep=0.0)
-        white = product(root, weights)
-        assign(white, white, 1 + overshoot)
-        add_copies_noise(rng, white, math.sqrt(1 - overshoot**2), 0 if is_chain else copies)
+            multiply(own, score[p].reshape(count, copies).T, loadings, times=1.0, keep=0.0)
         if is_chain:
-            assign(weights, slopes.weights[term], 1.0)
-        multiply(weights, root.T, white, times=1.0, keep=-overshoot)
+            _find_factor(rng, layer, slopes, term, weights[0])
+        for copy in range(copies):
+            solve_lower(factor, weights[copy])
+            if is_chain or copy:
+                add_noise(rng, weights[copy], 1.0)
+            solve_upper(factor, weights[copy])
         for p in range(size):
-            own = weights[p * patterns : (p + 1) * patterns]
+            own = weights[:, p * patterns : (p + 1) * patterns]
             loadings = slopes.loadings[term, p, :, :-1]
-            multiply(field[p].reshape(count, copies), loadings, own, times=1.0, keep=0.0)
+            multiply(field[p].reshape(count, copies), loadings, own.T, times=1.0, keep=0.0)
         add_multiple(centres, field, 1.0)
         if is_chain:
             assign(slopes.weights[term], weights, 1.0)
@@ -93,17 +102,12 @@ def _find_gains(layer: Layer, j: int, gains: np.ndarray, information: np.ndarray
 
 
 @compiled
-def _find_posterior_root(rng: np.random.Generator, layer: Layer, slopes: Slopes, term: int) -> None:
-    """Draw S ~ IW(df + F, scale + aa') for the weights a, and find their root under it."""
-    weights, root, loadings = slopes.weights[term], slopes.root[term], slopes.loadings[term]
-    (size, patterns), out = weights.shape, slopes.posterior_root[term]
-    if not patterns:
-        return
-    scatter = np.empty((size, size))
-    assign(scatter, slopes.scale, 1.0)
-    multiply(scatter, weights, weights.T, times=1.0, keep=1.0)
-    draw_inverse_wishart(rng, slopes.df + patterns, scatter, root)
-    prior = product(root.T, root)
+def _find_factor(
+    rng: np.random.Generator, layer: Layer, slopes: Slopes, term: int, pull: np.ndarray
+) -> None:
+    """Update S under the data's `pull` (P F,) on the weights, and factorise their precision."""
+    root, loadings = slopes.root[term], slopes.loadings[term]
+    (size, patterns), out = slopes.weights.shape[1:], slopes.factor[term]
     weighted = np.empty((loadings.shape[1], size * patterns))
     for p in range(size):
         for segment in range(layer.sizes.size):
@@ -116,10 +120,17 @@ def _find_posterior_root(rng: np.random.Generator, layer: Layer, slopes: Slopes,
         multiply(
             out[first:stop, :stop], loadings[p, :, :-1].T, weighted[:, :stop], times=1.0, keep=0.0
         )
+    for i in range(len(out)):
+        for k in range(i):
+            out[k, i] = out[i, k]
+    update_field_covariance(rng, layer, slopes, term, out, pull)
+    prior = product(root.T, root)
+    for p in range(size):
         for q in range(p + 1):
             for f in range(patterns):
-                out[first + f, q * patterns + f] += prior[p, q]
-    inverse_root(out)
+                out[p * patterns + f, q * patterns + f] += prior[p, q]
+    if not cholesky(out):
+        assign(out, out, np.nan)
 
 
 @kernel

@@ -1,5 +1,6 @@
 """The starting point of a layered chain."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,17 +30,18 @@ class Point(NamedTuple):
     roots: Roots
 
     def layers_at(
-        self, kriging: KrigingOrder, matern: np.ndarray, roots: Roots
+        self, kriging: KrigingOrder, materns: np.ndarray, roots: Sequence[Roots]
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each layer's series and anchors at `matern` (P, 3), whose `roots` are set too."""
+        """Each layer's series and anchors (V, P, m, ...) at `materns` (V, P, 3); sets V `roots`."""
         layers, n_years = (self.zone, self.local), self.state.weights.size
         fields = np.concatenate([self.state.values, self.state.anchors], axis=2)
-        found = [np.zeros((*each.series.shape[:2], fields.shape[2])) for each in layers]
-        split_all(kriging, matern, roots, fields, *found)
-        return [
-            (np.where(layer.seen[:, None], each[..., :n_years], layer.series), each[..., n_years:])
-            for layer, each in zip(layers, found, strict=True)
-        ]
+        found = [np.zeros((len(roots), *each.series.shape[:2], fields.shape[2])) for each in layers]
+        for matern, own, *out in zip(materns, roots, *found, strict=True):
+            split_all(kriging, matern, own, fields, *out)
+        for layer, each in zip(layers, found, strict=True):
+            if layer.missing_years.size:
+                np.copyto(each[..., :n_years], layer.series, where=layer.seen[:, None] == 0)
+        return [(each[..., :n_years], each[..., n_years:]) for each in found]
 
     def overshooting(self) -> "Point":
         """The same point with overrelaxed coefficients, for series with long gaps.
@@ -52,21 +54,19 @@ class Point(NamedTuple):
 
     def split(self, kriging: KrigingOrder, carry: bool = False) -> None:
         """Bring the roots and the layers up to date; with `carry`, c moves with its anchors."""
-        found = self.layers_at(kriging, self.state.matern, self.roots)
+        found = self.layers_at(kriging, self.state.matern[None], [self.roots])
         for layer, (series, anchors) in zip((self.zone, self.local), found, strict=True):
             if carry:
-                layer.coefficients[:] = carried(layer, anchors)
-            layer.series[:], layer.anchors[0] = series, anchors
+                layer.coefficients[:] = carried(layer, anchors[0]).transpose(2, 0, 1)
+            layer.series[:], layer.anchors[0] = series[0], anchors[0]
         self.local.units[:] = prior_unit(self.roots, np.arange(len(self.local.units)))
 
 
 def carried(layer: Layer, anchors: np.ndarray) -> np.ndarray:
-    """The coefficients (k, P, m) once they have moved with the layer's anchors to new ones."""
-    shifts, out = (
-        np.moveaxis((anchors - layer.anchors[0])[..., : layer.n_terms], 2, 0),
-        layer.coefficients.copy(),
-    )
-    out[: len(shifts)] += shifts * (layer.sds[: len(shifts), None, None] > 0)
+    """The coefficients (..., P, m, k) once they have moved with the layer's anchors to new ones."""
+    k, out = layer.n_terms, np.empty((*anchors.shape[:-1], layer.sds.size))
+    out[:] = layer.coefficients.transpose(1, 2, 0)
+    out[..., :k] += (anchors - layer.anchors[0])[..., :k] * (layer.sds[:k] > 0)
     return out
 
 
@@ -185,6 +185,7 @@ def _start_layer(
         needed = np.average(
             excess[sized] / layer.sds[:count][sized, None] ** 2, 0, chance[sized] ** -2.0
         )
+        needed = (np.bincount(layer.families, needed) / np.bincount(layer.families))[layer.families]
         layer.multipliers[:count][sized] = np.sqrt(needed).clip(LEAST_SIZE * rng.uniform(1, 2))
     sizes = layer.multipliers[:count] ** 2
     for j in np.flatnonzero(free & (layer.kinds[:count] == LEARNED)):

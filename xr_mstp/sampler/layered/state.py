@@ -62,7 +62,7 @@ class Layer(NamedTuple):
     starts: (
         np.ndarray
     )  # (S + 1,) of the segments, in each of which series have the same indexes and era
-    members: np.ndarray  # (S, P) those indexes, and then padding
+    members: np.ndarray  # (S, P) those indexes, and then the others
     sizes: np.ndarray  # (S,) their number
     bands: np.ndarray  # (bands + 1,) of segments, from coarse to fine; each band has its own prior
     eras: np.ndarray  # (E + 1,) of series; those of an era open in the same year
@@ -80,6 +80,7 @@ class Layer(NamedTuple):
     coefficients: np.ndarray  # (k, P, m) c
     variances: np.ndarray  # (k, bands) sd², or v
     multipliers: np.ndarray  # (k, P) τ, or 1
+    families: np.ndarray  # (P,) from 0 up; the indexes of a family share their τ
     anchors: np.ndarray  # (2, P, m, K + J) `State.anchors` in this layer, and room for a proposal's
     n_terms: int  # K
     own_roots: np.ndarray  # (k, bands, P, P) with root' root = Σ_Γ⁻¹
@@ -123,7 +124,7 @@ class Slopes(NamedTuple):
     loadings: np.ndarray  # (J, P, m, F + 1) the basis as contrasts
     gains: np.ndarray  # (J, S, P, P) from a series' pull to that on its centre
     information: np.ndarray  # (J, S, P, P) on its centre
-    posterior_root: np.ndarray  # (J, P F, P F) with root' root = the weights' covariance
+    factor: np.ndarray  # (J, P F, P F) the Cholesky factor of the weights' precision
 
 
 class Columns(NamedTuple):

@@ -15,13 +15,10 @@ from xr_mstp.sampler.layered.errors import find_regressors
 from xr_mstp.sampler.layered.missing_years import discount_equations
 from xr_mstp.sampler.layered.roots import Roots
 from xr_mstp.sampler.layered.segments import by_segment, by_segment_transposed, solve_errors
+from xr_mstp.sampler.layered.slope_covariances import update_slope_covariance
 from xr_mstp.sampler.layered.slope_field import centre_slopes
 from xr_mstp.sampler.layered.state import LEARNED, OWN, Columns, Layer, Prior, Slopes
-from xr_mstp.sampler.layered.variances import (
-    update_sizes,
-    update_slope_covariance,
-    update_variance,
-)
+from xr_mstp.sampler.layered.variances import update_sizes, update_variance
 from xr_mstp.sampler.linalg import assign, multiply, product, rows_of
 from xr_mstp.sampler.variates import add_copies_noise
 
@@ -60,15 +57,15 @@ def update_terms(
         for j in range(len(out)):
             if layer.sds[j] == 0:
                 continue
-            if is_chain and layer.kinds[j] == OWN:
-                update_slope_covariance(rng, prior, layer, j)
             pull = _pull(layer, j, out)
+            if is_chain and layer.kinds[j] == OWN:
+                update_slope_covariance(rng, prior, layer, j, pull)
             if is_chain:
                 update_variance(rng, layer, j, pull)
             # v is drawn without the old c, which therefore cannot be overshot.
             overshoot = layer.overshoot if is_chain and layer.kinds[j] != LEARNED else 0.0
             if layer.kinds[j] == OWN:
-                centre_slopes(rng, layer, slopes, columns, roots, j, pull, overshoot, is_chain)
+                centre_slopes(rng, layer, slopes, columns, roots, j, pull, is_chain)
             _draw(rng, layer, j, pull, out[j], overshoot, is_chain)
 
 

@@ -1,4 +1,4 @@
-"""The updates of the terms' prior variances: v, Σ_Γ and the bends' sizes τ.
+"""The updates of the terms' prior variances: v, and the bends' sizes τ.
 
 Given the coefficients, a variance moves freely where the data determine those, and hardly at all
 where its own prior does. Moving it together with the coefficients has it the other way round. So
@@ -9,16 +9,9 @@ import math
 
 import numpy as np
 
-from xr_mstp.model.design import LINE
 from xr_mstp.sampler.compiling import compiled, kernel
-from xr_mstp.sampler.layered.segments import (
-    add_scatter,
-    by_segment,
-    draw_nested,
-    members_of,
-    segment_precisions,
-)
-from xr_mstp.sampler.layered.state import FIXED, LEARNED, OWN, Layer, Prior
+from xr_mstp.sampler.layered.segments import by_segment, members_of
+from xr_mstp.sampler.layered.state import FIXED, LEARNED, OWN, Layer
 from xr_mstp.sampler.linalg import (
     add_multiple,
     assign,
@@ -33,7 +26,7 @@ from xr_mstp.sampler.linalg import (
 LEAST_SIZE = 0.75
 # A slice for v starts this many posterior SDs wide, and now and then wide enough to come from afar.
 _SLICE_SDS, _WIDE_SHARE, _WIDE = 6.0, 0.1, 3.0
-# Of many indexes, about so many are stretched on their own in a sweep.
+# Of many families of indexes, about so many are stretched on their own in a sweep.
 _STRETCHES = 3
 
 
@@ -135,61 +128,17 @@ def _log_evidence(
 
 
 @compiled
-def update_slope_covariance(rng: np.random.Generator, prior: Prior, layer: Layer, j: int) -> None:
-    """Draw each band's Σ_Γ ~ IW(P + df + series, its prior scale + dd'), for d = c − centre.
-
-    Then stretch each index's d together with its row and column of Σ_Γ.
-    """
-    size, df = len(layer.root), len(layer.root) + prior.tilt_df
-    apart = np.zeros(layer.coefficients.shape)
-    departures(layer, j, apart[j])
-    gradient, target = _gradient(layer), np.zeros(5)
-    for band in range(layer.bands.size - 1):
-        first, stop, root = layer.bands[band], layer.bands[band + 1], layer.own_roots[j, band]
-        scatters, counts = np.zeros((size, size, size)), np.zeros(size)
-        for segment in range(first, stop):
-            start = layer.starts[segment]
-            own = np.empty((size, layer.starts[segment + 1] - start))
-            for p in range(size):
-                assign(own[p], apart[j, p, start:], 1.0)
-            add_scatter(rng, members_of(layer, segment), root, own, scatters, counts)
-        draw_nested(rng, df, prior_scale(layer, layer.sds[j] ** 2), scatters, counts, root)
-        for move in range(size + (size > 1)):
-            low, high = _moving(move, size)
-            if _skips(rng, move, size):
-                continue
-            target[0], target[1] = -df * (high - low), 0.0
-            for p in range(low, high):
-                for q in range(size):
-                    target[1] -= layer.units[p] * (layer.sds[j] * root[q, p]) ** 2 / 2
-            span = low, high, first, stop
-            factor = _stretch(rng, layer, gradient, apart, span, target, target[:0])
-            for p in range(low, high):
-                for q in range(size):
-                    root[q, p] /= factor
-        segment_precisions(layer, root, first, layer.priors[j, first:stop])
-
-
-@kernel
-def departures(layer: Layer, j: int, out: np.ndarray) -> None:
-    """Set `out` (P, m) to the slopes of term j less the centre of their prior."""
-    for p in range(len(out)):
-        for s in range(out.shape[1]):
-            centre = layer.anchors[0, p, s, layer.n_terms + j - LINE]
-            out[p, s] = layer.coefficients[j, p, s] - centre
-
-
-@compiled
 def update_sizes(rng: np.random.Generator, layer: Layer) -> None:
-    """Move each index's τ: given its bends, with them, and all against the v of those bends."""
-    (k, size, _), starts = layer.coefficients.shape, layer.starts
-    bends, sizes = np.empty(layer.coefficients.shape), np.empty(size)
+    """Move each family's τ: given its bends, with them, and all against the v of those bends."""
+    (k, size, _), starts, families = layer.coefficients.shape, layer.starts, layer.families
+    bends, sizes, last = np.empty(layer.coefficients.shape), np.empty(size), 0
     squares, scatter, terms = np.zeros((size, size)), np.empty((size, size)), 0.0
     for j in range(k):
         assign(bends[j], layer.coefficients[j], layer.sized[j])
         if layer.sized[j]:
             find_priors(layer, j)
-            assign(sizes, layer.multipliers[j], 1.0)
+            for p in range(size):
+                sizes[families[p]], last = layer.multipliers[j, p], max(last, families[p])
             terms += 1
             for segment in range(layer.sizes.size):
                 own = bends[j, :, starts[segment] : starts[segment + 1]]
@@ -199,35 +148,38 @@ def update_sizes(rng: np.random.Generator, layer: Layer) -> None:
                         squares[p, q] += scatter[p, q] * layer.priors[j, segment, p, q]
     if not terms:
         return
-    gradient, target = _gradient(layer), np.zeros(5)
-    for move in range(size + (size > 1)):
-        low, high = _moving(move, size)
+    sizes = sizes[: last + 1]
+    gradient, target, moving = _gradient(layer), np.zeros(5), np.empty(size, np.bool_)
+    # Each family alone, and then all, since like indexes hold each other.
+    for move in range(sizes.size + (sizes.size > 1)):
+        alone = move < sizes.size
+        moved = sizes[move : move + 1] if alone else sizes[:]
+        for p in range(size):
+            moving[p] = families[p] == move or not alone
         assign(target, target, 0.0)
-        for p in range(low, high):
-            for segment in range(layer.sizes.size):
+        for p in range(size):
+            for segment in range(layer.sizes.size * moving[p]):
                 if layer.precisions[segment, p, p]:
                     target[0] -= terms * (starts[segment + 1] - starts[segment])
-            for q in range(size):
-                both = low <= q < high
-                target[1 if both else 2] -= squares[p, q] / (2 if both else 1)
-        factor = _draw_factor(rng, target, sizes[low:high])
-        for p in range(low, high):
-            for q in range(size):
+            for q in range(size * moving[p]):
+                target[2 - moving[q]] -= squares[p, q] / (1 + moving[q])
+        factor = draw_factor(rng, target, moved)
+        for p in range(size):
+            for q in range(size * moving[p]):
                 squares[p, q] /= factor
                 squares[q, p] /= factor
-        if not _skips(rng, move, size):  # this leaves c / τ, and so the squares, as they are
-            assign(target, target, 0.0)
-            span = low, high, layer.bands[0], layer.bands[-1]
-            _stretch(rng, layer, gradient, bends, span, target, sizes[low:high])
+        if not alone or rng.random() * sizes.size < _STRETCHES:
+            _stretch(rng, layer, gradient, bends, moving, moved)  # this keeps the squares of c / τ
     assign(target, target, 0.0)
     for j in range(k):
         if layer.sized[j] and layer.kinds[j] == LEARNED:
             for variance in layer.variances[j]:
                 target[0], target[1] = target[0] - 2, target[1] - variance / layer.sds[j] ** 2
-    factor = _draw_factor(rng, target, sizes) if target[0] else 1.0
+    factor = draw_factor(rng, target, sizes) if target[0] else 1.0
     for j in range(k):
         if layer.sized[j]:
-            assign(layer.multipliers[j], sizes, 1.0)
+            for p in range(size):
+                layer.multipliers[j, p] = sizes[families[p]]
             assign(layer.variances[j], layer.variances[j], factor**-2)
 
 
@@ -240,58 +192,38 @@ def _gradient(layer: Layer) -> np.ndarray:
     return out
 
 
-@kernel
-def _moving(move: int, size: int) -> tuple[int, int]:
-    """The indexes of a move: each alone, and then all, since like indexes hold each other."""
-    return (move, move + 1) if move < size else (0, size)
-
-
-@kernel
-def _skips(rng: np.random.Generator, move: int, size: int) -> bool:
-    return move < size and rng.random() * size > _STRETCHES
-
-
 @compiled
 def _stretch(
     rng: np.random.Generator,
     layer: Layer,
     gradient: np.ndarray,
-    parts: np.ndarray,
-    span: tuple[int, int, int, int],
-    target: np.ndarray,
+    bends: np.ndarray,
+    moving: np.ndarray,
     sizes: np.ndarray,
-) -> float:
-    """Multiply some `parts` (k, P, m) of c by a factor that is drawn.
-
-    `span` has their first index and one past the last, and the same for their segments. `target`
-    and `sizes` are as for `_draw_factor`, and the likelihood is added to the first.
-    """
-    low, high, first, stop = span
-    size, start, end = len(layer.root), layer.starts[first], layer.starts[stop]
-    bend, score, information = np.zeros(gradient.shape), 0.0, 0.0
-    for p in range(low, high):
-        for segment in range(first, stop):
+) -> None:
+    """Multiply the `bends` (k, P, m) of the `moving` (P,) indexes and their `sizes` alike."""
+    size, target, answer = moving.size, np.zeros(5), np.zeros(gradient.shape)
+    for p in range(size):
+        for segment in range(layer.sizes.size * moving[p]):
             a, b = layer.starts[segment], layer.starts[segment + 1]
             if layer.precisions[segment, p, p]:
                 rows = layer.information[segment, p::size]
-                multiply(bend[:, a:b], rows.T, parts[:, p, a:b], times=1.0, keep=1.0)
-    for j in range(len(parts)):
-        for p in range(low, high):
-            score += dot(parts[j, p, start:end], gradient[j * size + p, start:end])
-            information += dot(parts[j, p, start:end], bend[j * size + p, start:end])
-    target[3], target[4] = score + information, -information / 2
-    factor = _draw_factor(rng, target, sizes)
-    for j in range(len(parts)):
-        for p in range(low, high):
-            own = parts[j, p, start:end]
-            add_multiple(layer.coefficients[j, p, start:end], own, factor - 1)
-            assign(own, own, factor)
-    add_multiple(gradient, bend, 1 - factor)
-    return factor
+                multiply(answer[:, a:b], rows.T, bends[:, p, a:b], times=1.0, keep=1.0)
+    for p in range(size):
+        for j in range(len(bends) * moving[p]):
+            information = dot(bends[j, p], answer[j * size + p])
+            target[3] += dot(bends[j, p], gradient[j * size + p]) + information
+            target[4] -= information / 2
+    factor = draw_factor(rng, target, sizes)
+    for p in range(size):
+        for j in range(len(bends) * moving[p]):
+            add_multiple(layer.coefficients[j, p], bends[j, p], factor - 1)
+            assign(bends[j, p], bends[j, p], factor)
+    add_multiple(gradient, answer, 1 - factor)
 
 
 @kernel
-def _draw_factor(rng: np.random.Generator, target: np.ndarray, sizes: np.ndarray) -> float:
+def draw_factor(rng: np.random.Generator, target: np.ndarray, sizes: np.ndarray) -> float:
     """A slice step from g = 1, which then multiplies the `sizes` τ.
 
     The log density of log g is that of those sizes' prior, and `target` · (log g, g⁻², g⁻¹, g, g²).

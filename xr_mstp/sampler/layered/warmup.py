@@ -4,6 +4,7 @@ There are 3 P parameters, too many to learn their covariance from a short run. S
 Fisher's information instead, and the first windows also climb to the mode with it.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _WINDOWS = ((0.01, 8), (0.025, 4), (0.05, 4), (0.1, 4), (0.2, 2), (0.4, 0), (0.7
 # A short warm-up tunes less often, since tuning would take longer than its sweeps.
 _FEW_WINDOWS, _SHORT = ((0.08, 6), (0.35, 3), (1.0, 1)), 100
 _DIFFERENCE = 1e-3
+_STEPS = _DIFFERENCE * np.eye(4, 3, -1)[:, None]  # none, and then along each parameter
 _LONGEST_STEP = 1.0
 _STRAYED = 1.2  # in log ρ
 _EM_STEPS = 3
@@ -55,8 +57,8 @@ def windows(warmup: int) -> list[Window]:
 def _errors(
     layer: Layer, series: np.ndarray, anchors: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """The errors (P, m, T) if the layer had those `series` and `anchors`."""
-    coefficients, counts = carried(layer, anchors).transpose(1, 2, 0), open_years(layer)
+    """The errors (V, P, m, T) if the layer had each of those V `series` and `anchors`."""
+    coefficients = carried(layer, anchors)
     regressors = (layer.design - layer.persistence[:, None] * layer.lagged).swapaxes(0, 1)
     if layer.opens.any():  # to take offsets off the terms is to add them to the series
         offsets = layer.offsets.repeat(np.diff(layer.eras), axis=0).transpose(2, 0, 1)
@@ -64,9 +66,11 @@ def _errors(
     out = series - coefficients @ regressors
     out[..., 1:] -= (layer.persistence[:, None] * layer.follows)[:, None, 1:] * series[..., :-1]
     for a, b, first in zip(layer.eras[1:], layer.eras[2:], layer.opens[1:], strict=False):
-        curves = np.einsum("pmk,kp->pm", coefficients[:, a:b], layer.design[..., first])
-        out[:, a:b, first] = series[:, a:b, first] - curves
-    return out * (np.sqrt(weights) * counts)
+        curves = np.einsum("vpmk,kp->vpm", coefficients[:, :, a:b], layer.design[..., first])
+        out[:, :, a:b, first] = series[:, :, a:b, first] - curves
+        out[:, :, a:b, :first] = 0.0
+    out *= np.sqrt(weights)
+    return out
 
 
 def _best_precisions(layer: Layer, scatters: np.ndarray) -> tuple[np.ndarray, float]:
@@ -100,47 +104,44 @@ def shape_at(matern: np.ndarray, point: Point, kriging: KrigingOrder, prior: Pri
     """
     state, zone, local, *_ = point
     layers, size = [zone, local][: 1 + bool(local.series.size)], len(matern)
-    roots, diagonals = empty_roots(kriging), []
-    shifted: list[list[np.ndarray]] = [[] for _ in layers]
-    for step in np.vstack([np.zeros(3), _DIFFERENCE * np.eye(3)]):
-        series = point.layers_at(kriging, matern + step, roots)
-        diagonals.append(roots.diagonals.copy())
-        for found, layer, each in zip(shifted, layers, series, strict=False):
-            found.append(_errors(layer, *each, state.weights))
+    roots = [empty_roots(kriging) for _ in _STEPS]
+    shifted = point.layers_at(kriging, matern + _STEPS, roots)
 
     apart = matern.ravel() - prior.matern_mean
     gradient, information = -prior.matern_precision @ apart, prior.matern_precision.copy()
     height = gradient @ apart / 2
-    growth = (np.stack(diagonals[1:], axis=1) - diagonals[0][:, None]) / _DIFFERENCE
+    diagonals = np.stack([each.diagonals for each in roots], axis=1)
+    growth = (diagonals[:, 1:] - diagonals[:, :1]) / _DIFFERENCE
     counts = (
         kriging.shares
         * np.vecdot(1.0 * series_mask(local) @ open_years(local), local.seen)[:, None]
     )
     information += block_diagonal(counts[:, None] * growth @ growth.mT)
-    for layer, (errors, *moved) in zip(layers, shifted, strict=True):
-        slopes = (np.stack(moved, axis=1) - errors[:, None]) / _DIFFERENCE
-        if not np.isfinite(slopes).all():
+    for layer, each in zip(layers, shifted, strict=False):
+        found = _errors(layer, *each, state.weights).reshape(len(_STEPS), size, -1)
+        found[1:] -= found[0]
+        found, ends = found.reshape(len(_STEPS) * size, -1), layer.starts * state.weights.size
+        # All products of the errors and their three changes, in each segment.
+        products = np.array([found[:, a:b] @ found[:, a:b].T for a, b in pairwise(ends)])
+        if not np.isfinite(products).all():
             return Shape(-np.inf, gradient, information)
-        cuts = layer.starts[1:-1] * state.weights.size
-        parts = np.split(errors.reshape(size, -1), cuts, axis=1)
-        scatters = np.array([each @ each.T for each in parts])
-        precisions, value = _best_precisions(layer, scatters)
+        products = products.reshape(-1, len(_STEPS), size, len(_STEPS), size)
+        precisions, value = _best_precisions(layer, products[:, 0, :, 0])
+        weighted = np.einsum("sipjq,spq->piqj", products[:, 1:], precisions) / _DIFFERENCE
         height += value
-        slopes = np.split(slopes.reshape(3 * size, -1), cuts, axis=1)
-        for precision, own, steep in zip(precisions, parts, slopes, strict=True):
-            gradient -= np.vecdot(steep.reshape(size, 3, -1), (precision @ own)[:, None]).ravel()
-            information += steep @ steep.T * precision.repeat(3, axis=0).repeat(3, axis=1)
+        gradient -= weighted[..., 0].sum(axis=2).ravel()
+        information += weighted[..., 1:].reshape(information.shape) / _DIFFERENCE
     return Shape(height if np.isfinite(information).all() else -np.inf, gradient, information)
 
 
 def _ascend(
     matern: np.ndarray, point: Point, kriging: KrigingOrder, prior: Prior, steps: int
 ) -> tuple[np.ndarray, Shape]:
-    """Fisher's scoring from `matern` (P, 3), until the mode is within about an SD."""
+    """Fisher's scoring from `matern` (P, 3), until the mode is nearer than a draw would be."""
     shape, length = shape_at(matern, point, kriging, prior), 1.0
     for _ in range(steps if shape.height > -np.inf else 0):
         step = np.linalg.solve(shape.information, shape.gradient)
-        if step @ shape.gradient < 1:
+        if step @ shape.gradient < len(matern):
             break
         step *= length * min(1.0, _LONGEST_STEP / np.abs(step).max())
         trial = np.minimum(matern + step.reshape(-1, 3), prior.matern_limits - 0.01)
