@@ -160,11 +160,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--curve", choices=["line", "spline"], default="line")
+    parser.add_argument("--truths", nargs="+", choices=TRUTHS, default=list(TRUTHS))
     options, found = parser.parse_args(), {}
-    for name in TRUTHS:
+    for name in options.truths:
         fits = [fitted(name, seed, options.curve) for seed in range(options.replicates)]
         found[name] = against_the_right_power(name, fits)
-    for what in found["gev"]:
+    for what in found[options.truths[0]]:
         table = pd.DataFrame({name: each[what] for name, each in found.items()}).T
         print(f"\nSynthetic data, 95% intervals: {what}")
         print(table.round(2 if what == "width" else 0).to_string())
