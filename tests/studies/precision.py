@@ -1,7 +1,8 @@
 """Default fits against chains twenty times as long: `python -m tests.studies.precision [NAME ...]`.
 
 The long chains also warm up ten times as long, and move every parameter in every sweep. So a
-warm-up that was not over would show here. Their own error, a fifth of the others', is included.
+warm-up that was not over would show here. Their own error is included. To save time they
+stop at `MOST_DRAWS`.
 """
 
 import sys
@@ -15,7 +16,7 @@ from tests.studies.scenario import truth_and_noise
 from tests.studies.worlds import all_indexes, model_runs, world
 from xr_mstp.model.settings import RUNS
 
-SEEDS, LONGER = (1, 2), 20
+SEEDS, LONGER, MOST_DRAWS = (1, 2), 20, 8000
 # Few series, many gaps and indexes that share few cells make these the slowest to mix.
 AR6 = ("SES", "WSAF", "SAM")
 NAMES = ("US rain", "US heat", "Gauges", "Scenario", "Scenario, 25 runs", *AR6)
@@ -44,8 +45,9 @@ def run(name):
     """The errors in posterior SDs, as root mean squares over series and seeds."""
     ds, options = data_of(name)
     fits = [ds.mstp.fit(seed=seed, **options) for seed in SEEDS]
-    usual = RUNS["trends"]
-    length = {"chains": 2, "warmup": 10 * usual["warmup"], "draws": LONGER * usual["draws"]}
+    chains = xr.concat([fit.diagnostics() for fit in fits], "seed")
+    draws = min(LONGER * int(chains.draws.median()), MOST_DRAWS)
+    length = {"chains": 2, "warmup": 10 * RUNS["trends"]["warmup"], "draws": draws}
     long = ds.mstp.fit(seed=0, converge="all", **length, **options)
     late = int(long.diagnostics().last_year.min()) - 25
     row = {}
@@ -58,7 +60,7 @@ def run(name):
         apart = (found[["trend", "trend_sd", "trend_upper"]] - exact) / exact.trend_sd
         row |= {(label, key): rms(values) for key, values in apart.items()}
         row[label, "worst"] = float(abs(apart.trend).max())
-    chains = xr.concat([fit.diagnostics() for fit in fits], "seed")
+    row["stated", "long draws"] = draws
     row["stated", "mc_error"], row["stated", "of SDs"] = (
         rms(chains.mc_error),
         rms(chains.mc_error_sd),
