@@ -11,9 +11,10 @@ from tests import layered
 from tests.layered import dense_root
 from xr_mstp.model import splines
 from xr_mstp.model.noise import matern
+from xr_mstp.model.settings import MODELS
 from xr_mstp.sampler.density import year_log_density
 from xr_mstp.sampler.families import LAYERED
-from xr_mstp.sampler.layered import fields, kriging_order, roots
+from xr_mstp.sampler.layered import fields, kriging_order, priors, roots, warmup
 
 seeds = st.integers(0, 2**32)
 
@@ -152,3 +153,33 @@ def test_a_years_density_equals_the_dense_skew_t(seed, n, neighbors, gaps, lacki
         side = stats.t.logcdf(pull @ z / np.sqrt(1 + pull @ v) * stretch, df + z.size)
         expected = np.log(2) + stats.multivariate_t(shape=shape, df=df).logpdf(z) + side
         assert found[t] == pytest.approx(expected, rel=1e-5, abs=1e-6)
+
+
+def test_indexes_that_follow_from_each_other_are_one_family():
+    a, b, c, d, e, *own = np.random.default_rng(0).standard_normal((8, 60, 20))
+    trends = np.arange(60)[:, None] * np.linspace(-0.1, 0.1, 20)  # they make no family
+    total, twin, cousin = a + b + 0.2 * own[0], c + 0.2 * own[1], d + own[2]
+    values = np.stack([a, c, b, total, twin, d, cousin, e], axis=2) + trends[..., None]
+    assert priors.families(priors.local_correlation(values)).tolist() == [0, 1, 0, 0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("opens", [(), (0, 0, 3, 6, 0, 3)])
+def test_warm_up_climbs_along_the_gradient_of_its_target(opens):
+    rng, problem = (
+        np.random.default_rng(0),
+        layered.Problem(n_cells=6, opens=opens, blank=((0, 4),)),
+    )
+    layout = problem.layout()
+    point = layered.draw_parameters(rng, problem, layout)
+    point.state.values[:] = layered.draw_data(rng, problem, point, layered.roots_of(layout, point))
+    point.split(layout)
+    prior = priors.make_prior(problem.preset, MODELS["mstp"], layout)
+
+    def shape(step):
+        return warmup.shape_at(point.state.matern + step, point, layout, prior)
+
+    steps = 1e-4 * np.eye(6).reshape(6, 2, 3)
+    slopes = [(shape(step).height - shape(-step).height) / 2e-4 for step in steps]
+    # Its own differences are one-sided, with an error of half a step times the curvature.
+    found = shape(0.0)
+    assert np.all(abs(found.gradient - slopes) < 1e-2 * found.information.diagonal())

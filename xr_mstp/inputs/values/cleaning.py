@@ -165,6 +165,8 @@ def _false_zeros(series: np.ndarray) -> np.ndarray:
     false = np.zeros(series.shape, dtype=bool)
     zeros = series == 0
     judged = zeros.any(axis=0) & ((series > 0).sum(axis=0) >= _FEWEST) & ~(series < 0).any(axis=0)
+    if not judged.any():
+        return false
     series, zeros = series[:, judged], zeros[:, judged]
     padded = np.pad(zeros, ((2, 2), (0, 0)))
     # The year in which a long break begins or ends is itself summed over only some days.

@@ -146,6 +146,8 @@ def _beyond_all(series: np.ndarray) -> Iterator[_Outlier]:
 def _repeats(series: np.ndarray, value: float) -> int:
     """Count the years or the series that hold a value. Copies of a series count once."""
     hits = series == value
+    if np.count_nonzero(hits) == 1:
+        return 1
     holders = np.nan_to_num(series[:, np.flatnonzero(hits.any(axis=0))[:100]])
     return max(int(hits.any(axis=1).sum()), len({column.tobytes() for column in holders.T}))
 

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import dask
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -96,8 +95,10 @@ class Interpolated(Results):
             outcomes = graph.run(contents.outcomes, contents.chains, self._progress)
             contents = contents.with_outcomes(outcomes)
             contents.alert()
-        values, known = map(np.asarray, dask.compute(places.values, places.known))
-        layout = replace(places.layout, coords=places.layout.coords.compute())
+        # Through `graph`, since dask's own threads do not survive a fork.
+        *arrays, coords = graph.run([places.values, places.known, places.layout.coords], {}, False)
+        values, known = map(np.asarray, arrays)
+        layout = replace(places.layout, coords=coords.compute())
         places = replace(places, layout=layout, values=values, known=known, chunked=False)
         omissions.check(contents, places)
         return Interpolated(contents, places, self._progress)

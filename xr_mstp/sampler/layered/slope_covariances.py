@@ -50,7 +50,7 @@ def update_slope_covariance(
     by_segment(layer, gradient, information, slopes, times=-1.0, keep=1.0)
     colour, apart = inverse_of_lower(layer.root), np.empty(pull.shape)
     for p in range(size):
-        for s in range(apart.shape[1]):
+        for s in range(layer.starts[-1]):
             apart[p, s] = slopes[p, s] - layer.anchors[0, p, s, at]
     for band in range(layer.bands.size - 1):
         scale = prior_scale(layer, layer.sds[j] ** 2)

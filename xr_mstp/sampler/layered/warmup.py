@@ -120,9 +120,9 @@ def shape_at(matern: np.ndarray, point: Point, kriging: KrigingOrder, prior: Pri
     for layer, each in zip(layers, shifted, strict=False):
         found = _errors(layer, *each, state.weights).reshape(len(_STEPS), size, -1)
         found[1:] -= found[0]
-        found, ends = found.reshape(len(_STEPS) * size, -1), layer.starts * state.weights.size
+        rows, ends = found.reshape(len(_STEPS) * size, -1), layer.starts * state.weights.size
         # All products of the errors and their three changes, in each segment.
-        products = np.array([found[:, a:b] @ found[:, a:b].T for a, b in pairwise(ends)])
+        products = np.array([rows[:, a:b] @ rows[:, a:b].T for a, b in pairwise(ends)])
         if not np.isfinite(products).all():
             return Shape(-np.inf, gradient, information)
         products = products.reshape(-1, len(_STEPS), size, len(_STEPS), size)
