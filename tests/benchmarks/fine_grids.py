@@ -67,9 +67,6 @@ def us():
     print(fit, fit.diagnostics()[["draws", "kept_draws"]].to_pandas().T, sep="\n")
     print(f"{time / 60:.1f} processor minutes, {peak:.2f} GB at most")
     print(f"Intervals cover {float(covered):.1%}", flush=True)
-    del fit
-    older, _ = seconds(lambda: ds.mstp.fit(preset="calibrated", seed=1), clock=process_time)
-    print(f"That is {time / older:.2f} times the {older / 60:.1f} minutes of calibrated")
 
 
 def interpolated():
