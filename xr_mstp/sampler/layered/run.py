@@ -8,7 +8,7 @@ from scipy.special import expit
 from xr_mstp.model.design import LEVEL, LINE, Design, make_design
 from xr_mstp.model.identical_cells import parted
 from xr_mstp.model.noise.skewt import mean_shift
-from xr_mstp.model.settings import Model, Preset, Settings
+from xr_mstp.model.settings import RUNS, Model, Preset, Settings
 from xr_mstp.model.slope_patterns import slope_patterns
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.layered import warmup
@@ -37,7 +37,7 @@ from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite
 # Few cells mix more slowly and cost less, so a draw takes this many sweeps over their number,
 # and at most four.
 _CELL_SWEEPS = 16
-# Matérn moves are half of a sweep, and the trends hardly feel them. For those alone they are made
+# Matérn moves are half of a sweep, and the trends hardly feel them. A short run makes them
 # once in so many sweeps.
 _WARM_UP_PERIOD, _MATERN_PERIOD = 2, 6
 _GAPPY = 0.01  # share of the values missing
@@ -111,7 +111,7 @@ class Walk:
     def _tune(self, climbs: int, seen: np.ndarray, period: int) -> None:
         """Shape the moves by `climbs` toward the mode, or else by the Matérn draws `seen`.
 
-        If only the trends must converge, each move is made in one sweep of a `period`.
+        In a short run for the trends alone, each move is made in one sweep of a `period`.
         """
         point, last = self.point, self.moves
         if climbs or not len(seen):
@@ -126,7 +126,7 @@ class Walk:
         )
         if last is not None and last.adapts.sum() == moves.adapts.sum():
             moves.log_angles[moves.adapts] = last.log_angles[last.adapts]
-        if self.settings.converge == "trends":
+        if self.settings.converge == "trends" and self.settings.draws < RUNS["all"]["draws"]:
             self.moves = rarer(moves, period)
         self.factors.units[:] = 0.0
 
