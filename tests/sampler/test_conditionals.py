@@ -16,7 +16,7 @@ from xr_mstp.sampler.layered.sweep import empty_trace, run_sweeps
 
 DEPARTURES = 4000
 # Without persistence or year scales the terms are orthogonal, so one scan draws them jointly.
-STEADY = (("persistence_sd", 0), ("zone_persistence_sd", 0), ("own_slope_share", 0.6))
+STEADY = (("persistence_sd", 0), ("zone_persistence_sd", 0))
 
 
 def one_sweep(rng, problem, layout, point):
@@ -40,8 +40,7 @@ def test_the_mean_and_the_departures_are_those_of_the_conditional(term, options)
     point = layered.draw_parameters(rng, problem, layout)
     roots = layered.roots_of(layout, point)
     point.state.values[:] = layered.draw_data(rng, problem, point, roots)
-    line = point.local.design[1 + (term == 2), 0]
-    point.state.values[0, 1] += 30 * line / line.std()  # so that some series has a slope of its own
+    point.slopes.share[:] = 1 - 1e-6  # so that series have slopes of their own
     trace = one_sweep(rng, problem, layout, point)
 
     contrasts, row, there = (
