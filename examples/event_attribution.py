@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+import xr_mstp  # noqa: F401  (registers ds.mstp)
+
 NUMBERS = ("return_period", "probability_ratio", "change", "percent_change")
 
 

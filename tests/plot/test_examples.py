@@ -1,3 +1,4 @@
+import re
 import runpy
 from functools import partialmethod
 from pathlib import Path
@@ -107,3 +108,9 @@ def test_an_event_is_attributed_on_synthetic_data(run, tmp_path):
     periods = xr.load_dataset(tmp_path / "output" / "event.nc")["return_period"]
     assert periods.sel(lat=39, lon=-3) > 5 * periods.sel(lat=43, lon=-8)  # the storm's centre
     assert len(list((tmp_path / "output").glob("*.png"))) == 5
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
+def test_an_example_imports_the_package_itself(path):
+    """The tests above have imported it already, so they would find `ds.mstp` either way."""
+    assert re.search(r"^(import|from) xr_mstp\b", path.read_text(encoding="utf-8"), re.MULTILINE)
