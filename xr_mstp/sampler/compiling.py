@@ -24,7 +24,12 @@ follower: ContextVar[Callable[[Stage], None] | None] = ContextVar("follower", de
 _NEWEST_NUMBA_TESTED = (0, 68)
 # No reordering of arithmetic: the compiler picks a loop's vector or scalar form by where its arrays
 # lie in memory, and the two must round alike for a seed to give the same chain every time.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def compiled(function: Function) -> Function:
@@ -49,7 +54,7 @@ def reduction(function: Function) -> Function:
 
 
 def _inner(function: Function, **options: Any) -> Function:
-    return register_jitable(**_OPTIONS | _pipeline("LinkOnly") | options)(function)
+    return register_jitable(**OPTIONS | _pipeline("LinkOnly") | options)(function)
 
 
 def _pipeline(name: str) -> dict[str, Any]:
@@ -67,7 +72,7 @@ def entry_point(function: Function) -> Function:
     """Compile `function` on its first call, free of the GIL and cached on disk if possible."""
     # numba notices edits only in the function's own file, and names its cache after the function.
     function.__qualname__ += f"_{_source_digest()}"
-    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS, **_pipeline("EntryPoint")}
+    options = {"nogil": True, **OPTIONS, **_pipeline("EntryPoint")}
     try:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder can be written
@@ -167,14 +172,16 @@ event.register("numba:run_pass", _listener)
 
 @contextmanager
 def _sparing_the_collector() -> Iterator[None]:
-    """Hide existing objects from the garbage collector, whose passes take a tenth of compiling."""
-    ours = not gc.get_freeze_count()
+    """Collect garbage seldom, and only among new objects, or it takes a tenth of compiling."""
+    ours, thresholds = not gc.get_freeze_count(), gc.get_threshold()
     if ours:
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         yield
     finally:
         if ours:
+            gc.set_threshold(*thresholds)
             gc.unfreeze()
 
 

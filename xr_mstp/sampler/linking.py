@@ -9,8 +9,15 @@ with versions of numba that we tested.
 from collections.abc import Callable
 from typing import Any
 
+from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, Flags
+from numba.core.registry import cpu_target
+from numba.core.targetconfig import ConfigStack
+
+from xr_mstp.sampler.compiling import OPTIONS
+
+_CALLER = cpu_target.options.parse_as_flags(Flags(), OPTIONS)
 
 
 class _Apart(JITCodeLibrary):
@@ -31,10 +38,24 @@ class _Apart(JITCodeLibrary):
         ll_module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        # The first round prunes reference counts, which would keep loops from vectorising.
-        for options in ({"opt": 1, "loop_vectorize": False, "cost": "cheap"}, {"opt": 2}):
-            passes, builder = self._codegen._module_pass_manager(**options)
-            passes.run(self._final_module, builder)
+        # Reference counts are pruned first, since they would keep loops from vectorising.
+        pruning = binding.create_new_module_pass_manager()
+        pruning.add_sroa_pass()
+        pruning.add_simplify_cfg_pass()
+        pruning.add_instruction_combine_pass()
+        pruning.add_refprune_pass()
+        pruning.run(self._final_module, self._pass_builder())
+        builder = self._pass_builder()
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
+
+    def _pass_builder(self) -> Any:
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization, tuning.slp_vectorization = True, False
+        # Our loops are short, so unrolling them only makes more code to emit.
+        tuning.loop_unrolling = tuning.loop_interleaving = False
+        return binding.create_pass_builder(self._codegen._tm, tuning)
 
     def _link_callees(self, module: Any) -> None:
         order: dict[_Apart, None] = {}
@@ -72,7 +93,17 @@ class _Entry(_Apart):
         self._link_callees(self._final_module)
 
 
-class EntryPoint(Compiler):
+class _OneCaller(Compiler):
+    """numba compiles a function anew for each set of its callers' options, so all show one set."""
+
+    def define_pipelines(self) -> list[Any]:
+        """Those of numba, with `_CALLER` on top of its stack of options."""
+        (passes,) = super().define_pipelines()
+        passes.run = ConfigStack().enter(_CALLER)(passes.run)
+        return [passes]
+
+
+class EntryPoint(_OneCaller):
     """numba's pipeline for a function that Python calls."""
 
     def compile_extra(self, func: Callable[..., Any]) -> Any:
@@ -82,7 +113,7 @@ class EntryPoint(Compiler):
         return super().compile_extra(func)
 
 
-class LinkOnly(Compiler):
+class LinkOnly(_OneCaller):
     """numba's pipeline, without the machine code."""
 
     def compile_extra(self, func: Callable[..., Any]) -> Any:
