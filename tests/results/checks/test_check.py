@@ -137,6 +137,14 @@ def test_a_step_that_all_series_share():
     assert fit.check()["zone_step_year"] == 1981 and "throughout zone all in 1981" in told
 
 
+def test_a_modest_shared_step_is_told_from_a_smooth_rise():
+    """The noise is mostly each station's own, as at rain gauges."""
+    values = np.random.default_rng(0).normal(size=(YEARS.size, COUNT))
+    told = fitted(stations(values + 2 * (SINCE >= 40)))[1]
+    assert "throughout zone all in 2001" in told and "each side apart" in told
+    assert not fitted(stations(values - 2 * np.cos(np.pi * (SINCE / 40).clip(0, 1))))[1]
+
+
 @pytest.mark.parametrize("window", [3, 11])
 @pytest.mark.thorough
 def test_running_means(window):

@@ -37,9 +37,10 @@ KINDS = {
         "intervals and return levels need data that were not smoothed over the years",
     ),
     "zone_step_year": Kind(
-        *("zone_step_size", 3, "zone_step_p_value", 0.005),
+        *("zone_step_in_sd", 1, "zone_step_p_value", 0.005),
         "{index} steps by {zone_step_size:+.1f} SD throughout {place} in {zone_step_year:.0f}",
-        "look for a change of units or of source",
+        "look for a change of units or of source; if the step is real, fit the years on each side "
+        "apart, since a curve smooths it into a trend",
     ),
     "odd_year": Kind(
         *("odd_size", 1, "odd_p_value", 0.015),

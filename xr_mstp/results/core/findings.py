@@ -19,7 +19,8 @@ NEIGHBORS = 8
 # A step's lead over a trend. Between the first two both are reported, since a step is free to
 # choose its year and so often wins by a little. A warning needs the third.
 _STEP_POSSIBLE, _TREND_POSSIBLE, _STEP_LIKELY = 0.0, 6.0, 4.0
-_ZONE_STEP = 10.0  # in a zone's median, trends are the rule
+# In a zone's median trends are the rule, and a steep one can lead by the first of these.
+_ZONE_STEP_POSSIBLE, _ZONE_STEP_LIKELY = 10.0, 22.0
 _QUORUM = 1 / 3  # of an index's series, for a year to speak for the zone
 _SMOOTH_IN_TIME = -0.15  # the changes of noise with a lag-1 autocorrelation of 0.7
 _PREDICTORS, _PREDICTED, _FEWEST_CELLS = 12, 11, 5
@@ -178,7 +179,7 @@ def _of_means(series: Series, residuals: np.ndarray, sparse: np.ndarray) -> Tabl
     worst = each, chances.argmin(axis=1)
     known = count_of(series.by_index(series.values)) > 0
     step = steps.find_steps(means, years, each)
-    stepped = (step.chance < FLAG) & (step.lead > _ZONE_STEP)
+    stepped = (step.chance < FLAG) & (step.lead > _ZONE_STEP_POSSIBLE)
     miss = zone_means.slow_part(series.typical(residuals), years)
     return {
         "first_year": years[known.argmax(axis=1)],
@@ -187,6 +188,7 @@ def _of_means(series: Series, residuals: np.ndarray, sparse: np.ndarray) -> Tabl
         "odd_p_value": chances[worst],
         **_if(stepped, zone_step_year=years[step.place], zone_step_size=step.size),
         "zone_step_p_value": step.chance,
+        **_if(stepped & (step.lead > _ZONE_STEP_LIKELY), zone_step_in_sd=step.size),
         **_if(miss.chance < FLAG, curve_miss=miss.size),
         "curve_miss_p_value": miss.chance,
     }
