@@ -84,3 +84,11 @@ def test_what_is_not_given_follows_the_rule(options, expected):
 def test_an_unknown_rule_is_refused():
     with pytest.raises(ValueError, match="trends, all"):
         small(zones="W").mstp.fit(converge="levels")
+
+
+def test_an_estimate_from_few_directions_errs_on_the_high_side():
+    """Where all series err as one, a zone should seldom stop with twice the stated error."""
+    means = np.random.default_rng(0).normal(0, np.sqrt(2 * BATCHES), (SERIES, 2, BATCHES, 1)) / 100
+    stated = np.array([monte_carlo_errors(batches_of(each)).trend for each in means]) * 100
+    plain = means.std(axis=(1, 2, 3), ddof=1) / np.sqrt(2 * BATCHES) * 100
+    assert (stated > 1.05 * plain).all() and np.mean(stated < 0.5) < np.mean(plain < 0.5) / 2

@@ -47,6 +47,9 @@ def monte_carlo_errors(batches: np.ndarray) -> Errors:
     Short batches understate the error of a chain that drifts or has stuck, and long ones are few.
     So it is the largest of those from quarters, halves and whole chains. A warm-up that was not
     over shows in the last two.
+
+    Where all series err as one, eight batches give a rough estimate, and a zone would stop when it
+    happened to be low. So the trends' mean square error is raised by its own standard error.
     """
     means, squares = batches.reshape(-1, 2, batches[0, 0, 0, ..., 0].size, 3).swapaxes(0, 1)
     mean = means.mean(axis=0)
@@ -61,4 +64,8 @@ def monte_carlo_errors(batches: np.ndarray) -> Errors:
             found.append(joined.var(axis=0, ddof=1) / count)
     typical = np.sqrt(np.max([known_mean(each, 1) for each in found], axis=0))
     worst = np.sqrt(np.fmax.reduce(found[0][0, :, 0]))
-    return Errors(typical[0, 0], worst, typical[1, 0], np.fmax(*typical[0, 1:]))
+    squares = known_mean((scaled[:, 0, :, 0] - scaled[:, 0, :, 0].mean(axis=0)) ** 2, 1)
+    doubt = np.sqrt(squares.var(ddof=1) / squares.size) / max(squares.mean(), np.finfo(float).tiny)
+    return Errors(
+        typical[0, 0] * np.sqrt(1 + doubt), worst, typical[1, 0], np.fmax(*typical[0, 1:])
+    )
