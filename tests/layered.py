@@ -67,6 +67,8 @@ class Problem:
     opens: tuple = ()  # the year from which each cell counts
     n_splines: int = 4  # or 2, for no bends
     families: tuple = ()  # of the indexes that share their local τ
+    slope_rounds: int = 1
+    oblique: bool = True  # the axes of the field's prior, so that a transposition would show
 
     @property
     def bends(self):
@@ -105,6 +107,11 @@ class Problem:
     @cached_property
     def patterns(self):
         return slope_patterns(POINTS[: self.n_cells])
+
+    @cached_property
+    def axes(self):
+        shape = (np.tri if self.oblique else np.eye)(self.n_indexes)
+        return shape.sum(axis=1)[:, None] * np.linalg.qr(shape)[0]
 
     def layout(self):
         opens = np.array(self.opens) if self.opens else None
@@ -168,6 +175,10 @@ def _inverse_root(rng, df, scale, size):
     return np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
 
 
+def draw_sizes(rng, size):
+    return np.tan(rng.uniform(np.arctan(0.75), np.pi / 2, size))
+
+
 def _draw_matern(rng, preset, size):
     mean = np.log(preset.typical_range), preset.log_smoothness_mean, preset.logit_fraction_mean
     sd = preset.log_range_sd, preset.log_smoothness_sd, preset.logit_fraction_sd
@@ -197,7 +208,9 @@ def draw_parameters(rng, problem, layout):
     with mock.patch.object(layers, "_FIRST_BAND", problem.first_band):
         point = start.empty_point(preset, parts, designs, layout, problem.patterns)
     point = point.overshooting() if problem.gaps else point
+    point = point._replace(local=point.local._replace(slope_rounds=problem.slope_rounds))
     state, zone, local, slopes, _ = point
+    slopes.axes[:] = problem.axes @ slopes.axes
     state.matern[:] = _draw_matern(rng, preset, size)
     zone.persistence[:], local.persistence[:] = _draw_persistence(
         rng, preset, problem.n_cells, size
@@ -223,8 +236,7 @@ def draw_parameters(rng, problem, layout):
     sds[0], sds[bent, 0, 0], sds[k] = preset.mean_sd, preset.bend_sd * bends, skewness_sd
     local.families[:] = problem.families or local.families
     for layer in (zone, local) if preset.learn_bends else ():
-        sizes = np.tan(rng.uniform(np.arctan(0.75), np.pi / 2, size))
-        layer.multipliers[bent] = sizes[layer.families]
+        layer.multipliers[bent] = draw_sizes(rng, size)[layer.families]
     sds = sds * zone.multipliers[..., None]
     state.anchors[..., 1:k] = rng.standard_normal(state.anchors[..., 1:k].shape)  # any will do
     zone.coefficients[:] = sds * np.linalg.solve(zone.root, rng.standard_normal((k + 1, size, 1)))
@@ -259,7 +271,10 @@ def _draw_slopes(rng, problem, layout, slopes, term):
     preset, size = problem.preset, problem.n_indexes
     field = np.zeros((size, problem.n_cells))
     if preset.slope_field_sd:
-        slopes.root[term] = _inverse_root(rng, size, preset.slope_field_sd**2, size)
+        slopes.sizes[term] = draw_sizes(rng, size) if size > 1 else 2.0
+        axes = preset.slope_field_sd / 2 * problem.axes * slopes.sizes[term, :, None]
+        covariance = np.atleast_2d(stats.invwishart.rvs(size, axes.T @ axes, random_state=rng))
+        slopes.root[term] = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
         white = rng.standard_normal(slopes.weights.shape[1:])
         slopes.weights[term] = np.linalg.solve(slopes.root[term], white)
         field = slopes.weights[term] @ problem.patterns.T
@@ -369,6 +384,10 @@ def _slope_statistics(point, roots, term):
         found["log |S|"] = np.log(root.diagonal()).sum()
         found["S corner²"] = np.tanh(np.sum((root[-1, :-1] / root[-1, -1]) ** 2))
         found["white field²"] = np.mean((root @ weights) ** 2)
+        if len(root) > 1:
+            found["1 / size of the field"] = np.mean(1 / slopes.sizes[term])
+            white = slopes.axes * slopes.sizes[term, :, None] @ root.T
+            found["white axes²"] = np.mean(white**2)
         found["field²"] = np.tanh(weights**2).mean()
     return found
 

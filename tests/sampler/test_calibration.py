@@ -111,7 +111,7 @@ def layered_ranks(problem, rng, layout):
 
 @pytest.mark.slow
 def test_the_same_for_the_layered_model():
-    ragged = {"lacks": ((5,), (2, 3)), "blank": ((1, 9), (1, 10))}
+    ragged = {"lacks": ((5,), (2, 3)), "blank": ((1, 9), (1, 10)), "oblique": False}
     problem = layered.Problem(n_cells=6, n_years=21, absent=(5, 6), gaps=0.1, neighbors=3, **ragged)
     rng, layout = np.random.default_rng(0), problem.layout()
     check_uniform([layered_ranks(problem, rng, layout) for _ in range(REPLICATES)])

@@ -36,7 +36,9 @@ LATE = (0, 0, 3, 6, 0, 3)
 DISJOINT = layered.Problem(n_cells=6, lacks=((), (3, 4, 5), (0, 1, 2), (0, 1, 2, 3)))
 LAYERED = {
     **{model: layered.Problem(model) for model in ("mstp", "mtp", "mgp", "stp")},
-    "gaps and absent years": layered.Problem(gaps=0.25, absent=(3, 7, 8), controls=1),
+    "gaps and absent years": layered.Problem(
+        gaps=0.25, absent=(3, 7, 8), controls=1, slope_rounds=2
+    ),
     "ragged, with frozen factors": layered.Problem(gaps=0.25, frozen=True, **RAGGED),
     "ragged, vecchia and bands": layered.Problem(neighbors=2, gaps=0.25, first_band=2, **RAGGED),
     "late cells, ragged and vecchia": layered.Problem(neighbors=2, gaps=0.25, opens=LATE, **RAGGED),
@@ -104,6 +106,11 @@ FAULTS = {
         "layered/slope_covariances.py",
         "slopes.df + patterns",
         "slopes.df",
+    ),
+    "layered: the field's sizes ignore the volume of its covariance's prior": (
+        "layered/slope_covariances.py",
+        "target[0], target[4] = slopes.df,",
+        "target[0], target[4] = 0.0,",
     ),
     "ragged: a shear of the slopes underrates their covariance's prior": (
         "layered/slope_covariances.py",

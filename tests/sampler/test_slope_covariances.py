@@ -90,13 +90,19 @@ def test_the_departures_and_their_covariance():
 def test_the_fields_weights_and_their_covariance():
     rng, changes = np.random.default_rng(0), []
     _, _, layer, slopes, _ = layered.draw_parameters(rng, PROBLEM, PROBLEM.layout())
-    slopes.scale[:] = 0.1 * (np.eye(SIZE) + 1)
-    weights, root = slopes.weights[0], slopes.root[0]
+    slopes.axes[:] = 0.15 * PROBLEM.axes
+    weights, root, sizes = slopes.weights[0], slopes.root[0], slopes.sizes[0]
     design = rng.normal(0, 0.5, (weights.size, weights.size))
+
+    def found():
+        return np.append(summary(root, weights, data - design @ weights.ravel()), 1 / sizes)
+
     for _ in range(DRAWS):
-        root[:], weights[:] = draw_vectors(rng, slopes.df, slopes.scale, weights.shape[1])
+        sizes[:] = layered.draw_sizes(rng, SIZE)
+        scale = slopes.axes.T * sizes**2 @ slopes.axes
+        root[:], weights[:] = draw_vectors(rng, slopes.df, scale, weights.shape[1])
         data = design @ weights.ravel() + rng.standard_normal(weights.size)
-        before = summary(root, weights, data - design @ weights.ravel())
+        before = found()
         move_field(rng, layer, slopes, design.T @ design, design.T @ data)
-        changes.append(summary(root, weights, data - design @ weights.ravel()) - before)
+        changes.append(found() - before)
     assert_unchanged(changes)

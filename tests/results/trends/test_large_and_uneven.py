@@ -121,3 +121,15 @@ def test_the_patterns_have_unit_variance_and_hold_a_gradient():
         missed = np.linalg.lstsq(design, points[:, 0])[1] / count
         assert missed < 0.01 * points[:, 0].var()
     assert slope_patterns(np.zeros((5, 2))).shape == (5, 0)
+
+
+def test_a_faint_gradient_that_eight_indexes_share_is_mostly_kept():
+    """With fixed sizes for the field's axes, a third is lost. Fitting its opposite cancels luck."""
+    few, shared = slice(12), noise(2)
+    values = {name: shared + 0.5 * noise(3 + seed) for seed, name in enumerate("abcdefgh")}
+    ds, east = 100 + gauges(**values).isel(site=few), LON[few] - LON[few].mean()
+    east = xr.DataArray(east / np.linalg.norm(east), dims="site")
+    size = 5 * np.std(shared[:, few] @ east.values) / np.linalg.norm(DECADES)  # standard errors
+    planted = size * east * xr.DataArray(DECADES[:, 0], dims="year")
+    up, down = (quick(ds + sign * planted, regions="all", draws=100).trend() for sign in (1, -1))
+    assert (up - down).dot(east).mean() / 2 > 0.75 * size

@@ -9,6 +9,7 @@ from xr_mstp.model.design import Design
 from xr_mstp.model.settings import Model, Preset
 from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.state import FIXED, LEARNED, OWN, RELATIVE, Layer, Prior, Slopes
+from xr_mstp.sampler.layered.variances import MEDIAN_SIZE
 from xr_mstp.sampler.matern_table import MAX_SMOOTHNESS
 from xr_mstp.stats.lines import known_mean
 
@@ -69,9 +70,14 @@ def local_correlation(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def resemblance(correlation: np.ndarray) -> np.ndarray:
-    """The slope fields' expected correlation: indexes with like noise mostly have like trends."""
-    return np.where(np.eye(len(correlation)), 1.0, _RESEMBLANCE * correlation)
+def field_axes(correlation: np.ndarray) -> np.ndarray:
+    """The principal axes (P, P), as rows, of the slope fields' expected correlation.
+
+    Indexes with like noise mostly have like trends.
+    """
+    expected = np.where(np.eye(len(correlation)), 1.0, _RESEMBLANCE * correlation)
+    variances, directions = np.linalg.eigh(expected)
+    return (directions * np.sqrt(variances)).T
 
 
 def families(correlation: np.ndarray) -> np.ndarray:
@@ -130,7 +136,8 @@ def empty_slopes(
         weights=np.zeros((terms, size, width)),
         root=np.stack([np.eye(size)] * terms),
         df=float(size),  # so that the weights are Cauchy, and a large gradient is hardly shrunk
-        scale=preset.slope_field_sd**2 * np.eye(size),
+        axes=preset.slope_field_sd / MEDIAN_SIZE * np.eye(size),
+        sizes=np.full((terms, size), MEDIAN_SIZE),
         own_sd=float(preset.own_slope_sd * active),
         own_odds=1 / preset.own_slope_share - 1,
         share=np.full(terms, preset.own_slope_share),

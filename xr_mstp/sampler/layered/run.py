@@ -18,10 +18,10 @@ from xr_mstp.sampler.layered.kriging_order import KrigingOrder
 from xr_mstp.sampler.layered.mean_trends import MeanTrend
 from xr_mstp.sampler.layered.priors import (
     families,
+    field_axes,
     local_correlation,
     make_prior,
     matern_prior,
-    resemblance,
 )
 from xr_mstp.sampler.layered.proposals import make_moves, rarer
 from xr_mstp.sampler.layered.roots import LOCAL, contrast_columns, empty_roots, local_sds
@@ -40,6 +40,9 @@ _CELL_SWEEPS = 16
 # Matérn moves are half of a sweep, and the trends hardly feel them. A short run makes them
 # once in so many sweeps.
 _WARM_UP_PERIOD, _MATERN_PERIOD = 2, 6
+# Where a short run is not enough, the slow part is mostly which series have slopes of their own.
+# So a chain that reaches this many draws updates the local slopes several times in a sweep.
+_LONG_RUN, _SLOPE_ROUNDS = 2 * RUNS["trends"]["draws"], 5
 _GAPPY = 0.01  # share of the values missing
 _GAPPY_SERIES = 0.1  # and of one series' years
 
@@ -76,7 +79,7 @@ class Walk:
         self.point = empty_point(preset, model, self.designs, kriging, patterns)
         if preset.standardize:
             correlation = local_correlation(values)
-            self.point.slopes.scale[:] = self.point.slopes.scale[0, 0] * resemblance(correlation)
+            self.point.slopes.axes[:] = field_axes(correlation) @ self.point.slopes.axes
             self.point.local.families[:] = families(correlation)
         scatter_point(rng, self.point, values, kriging, self.prior)
         # A trend far beyond the prior would be left to the noise.
@@ -92,6 +95,7 @@ class Walk:
             self.point = self.point.overshooting()
         self.factors = empty_factors(self.gaps)
         self.moves: Moves | None = None
+        self.drawn = 0
         self.n_cells = int(kriging.counts[kriging.patterns].max())
 
     def _traces(
@@ -149,6 +153,10 @@ class Walk:
 
     def draw(self, rng: np.random.Generator, length: int) -> Iterator[Block]:
         """Yield `length` further draws."""
+        self.drawn += length
+        if self.drawn >= _LONG_RUN:
+            local = self.point.local._replace(slope_rounds=_SLOPE_ROUNDS)
+            self.point = self.point._replace(local=local)
         for trace in self._traces(rng, length, 2 + departures_for(self.settings), 0.0):
             parameters, curves = _describe(trace, self.designs)
             parameters |= _typical_values(rng, trace.matern, self.settings.preset)

@@ -114,13 +114,15 @@ def update_field_covariance(
 ) -> None:
     """Move S with the field's weights a, under the data's `information` (P F, P F) and `pull`.
 
-    Then draw S ~ IW(df + F, scale + aa').
+    Then draw S ~ IW(df + F, scale + aa'), and the size g of each axis u of that scale. Beside its
+    prior, g has the density g^df exp(−g² u'S⁻¹u / 2). With a fixed scale, a gradient along one
+    axis would be shrunk for each of the others that has none.
     """
     weights, root, colour = slopes.weights[term], slopes.root[term], inverse_of_lower(layer.root)
     (size, patterns), gradient = weights.shape, np.empty(weights.shape)
     for i in range(pull.size):
         gradient.flat[i] = pull[i] - dot(information[i], weights)
-    white_scale, white_root = _between(layer.root, slopes.scale), product(root, colour)
+    white_scale, white_root = _between(layer.root, _scale(slopes, term)), product(root, colour)
     white, known = product(layer.root, weights), np.empty((patterns, patterns))
     # How the gradient answers to each weight of each coordinate.
     flat = product(colour.T, information.reshape(size, -1))
@@ -134,9 +136,50 @@ def update_field_covariance(
         for f in range(patterns):
             add_multiple(gradient, answers[i, f], -change[0, f])
     multiply(weights, colour, white, times=1.0, keep=0.0)
-    scatter = product(weights, weights.T)
-    add_multiple(scatter, slopes.scale, 1.0)
+    sizes, n_learned = slopes.sizes[term], size if size > 1 else 0
+    for i in range(n_learned):
+        _stretch_field(
+            rng, slopes.axes[i : i + 1], sizes[i : i + 1], weights, information, gradient
+        )
+    scatter = _scale(slopes, term)
+    multiply(scatter, weights, weights.T, times=1.0, keep=1.0)
     draw_inverse_wishart(rng, slopes.df + patterns, scatter, root)
+    white_axes, target = product(slopes.axes, root.T), np.zeros(5)
+    for i in range(n_learned):
+        target[0], target[4] = slopes.df, -dot(white_axes[i], white_axes[i]) * sizes[i] ** 2 / 2
+        draw_factor(rng, target, sizes[i : i + 1])
+
+
+@compiled
+def _scale(slopes: Slopes, term: int) -> np.ndarray:
+    """That of S's prior."""
+    axes = np.empty(slopes.axes.shape)
+    for i in range(len(axes)):
+        assign(axes[i], slopes.axes[i], slopes.sizes[term, i])
+    return product(axes.T, axes)
+
+
+@compiled
+def _stretch_field(
+    rng: np.random.Generator,
+    axis: np.ndarray,
+    size: np.ndarray,
+    weights: np.ndarray,
+    information: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    """Multiply the weights' part along an `axis` (1, P) and its `size` alike, with S integrated out.
+
+    Only the data and the size's own prior resist that. The `gradient` follows.
+    """
+    part, answer, target = np.empty(weights.shape), np.empty(weights.shape), np.zeros(5)
+    multiply(part, axis.T, product(axis, weights), times=1 / dot(axis, axis), keep=0.0)
+    for i in range(part.size):
+        answer.flat[i] = dot(information[i], part)
+    target[3], target[4] = dot(part, gradient) + dot(part, answer), -dot(part, answer) / 2
+    factor = draw_factor(rng, target, size)
+    add_multiple(weights, part, factor - 1)
+    add_multiple(gradient, answer, 1 - factor)
 
 
 @compiled

@@ -92,6 +92,7 @@ class Layer(NamedTuple):
     pulls: np.ndarray  # (k P, m) from the data
     priors: np.ndarray  # (k, S, P, P) each term's prior precision
     posterior_roots: np.ndarray  # (k, S, P, P) with root' root = its covariance given the others
+    slope_rounds: int = 1  # of drawing the slopes with their priors' parameters in a sweep
     overshoot: float = 0.0  # from 0 to 1: how far c is thrown past its conditional mean
 
 
@@ -115,8 +116,9 @@ class Slopes(NamedTuple):
     basis: np.ndarray  # (J, P, n, F + 1) the field's F patterns, and then the own slopes
     weights: np.ndarray  # (J, P, F) of the patterns; each column is N(0, S)
     root: np.ndarray  # (J, P, P) with root' root = S⁻¹
-    df: float  # S is IW(df, scale)
-    scale: np.ndarray  # (P, P)
+    df: float  # S is IW(df, scale), and the scale is the sum of size² axis axis'
+    axes: np.ndarray  # (P, P) orthogonal rows
+    sizes: np.ndarray  # (J, P) of the axes; half-Cauchy as τ is, or `MEDIAN_SIZE` if P = 1
     own_sd: float  # the scale of an own slope's Student's t; 0 allows none
     own_odds: float  # their share π is Beta(1, this)
     share: np.ndarray  # (J,) π

@@ -55,18 +55,19 @@ def update_terms(
         if not is_chain:
             _first_copies(rows_of(out), rows_of(coefficients))
         for j in range(len(out)):
-            if layer.sds[j] == 0:
-                continue
-            pull = _pull(layer, j, out)
-            if is_chain and layer.kinds[j] == OWN:
-                update_slope_covariance(rng, prior, layer, j, pull)
-            if is_chain:
-                update_variance(rng, layer, j, pull)
+            sloped = layer.kinds[j] == OWN
             # v is drawn without the old c, which therefore cannot be overshot.
             overshoot = layer.overshoot if is_chain and layer.kinds[j] != LEARNED else 0.0
-            if layer.kinds[j] == OWN:
-                centre_slopes(rng, layer, slopes, columns, roots, j, pull, is_chain)
-            _draw(rng, layer, j, pull, out[j], overshoot, is_chain)
+            rounds = layer.slope_rounds if is_chain and sloped else 1
+            for _ in range(rounds if layer.sds[j] else 0):
+                pull = _pull(layer, j, out)
+                if is_chain and sloped:
+                    update_slope_covariance(rng, prior, layer, j, pull)
+                if is_chain:
+                    update_variance(rng, layer, j, pull)
+                if sloped:
+                    centre_slopes(rng, layer, slopes, columns, roots, j, pull, is_chain)
+                _draw(rng, layer, j, pull, out[j], overshoot, is_chain)
 
 
 @compiled

@@ -24,6 +24,7 @@ from xr_mstp.sampler.linalg import (
 
 # τ is half-Cauchy above this. With no least size, bends that the data hardly show would be denied.
 LEAST_SIZE = 0.75
+MEDIAN_SIZE = 2.0  # under that prior
 # A slice for v starts this many posterior SDs wide, and now and then wide enough to come from afar.
 _SLICE_SDS, _WIDE_SHARE, _WIDE = 6.0, 0.1, 3.0
 # Of many families of indexes, about so many are stretched on their own in a sweep.
