@@ -168,9 +168,9 @@ def _stretch_field(
     information: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    """Multiply the weights' part along an `axis` (1, P) and its `size` alike, with S integrated out.
+    """Multiply the weights' part along an `axis` (1, P) and its `size` alike.
 
-    Only the data and the size's own prior resist that. The `gradient` follows.
+    With S integrated out, only the data and the size's prior resist that. The `gradient` follows.
     """
     part, answer, target = np.empty(weights.shape), np.empty(weights.shape), np.zeros(5)
     multiply(part, axis.T, product(axis, weights), times=1 / dot(axis, axis), keep=0.0)
