@@ -30,7 +30,14 @@ WITH_EXAMPLES = [
     for path in sorted(ROOT.glob("xr_mstp/**/*.py"))
     if ">>> " in path.read_text(encoding="utf-8")
 ]
-SELF_CONTAINED = ("README.md", "index.md", "tutorial.md", "recipes.md", "gauges.md")
+SELF_CONTAINED = (
+    "README.md",
+    "index.md",
+    "tutorial.md",
+    "recipes.md",
+    "gauges.md",
+    "attribution.md",
+)
 SHORT = {"chains": 2, "draws": 25, "warmup": 15}
 
 

@@ -90,3 +90,11 @@ def test_the_labels_of_small_zones_do_not_overlap():
     figure.canvas.draw()
     boxes = [text.get_window_extent() for text in panels(figure)[0].texts]
     assert [Bbox.count_overlaps(box, boxes) for box in boxes] == [1] * 4
+
+
+def test_a_regions_figure_prints_the_trend_of_a_period(west_fit):
+    figure = west_fit.plot.zone_series("NW", "R95p", start=1990, end=2005)
+    trend = west_fit.zone_trend(start=1990, end=2005).sel(index="R95p", zone="NW").trend.item()
+    printed = part(panels(figure)[0], "trend").get_text().replace("−", "-").split()[1]
+    assert float(printed) == pytest.approx(trend, abs=0.5)
+    assert "trend of 1990 to 2005" in words(figure)

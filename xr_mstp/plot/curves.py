@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _CURVES = {"expected": "expected value", "fitted_location": "location"}
 _TREND = ("trend", "trend_lower", "trend_upper")
 _THIN = "Data from under half the region"
+WHOLE = "the whole record"
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -87,15 +88,15 @@ def series(
 
 
 def zone_series(
-    found: xr.Dataset, trends: xr.Dataset, words: Wording, interval: float, ax: Any
+    found: xr.Dataset, trends: xr.Dataset, words: Wording, interval: float, ax: Any, period: str
 ) -> "Figure":
-    """Draw one region's `Fit.zone_series`, with the `trends` of `Fit.zone_trend`."""
+    """Draw one region's `Fit.zone_series`, with the `trends` of `Fit.zone_trend` in a `period`."""
     region, count = _with_trend(found, trends), int(found["n_cells"].sum())
     names = (str(region[key].item()) for key in ("zone_name", "names") if key in region.coords)
     name, stations = next(names, "Region"), words.layout.grid.stations
     mean = f"mean of {count:,} station" if stations else f"area-weighted mean of {count:,} cell"
     where = f"{name}: {mean}{'s' * (count > 1)}."
-    return _draw({name: region}, {name: words}, "expected", interval, ax, where)
+    return _draw({name: region}, {name: words}, "expected", interval, ax, where, period)
 
 
 def _draw(
@@ -105,6 +106,7 @@ def _draw(
     interval: float,
     ax: Any,
     where: str,
+    period: str = WHOLE,
 ) -> "Figure":
     first = next(iter(cells.values()))
     names = list(first["index"].values)
@@ -119,7 +121,7 @@ def _draw(
     sheet.legend(entries)
     share = percentage(interval)
     note = f"Fitted {_CURVES[curve]} with its {share} band; "
-    note += f"trend of the whole record with its {share} interval."
+    note += f"trend of {period} with its {share} interval."
     slow = [name for name, cell in cells.items() if cell["converged"] == 0]
     warning = f"{', '.join(slow)}: {UNCONVERGED.lower()}" if len(cells) > 1 else UNCONVERGED
     sheet.finish([cell.attrs for cell in cells.values()], where, note, warning * bool(slow))

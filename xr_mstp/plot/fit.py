@@ -7,27 +7,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
-from xr_mstp.arguments import check_choice, pick
-from xr_mstp.plot import (
-    chains,
-    checks,
-    curves,
-    dependence,
-    geometry,
-    levels,
-    maps,
-    rarity,
-)
+from xr_mstp.arguments import pick
+from xr_mstp.plot import chains, checks, curves, dependence, geometry, levels, maps
 from xr_mstp.plot.drawable import Drawable
-from xr_mstp.plot.map_methods import MapPlots
+from xr_mstp.plot.event_methods import EventPlots
 from xr_mstp.plot.wording import Wording
-from xr_mstp.typing import Axes, Bounds, Choice, Colormap, Given, Levels, Names, Polygons, Response
+from xr_mstp.typing import Axes, Bounds, Choice, Given, Names, Polygons
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class FitPlots(MapPlots):
+class FitPlots(EventPlots):
     """The figures of a fit, as ``fit.plot``.
 
     Each method returns the matplotlib figure. It makes a new one unless `ax` gives one Axes for
@@ -132,6 +123,8 @@ class FitPlots(MapPlots):
         zone: Polygons | xr.DataArray | None = None,
         indexes: Names = None,
         *,
+        start: int | None = None,
+        end: int | None = None,
         interval: float = 0.95,
         ax: Axes = None,
         given: Given = None,
@@ -145,6 +138,8 @@ class FitPlots(MapPlots):
             ``xr_mstp.us_states()["TX"]``. It may be left out if only one zone was fitted.
         indexes : str or sequence of str, optional
             By default all.
+        start, end : int, optional
+            The years of the trend that is printed; by default the whole record.
         interval : float
             The probability within the band, and within the trend's interval.
         ax : Axes or sequence of Axes, optional
@@ -168,8 +163,10 @@ class FitPlots(MapPlots):
             )
         if not found["n_cells"].all():
             raise ValueError("No fitted cell lies in this region. fit.plot.zones() shows them.")
-        trends = self._computed.zone_trend(weights, interval=interval).sel(chosen)
-        return curves.zone_series(found, trends, self._wording, interval, ax)
+        trends = self._computed.zone_trend(weights, start=start, end=end, interval=interval)
+        whole = start is None and end is None
+        period = curves.WHOLE if whole else trends["trend"].attrs["period"]
+        return curves.zone_series(found, trends.sel(chosen), self._wording, interval, ax, period)
 
     def return_level(
         self,
@@ -216,93 +213,6 @@ class FitPlots(MapPlots):
         cell = cell.assign(converged=facts["converged"].variable)
         cell = cell.sel(index=names).squeeze(self._layout.extra_dims)
         return levels.return_level(cell, self._wording, interval, ax)
-
-    def return_period(
-        self,
-        year: int,
-        indexes: Names = None,
-        *,
-        given: Given = None,
-        value: Levels | float | None = None,
-        tail: Choice = None,
-        margins: str | None = None,
-        bounds: Bounds = None,
-        response: Response = None,
-        extrapolate: bool = False,
-        cmap: Colormap = None,
-        ax: Axes = None,
-    ) -> "Figure":
-        """Map how rare one year's values were in that year's climate, with all panels on one scale.
-
-        Parameters
-        ----------
-        year, given, value, tail, margins, bounds, response, extrapolate
-            As for `Fit.event`.
-        indexes, cmap, ax
-            As for `trend`.
-
-        Examples
-        --------
-        >>> figure = fit.plot.return_period(2010, "R95p")
-        """
-        self._check(indexes)
-        how = tail, margins, bounds, response
-        found = self._computed._return_period(year, given, value, extrapolate, *how)
-        values = self._of_event(found["return_period"], indexes)
-        return rarity.return_periods(self._places, found, values, self._wording, cmap, ax)
-
-    def event(
-        self,
-        year: int,
-        indexes: Names = None,
-        *,
-        counterfactual: float | xr.DataArray,
-        show: str = "probability_ratio",
-        given: Given = None,
-        value: Levels | float | None = None,
-        tail: Choice = None,
-        margins: str | None = None,
-        bounds: Bounds = None,
-        response: Response = None,
-        interval: float = 0.95,
-        extrapolate: bool = False,
-        stipple: bool = True,
-        cmap: Colormap = None,
-        ax: Axes = None,
-    ) -> "Figure":
-        """Map how much likelier, or larger, one year's values were than in another climate.
-
-        Parameters
-        ----------
-        year, counterfactual, given, value, tail, margins, bounds, response, interval, extrapolate
-            As for `Fit.event`.
-        show : {"probability_ratio", "change", "percent_change"}
-            Ratios share one logarithmic scale, whose arrows are ratios of zero and infinity.
-        stipple : bool
-            Mark where the interval excludes a ratio of 1, or a change of 0.
-        indexes, cmap, ax
-            As for `trend`.
-
-        Examples
-        --------
-        >>> figure = fit.plot.event(2010, "R95p", counterfactual=1980, show="percent_change")
-        """
-        self._check(indexes)
-        check_choice("value of show", show, rarity.NO_CHANGE)
-        how: dict[str, Any] = {"tail": tail, "margins": margins, "bounds": bounds, "given": given}
-        how |= {"response": response, "interval": interval, "extrapolate": extrapolate}
-        found = self._computed.event(year, counterfactual=counterfactual, value=value, **how)
-        none = rarity.NO_CHANGE[show]
-        clear = (found[f"{show}_lower"] > none) | (found[f"{show}_upper"] < none)
-        marks = (self._of_event(clear, indexes), interval) if stipple else None
-        values = self._of_event(found[show], indexes)
-        return rarity.event(self._places, found, show, values, marks, self._wording, cmap, ax)
-
-    def _of_event(self, field: xr.DataArray, indexes: Names) -> rarity.Values:
-        """The mapped values of those `indexes`; by default of all for which the event has any."""
-        known = field["index"].values.tolist()
-        names = known if indexes is None else pick(indexes, known, "index with a value")
-        return {name: self._mapped(field, name) for name in names}
 
     def check(
         self,

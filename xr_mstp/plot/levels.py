@@ -47,7 +47,7 @@ def _moments(cell: xr.Dataset, words: Wording) -> dict[str, xr.Dataset]:
     cell, name, units = cell if dim in cell.dims else cell.expand_dims(dim), "", ""
     if dim == "at" and words.covariate:
         name, units = words.covariate.name, canvas.units_text(words.covariate.units)
-    labels = (f"{name} {value:g} {units}".strip() for value in cell[dim].values)
+    labels = (f"{name} {value:.4g} {units}".strip() for value in cell[dim].values)
     return {label: cell.isel({dim: place}) for place, label in enumerate(labels)}
 
 

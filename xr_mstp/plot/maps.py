@@ -180,7 +180,8 @@ def _crosses(ax: Any, places: Places, gauges: np.ndarray) -> None:
     """Mark the gauges; the more there are, the smaller."""
     shift, style = _placing(ax, places, "gauges")
     size = np.clip(1000 / len(gauges), 1.5, 12)
-    ax.scatter(*(gauges - shift).T, size, "black", marker="+", linewidths=0.4, zorder=4, **style)
+    style |= {"marker": "P", "edgecolors": "white", "linewidths": 0.25}  # shows on dark cells too
+    ax.scatter(*(gauges - shift).T, 1.5 * size, "black", zorder=4, **style)
 
 
 def _dots(cells: Any, places: Places, marked: np.ndarray, spacing: float) -> None:

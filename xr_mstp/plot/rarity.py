@@ -37,7 +37,7 @@ def levels(
     ]
     if "at" in found.coords and words.covariate:
         units = canvas.units_text(words.covariate.units)
-        when = f"at {words.covariate.name} of {found['at'].item():g} {units}".strip()
+        when = f"at {words.covariate.name} of {found['at'].item():.4g} {units}".strip()
     else:
         when = f"in {found['year'].item() if 'year' in found.coords else found.attrs['year']}"
     sheet, _ = maps.fields(places, shown, None, ax)
@@ -97,6 +97,8 @@ def event(
     if common is not None:
         what = f"The chance of values as extreme as those of {year}, over their chance {other}."
         what += " An arrow: impossible in one of the two climates." * (common.extend != "neither")
+    if show == "percent_change" and any(np.isnan(each).all() for each in values.values()):
+        what += " A percentage needs a true zero; without one, use show='change'."
     if marks:
         what += f" {mark}: the {percentage(marks[1])} interval excludes {NO_CHANGE[show]}."
     return _finish(sheet, places, found, values, f"{what} An association, and no proof of cause.")

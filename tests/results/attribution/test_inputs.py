@@ -109,3 +109,17 @@ def test_a_covariate_in_the_same_table_is_no_index():
 def test_places_that_lost_their_coordinates_are_not_taken_for_members(dim):
     with pytest.raises(ValueError, match="No latitude"):
         quick(means().drop_vars("model").rename(model=dim))
+
+
+def test_the_methods_of_a_single_series_speak_of_no_neighbours():
+    text = quick(means().sel(model="hot", drop=True)).describe()
+    assert "a step in level or in spread" in text
+    assert not any(word in text for word in ("neighbours", "smooth field", "layer", "Matérn"))
+
+
+def test_the_remedy_for_a_repeated_year_works_on_plain_years():
+    warming = WARMING.sel(model="hot", drop=True)
+    doubled = xr.concat([warming.where(warming.year < 1990), warming[20:]], "year")
+    with pytest.raises(ValueError, match=r"select one.*groupby\('year'\)\.first\(\)"):
+        quick(means(), covariate=doubled)
+    assert quick(means(), covariate=doubled.groupby("year").first()).trend().notnull().all()

@@ -157,7 +157,8 @@ def _check_yearly(steps: Steps, coordinate: xr.DataArray) -> None:
             f"{finding} The step at the end of the record looks like an incomplete season, such "
             f"as the lone December of CDO's DJF. Drop it with ds.drop_isel({dim}={stub})."
         )
+    year = name if coordinate.dtype.kind in "iuf" else f"{name}.year"
     raise ValueError(
-        f"{finding} Keep one step a year; ds.groupby('{name}.year').first() joins dated steps "
-        f"that fill each other's gaps.{OR_OPEN_INDEXES}"
+        f"{finding} If the steps come from several sources, select one. If they fill each other's "
+        f"gaps, join them with ds.groupby({year!r}).first().{OR_OPEN_INDEXES}"
     )

@@ -86,15 +86,20 @@ def sentences(contents: Contents) -> Iterator[str]:
         sum(np.isfinite(zone.table[name]).sum() for zone in zones if zone is not None)
         for name in ("step_year", "spread_year", "own_trend", "step_p_value")
     )
-    yield (
-        f"We tested each series against up to {NEIGHBORS} neighbours for a step in level, a step "
-        f"in spread and a trend of its own; at p < {FLAG:g} these tests flagged {steps:,}, "
-        f"{spreads:,} and {trends:,} of {total:,} series, some of them by chance."
-    )
-    yield (
-        "We tested each zone for an odd year, a step, smoothing in time or space, and a curve "
-        "that misses its mean."
-    )
+    if any(zone.points.size > 1 for zone in zones if zone is not None):
+        yield (
+            f"We tested each series against up to {NEIGHBORS} neighbours for a step in level, a "
+            f"step in spread and a trend of its own; at p < {FLAG:g} these tests flagged "
+            f"{steps:,}, {spreads:,} and {trends:,} of {total:,} series, where chance alone would "
+            f"give each about {round(FLAG * total, 1):g}. We tested each zone for an odd year, a step, "
+            "smoothing in time or space, and a curve that misses its mean."
+        )
+    else:
+        yield (
+            "We tested each series for a step in level or in spread, an odd year, smoothing in "
+            f"time, and a curve that misses it; at p < {FLAG:g}, {steps:,} had a step in level and "
+            f"{spreads:,} in spread."
+        )
     if found := concerns(contents.layout, *zones):
         yield f"These findings may affect the results: {'; '.join(map(str, found))}."
     else:

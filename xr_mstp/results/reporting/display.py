@@ -39,9 +39,9 @@ def _about(contents: Contents) -> dict[str, str]:
 
 def _sampler(contents: Contents) -> dict[str, str]:
     s = contents.settings
-    most = f" to {s.draws << s.doublings}" if s.doublings else ""
+    more = ", doubled as needed," if s.doublings else ""
     chains = f"{s.chains} chain{'s' * (s.chains > 1)}"
-    draws = f"{s.draws}{most} draws after a warm-up of {s.warmup}"
+    draws = f"{s.draws} draws{more} after a warm-up of {s.warmup}"
     return {
         "model": f"{s.model}, preset {s.preset.name}",
         "sampling": f"{chains} of {draws}, seed {s.seed}",

@@ -156,17 +156,18 @@ def _model(contents: Contents, fitted: Fitted) -> Iterator[str]:
     family = "skew-t" if parts.skewed else "Student-t" if parts.heavy_tailed else "Gaussian"
     together = ", jointly for all indexes" if parts.joint else ", for each index on its own"
     noise = f"noise from a spatial {family} process with Matérn correlation"
-    noise = f"{family} noise" if contents.layout.grid.placeless else noise
+    spatial = any(zone.lat.size > 1 for _, zone, _ in fitted)
+    noise = noise if spatial else f"{family} noise"
     yield f"Each series was modelled as {curve} plus {noise}{together if several else ''}."
     if controls := contents.controls:
         names = _listed(["its member's own " * each.by_member + each.name for each in controls])
         yield (
-            f"The curve also had a straight term in {'each of ' * (len(controls) > 1)}{names}, "
-            "whose effect was pooled between places as the trend was. Trends hold these controls "
-            "fixed, and other results are for their means unless stated."
+            f"The curve also had a straight term in {'each of ' * (len(controls) > 1)}{names}"
+            f"{', whose effect was pooled between places as the trend was' * spatial}. Trends hold "
+            "these controls fixed, and other results are for their means unless stated."
         )
     base = "the multivariate spatial skew-t process of Hazra, Reich and Staicu"
-    if departures := "; ".join(_departures(settings, several, covariate is not None)):
+    if departures := "; ".join(_departures(settings, several, covariate is not None, spatial)):
         yield f"The model builds on {base}, and departs from it as follows: {departures}."
     else:
         yield f"This is {base}."
@@ -186,8 +187,8 @@ def _model(contents: Contents, fitted: Fitted) -> Iterator[str]:
         yield f"A trend is the line's slope per {per}."
     elif settings.preset.definition == "slope":
         yield (
-            f"A trend is the curve's least-squares slope per {per}, where they take its change "
-            "from end to end."
+            f"A trend is the curve's least-squares slope per {per}, whereas Hazra and others take "
+            "its change from end to end."
         )
     else:
         yield f"A trend is the curve's change from end to end, per {per}."
@@ -207,8 +208,8 @@ def _attribution(contents: Contents) -> Iterator[str]:
         )
 
 
-def _departures(settings: Settings, several: bool, covariate: bool) -> Iterator[str]:
-    """How the model differs from the paper's."""
+def _departures(settings: Settings, several: bool, covariate: bool, spatial: bool) -> Iterator[str]:
+    """How the model differs from the paper's. It is `spatial` if some zone has several places."""
     preset, parts = settings.preset, settings.parts
     if not parts.skewed:
         yield "there is no skewness" + (
@@ -222,26 +223,29 @@ def _departures(settings: Settings, several: bool, covariate: bool) -> Iterator[
         yield "the curves are straight"
     if preset.standardize:
         yield "each series is standardised"
-    if preset.metric != PAPER.metric:
+    if spatial and preset.metric != PAPER.metric:
         yield "distances are in km, not degrees"
     if preset.slope_sd:
-        yield "trends are drawn toward a slope that the zone shares, not toward zero"
-    if preset.tilt_scale:
+        shared = "a slope that the zone shares" if spatial else "a straight line"
+        yield f"trends are drawn toward {shared}, not toward zero"
+    if spatial and preset.tilt_scale:
         yield "each place also has a slope of its own"
     if preset.bend_sd and settings.curve != "line":
-        yield "the zone's curves may bend together"
+        yield "the zone's curves may bend together" if spatial else "the curve may bend"
     if preset.layered:
         if preset.learn_bends and settings.curve != "line":
             yield "the data decide the size of each index's bends"
-        if preset.tilt_scale and preset.slope_field_sd:
+        if spatial and preset.tilt_scale and preset.slope_field_sd:
             yield "the slopes may follow a smooth field"
-        if preset.tilt_scale and preset.own_slope_sd:
+        if spatial and preset.tilt_scale and preset.own_slope_sd:
             yield "a few series may have trends unlike their neighbours'"
-        yield "the noise has a zone-wide and a local layer, each with its own covariance"
-        if several and parts.joint:
+        if spatial:
+            yield "the noise has a zone-wide and a local layer, each with its own covariance"
+        if spatial and several and parts.joint:
             yield "each index has its own Matérn parameters"
         if layers := bool(preset.persistence_sd) + bool(preset.zone_persistence_sd):
-            yield f"{('one layer', 'each layer')[layers - 1]} has a lag-1 correlation between years"
+            which = ("one layer", "each layer")[layers - 1] if spatial else "the noise"
+            yield f"{which} has a lag-1 correlation between years"
     elif parts.skewed and preset.skew_share < 1:
         yield "the zone-wide shift blends a half-normal with a normal"
     told = ("name", "standardize", "metric", "slope_sd", "tilt_scale", "bend_sd", "definition")
