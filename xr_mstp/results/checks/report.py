@@ -91,8 +91,8 @@ def sentences(contents: Contents) -> Iterator[str]:
             f"We tested each series against up to {NEIGHBORS} neighbours for a step in level, a "
             f"step in spread and a trend of its own; at p < {FLAG:g} these tests flagged "
             f"{steps:,}, {spreads:,} and {trends:,} of {total:,} series, where chance alone would "
-            f"give each about {round(FLAG * total, 1):g}. We tested each zone for an odd year, a step, "
-            "smoothing in time or space, and a curve that misses its mean."
+            f"give each about {round(FLAG * total, 1):g}. We tested each zone for an odd year, "
+            "a step, smoothing in time or space, and a curve that misses its mean."
         )
     else:
         yield (
