@@ -56,3 +56,6 @@ if __name__ == "__main__":
         for name, count in (("Gauges", 4 * rounds), ("US rain", rounds)):
             table = headline(run(name, count, **options))
             print(f"\n{trial}: {name}\n{table.round(3).to_string()}", flush=True)
+    for trial in ("gradient", "gradient, 30 years"):
+        table = headline(run("US rain", rounds, model="stp", **TRIALS[trial]))
+        print(f"\n{trial}: US rain, each index alone\n{table.round(3).to_string()}", flush=True)
