@@ -98,7 +98,7 @@ class Response:
         known, power = ~np.isnan(data), prior[0]
         # Against the curve that saw each value, the power comes out too high, since large values
         # raise it. Against the one that did not, it is too low, since chance bends dilute it.
-        between = (change + unseen) / 2
+        between = (change + 3 * unseen) / 4
         for _ in range(_NEWTON_STEPS):
             mean, x = self._moves(change, power)[0], self._moves(between, power)[1]
             sizes = absolute(data - mean - known_mean(data - mean))

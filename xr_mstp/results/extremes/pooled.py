@@ -27,6 +27,9 @@ _NODES = np.sinh(np.linspace(-4, 4, 65))
 _AMOUNT_PRIOR, _COUNT_PRIOR = (0.75, 0.55), (0.5, 0.55)
 _TEMPERATURE_PRIOR, _OTHER_PRIOR = (0.0, 0.05), (0.0, 0.15)
 _MOST_LEVERAGE = 0.5
+# A value's pull on its own curve would be the curve's posterior variance over that of the noise, if
+# the noise were normal and independent. Refits without the value show about this share of that.
+_PULL = 2 / 3
 # An amount's counterpart is at least this share of what scaling by the mean's fall would leave.
 _LEAST_OF_SCALED = 0.8
 
@@ -210,8 +213,8 @@ def _estimate(
     sd = np.sqrt(known_mean(np.square(data - mean - change)))
     location = known_mean(basis @ fit.posterior.curve_mean[cells, index].T + 0 * data)
     lift = mean - fit.zone.centre[cells, index] - fit.zone.scale[cells, index] * location
-    # A value's pull on its own curve is the curve's posterior variance over that of the noise.
     variances = np.where(np.isnan(data), np.nan, _variances(curves, basis))
+    variances *= 1 if rule.plain else _PULL
     leverage = np.minimum(variances / sd**2, 0 if rule.plain else _MOST_LEVERAGE)
     unseen = change - np.nan_to_num(leverage / (1 - leverage) * (data - mean - change))
     if rule.response == "learned":
