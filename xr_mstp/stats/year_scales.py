@@ -44,13 +44,23 @@ def whiten(residuals: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     return _rescaled(white)
 
 
+def evened(series: np.ndarray) -> np.ndarray:
+    """The `series` (T, n) at a scale of about 1, with wild years scaled down to the others."""
+    series = _rescaled(series)
+    return series * np.sqrt(_year_weights(series))
+
+
+def _year_weights(series: np.ndarray) -> np.ndarray:
+    """Weights (T, 1) of about 1 / σ_t², for series at a scale of 1."""
+    squares, counts = np.nansum(series**2, axis=1), np.sum(~np.isnan(series), axis=1)
+    return ((_ROBUST_DF + counts) / (_ROBUST_DF + squares))[:, None]
+
+
 def _rescaled(series: np.ndarray) -> np.ndarray:
     """Give the series (T, n) one scale, in which a few wild years have no great say."""
     tiny = np.finfo(float).tiny
     series = series / np.sqrt(known_mean(series**2).clip(tiny))
-    squares, counts = np.nansum(series**2, axis=1), np.sum(~np.isnan(series), axis=1)
-    weights = (_ROBUST_DF + counts) / (_ROBUST_DF + squares)
-    return series / np.sqrt(known_mean(weights[:, None] * series**2).clip(tiny))
+    return series / np.sqrt(known_mean(_year_weights(series) * series**2).clip(tiny))
 
 
 def of_one(white: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from xr_mstp.model.distance import default_distances, width
 from xr_mstp.model.noise import copula
 from xr_mstp.results.core.contents import ZoneFit
+from xr_mstp.results.dependence.correlation import Candidates
 from xr_mstp.results.dependence.process import correlations
 from xr_mstp.results.dependence.request import Request
 from xr_mstp.sampler.chain import stream
@@ -83,6 +84,7 @@ class _Noise:
             self.periods.setdefault(1.2 / max(chance, 1 / _LONGEST_READ), []).append(place)
 
         self.white: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        candidates: dict[bytes, Candidates] = {}
         follows, lags = np.diff(zone.years) == 1, fit.posterior.lag_correlation()
         for index in np.flatnonzero(zone.present.any(axis=0) & self.parts.heavy_tailed).tolist():
             cells = _some(np.flatnonzero(zone.present[:, index]), _MOST_WHITENED)
@@ -91,6 +93,11 @@ class _Noise:
             apart = cdist(self.points[cells], self.points[cells])
             correlation = np.interp(apart, self.nodes, self.correlations[:, index].mean(axis=0))
             np.fill_diagonal(correlation, 1)
+            if cells.tobytes() not in candidates:
+                candidates[cells.tobytes()] = Candidates(self.points[cells])
+            correlation = candidates[cells.tobytes()].likeliest(
+                year_scales.evened(fresh.T), correlation
+            )
             self.white[index] = cells, year_scales.whiten(fresh.T, correlation)
 
     def dfs(self, *indexes: int) -> np.ndarray:
