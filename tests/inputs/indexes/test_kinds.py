@@ -10,10 +10,16 @@ EXAMPLES = {
     (kinds.AMOUNT, *POSITIVE): [
         *(("x", units) for units in ("kg m-2 s-1", "mm/day", "mm", "inches", "m3 s-1", "m³/s")),
         *(("x", units) for units in ("cfs", "l s-1", "m s**-1", "km/h", "kg/m2", "m/day")),
+        *(
+            ("x", units)
+            for units in ("Mgal/d", "acre-ft", "ha", "1e6 km2", "million km2", "0.1 mm")
+        ),
+        *(("x", units) for units in ("µg/m3", "ppb", "K days", "°C d", "degree_days")),
         ("rx1day", ""),
         ("Rx1day", "m"),
         ("R95pTOT", "mm"),
         ("tp", "m"),
+        ("snd", "m"),
         ("x", "m", "lwe_thickness_of_precipitation_amount"),
         ("x", "m", "sea_surface_wave_significant_height"),
         ("x", "m", "", "Greatest snow depth"),
@@ -22,6 +28,8 @@ EXAMPLES = {
     (kinds.HEIGHT, *FREE): [
         *(("x", units) for units in ("m", "ft", "m a.s.l.", "m NAVD88")),
         ("sea_level", "mm"),
+        ("sea_level", "0.01 m"),
+        ("snow_line", "m"),
         ("x", "cm", "", "Highest water level"),
         ("flow", "mm", "water_surface_height_above_reference_datum"),
     ],
@@ -29,6 +37,7 @@ EXAMPLES = {
         *((name, "") for name in ("TXx", "txxETCCDI", "tasmax", "tx_max")),
         ("x", "", "air_temperature"),
         ("x", "°F"),
+        ("x", "0.1 degC"),
     ],
     (kinds.RANGE, *POSITIVE): [("DTR", "K"), ("dtrETCCDI", "")],
     (kinds.COUNT, 0, 366): [
@@ -38,11 +47,17 @@ EXAMPLES = {
         ("x", "1", "number_of_days_with_air_temperature_below_threshold"),
     ],
     (kinds.COUNT, 0, 366 * 24): [("FD", "hours")],
+    (kinds.COUNT, 0, 12): [("x", "months")],
+    (kinds.EVENTS, *POSITIVE): [("x", "1", "", "Number of heat waves"), ("storm_count", "")],
     (kinds.SPELL, *POSITIVE): [("CDD", "days"), ("x", "d", "spell_length_of_days_with_frost")],
     (kinds.SHARE, 0, 100): [("R95pTOT", "%"), ("TX90p", "")],
-    (kinds.SHARE, 0, 1): [("TX90p", "1")],
+    (kinds.SHARE, 0, 1): [("TX90p", "1"), ("hurs", "1"), ("x", "1", "sea_ice_area_fraction")],
     (kinds.DATE, *FREE): [("last_frost", "", "day_of_year"), ("doy_max", "days")],
-    (kinds.SIGNED, *FREE): [("Rx1day_anomaly", "mm"), ("u", "m s-1", "eastward_wind")],
+    (kinds.SIGNED, *FREE): [
+        ("Rx1day_anomaly", "mm"),
+        ("u", "m s-1", "eastward_wind"),
+        ("water_balance", "mm"),
+    ],
     (kinds.UNKNOWN, *FREE): [("x", ""), ("x", "hPa"), ("x", "s-1"), ("tas", "1")],
 }
 
