@@ -78,6 +78,19 @@ def test_units_and_origins_change_results_only_by_the_conversion(
         np.testing.assert_allclose(after, before, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("response", ["learned", 0.5])
+@pytest.mark.parametrize("origin", [-500, 40])
+def test_a_stated_lower_bound_serves_as_the_zero_wherever_it_lies(response, origin):
+    found = []
+    for zero in (0, origin):
+        fit, how = converted("x", "m", origin=zero), {"bounds": (zero, None), "response": response}
+        levels = fit.return_level([2, 100], at=[0, 2], **how) - zero
+        event = fit.event(2020, counterfactual=-1, **how)[["change", "change_upper"]]
+        found.append([each.to_dataarray().values for each in (levels, event)])
+    for before, after in zip(*found, strict=True):
+        np.testing.assert_allclose(after, before, rtol=1e-5, atol=1e-6)
+
+
 def test_a_standard_name_is_read_saved_and_described(tmp_path):
     ds, _ = known_margins.draw("gev", 0)
     ds["y"] = known_margins.draw("gev", 1)[0].x - 60

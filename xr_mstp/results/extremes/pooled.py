@@ -132,10 +132,10 @@ class Pooled:
         """Draws (draw, n) of what is as rare at the `other` reading as `level` (n,) at its own."""
         old, new, response = self._at(reading), self._at(other), self.estimate.response
         found = level + new[0] - old[0] + (new[1] / old[1] - 1) * (level - old[0])
-        if response.zero == 0:  # a small amount shrinks toward zero, and is not shifted past it
-            means = [offsets + factors * response.mean for offsets, factors in (old, new)]
+        if np.isfinite(zero := response.zero):  # a small amount shrinks, and is not shifted past it
+            means = [offsets + factors * response.mean - zero for offsets, factors in (old, new)]
             ratio = np.minimum(*means) / np.maximum(*means)
-            found = np.maximum(found, level * ratio * ratio.clip(_LEAST_OF_SCALED))
+            found = np.maximum(found, zero + (level - zero) * ratio * ratio.clip(_LEAST_OF_SCALED))
         return self._bounded(found)
 
     def transform(
@@ -221,8 +221,7 @@ def _estimate(
         response = Response(mean, sd, lift, kind.lower, kind.upper)
         power, powers = response.learn(data, change, unseen, weights, _prior_of(kind))
     else:
-        zero = 0.0 if _needs_zero(rule.response) else -np.inf
-        response = Response(mean, sd, lift * (not rule.plain), zero)
+        response = Response(mean, sd, lift * (not rule.plain), _zero_of(rule))
         power = float(rule.response == "scale" if rule.plain else rule.response)
         powers = np.full(_REPLICATES, power)
 
@@ -254,8 +253,11 @@ def _prior_of(kind: Kind) -> tuple[float, float]:
     return _TEMPERATURE_PRIOR if kind.quantity == kinds.TEMPERATURE else _OTHER_PRIOR
 
 
-def _needs_zero(response: str | float) -> bool:
-    return response not in ("learned", "shift", 0)
+def _zero_of(rule: Rule) -> float:
+    """The value from which a stated response measures the mean; −∞ if it needs none."""
+    if rule.response in ("learned", "shift", 0):
+        return -np.inf
+    return 0.0 if rule.plain or np.isinf(rule.kind.lower) else rule.kind.lower
 
 
 def kind_in(rule: Rule, data: np.ndarray, label: str) -> Kind:
@@ -268,7 +270,7 @@ def kind_in(rule: Rule, data: np.ndarray, label: str) -> Kind:
         raise ValueError(
             f"{found}, beyond the bounds {kind.lower:g} to {kind.upper:g}. Give wider bounds."
         )
-    if _needs_zero(rule.response) and least < 0:
+    if least < _zero_of(rule):
         raise ValueError(
             f"{found}, and only an amount of 0 or more can scale. Leave out response, or let it "
             "'shift'."
