@@ -122,11 +122,12 @@ def against_the_right_power(name, fits):
     }
 
 
-def information_bound(name, prior_sd=0.55):
+def information_bound(name, prior=(0.75, 0.55)):
     """What not knowing the power must cost: the ratio of Cramér-Rao bounds on a change's SD.
 
     It is for an estimator that knows the margins to be one GEV in all cells, has our prior on the
-    power, and sees as many independent series as the zone's mean is worth.
+    power, and sees as many independent series as the zone's mean is worth. Its interval is as wide
+    as suits the power that it finds on average, which lies between the truth and the prior's mean.
     """
     (_, power, growth), root = TRUTHS[name], _root()
 
@@ -136,24 +137,24 @@ def information_bound(name, prior_sd=0.55):
         scale = scale * ratio**power
         return stats.genextreme(-shape, mean * ratio - scale * stats.genextreme.mean(-shape), scale)
 
-    truth = np.array([1.2, growth, 0.295, 0.12, power])
+    def bounds(power, free):
+        """The variances of the changes at 10 and 100 years, and that of the last parameter."""
+        truth, n = np.array([1.2, growth, 0.295, 0.12, power]), 4 + free
 
-    def gradient(of):
-        return np.array([of(truth + step) - of(truth - step) for step in 1e-5 * np.eye(5)]) / 2e-5
+        def gradient(of):
+            return np.array([of(truth + h) - of(truth - h) for h in 1e-5 * np.eye(5)]) / 2e-5
 
-    values = gev(truth, WARMING).ppf((np.arange(2000)[:, None] + 0.5) / 2000)
-    score = gradient(lambda each: gev(each, WARMING).logpdf(values)).reshape(5, -1)
-    information = score @ score.T / len(values) / np.mean(root @ root.T)
-    information[-1, -1] += prior_sd**-2
-    found = {}
-    for period in (10, 100):
-        level = gradient(lambda each, p=period: gev(each, np.array(BETWEEN)).isf(1 / p))
-        change = level[:, 1] - level[:, 0]
-        free, given = (
-            change[:n] @ np.linalg.solve(information[:n, :n], change[:n]) for n in (5, 4)
-        )
-        found[period] = np.sqrt(free / given)
-    return found
+        values = gev(truth, WARMING).ppf((np.arange(2000)[:, None] + 0.5) / 2000)
+        score = gradient(lambda each: gev(each, WARMING).logpdf(values)).reshape(5, -1)
+        information = score @ score.T / len(values) / np.mean(root @ root.T)
+        information[-1, -1] += prior[1] ** -2
+        covariance = np.linalg.inv(information[:n, :n])
+        levels = gradient(lambda each: gev(each, np.array(BETWEEN)).isf([[0.1], [0.01]]))
+        change = np.diff(levels)[:n, :, 0]
+        return np.diag(change.T @ covariance @ change), covariance[-1, -1]
+
+    found = power + (prior[0] - power) * bounds(power, True)[1] / prior[1] ** 2
+    return pd.Series(np.sqrt(bounds(found, True)[0] / bounds(power, False)[0]), [10, 100])
 
 
 if __name__ == "__main__":
