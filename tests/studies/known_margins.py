@@ -108,6 +108,19 @@ def run(name, replicates, curve="line"):
     return pd.DataFrame(rows)
 
 
+def passes(name, fits):
+    """The true chance of passing the levels at the record's ends, over the stated chance."""
+    found = xr.concat([fit.return_level([10, 100], at=list(BETWEEN)).level for fit in fits], "fit")
+    return pd.Series(
+        {
+            (when, period): period
+            * distribution(name, at).sf(found.sel(period=period, at=at)).mean()
+            for when, at in zip(("start", "end"), BETWEEN, strict=True)
+            for period in (10, 100)
+        }
+    )
+
+
 def against_the_right_power(name, fits):
     """Coverage in percent, its standard error, and the width over that with the power given."""
     learned, given = (
@@ -119,6 +132,7 @@ def against_the_right_power(name, fits):
         "covered, power given": 100 * given.covered.mean(),
         "standard error": 100 * learned.covered.sem(),
         "width": (learned.width.median() / given.width.median()),
+        "passes": passes(name, fits),
     }
 
 
@@ -168,7 +182,7 @@ if __name__ == "__main__":
         found[name] = against_the_right_power(name, fits)
     for what in found[options.truths[0]]:
         table = pd.DataFrame({name: each[what] for name, each in found.items()}).T
-        print(f"\nSynthetic data, 95% intervals: {what}")
-        print(table.round(2 if what == "width" else 0).to_string())
+        print(f"\nSynthetic data: {what}")
+        print(table.round(2 if what in ("width", "passes") else 0).to_string())
     bounds = {name: information_bound(name) for name in TRUTHS if TRUTHS[name].units == "mm"}
     print(f"\nThe width of a change, at the information bound\n{pd.DataFrame(bounds).T.round(2)}")
