@@ -15,9 +15,10 @@ if __name__ == "__main__":
         short = ds.mstp.fit(seed=1, **options)
         long = ds.mstp.fit(seed=2, chains=2, draws=1000, **options)
         print(name, "keeps", short.diagnostics().kept_draws.values, "draws")
+        # A level at its bound, as a season of 366 days, has next to no interval to divide by.
+        levels = long.return_level(100, tail="upper")
         for method in ("return_level", "level_change"):
             found, best = (getattr(fit, method)(100, tail="upper") for fit in (short, long))
-            # A level at its bound, as a season of 366 days, has next to no interval to divide by.
-            best = best.where(best.get("level", -np.inf) < best.upper)
+            best = best.where(levels.level < levels.upper)
             errors = np.square((found - best) / ((best.upper - best.lower) / 3.92)).mean() ** 0.5
             print(f"  {method}:", {key: round(each.item(), 2) for key, each in errors.items()})
