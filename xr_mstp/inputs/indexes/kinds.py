@@ -50,16 +50,8 @@ _FIRST_WORDS = {
     "amount": "kg g mg ug t tonne l litre liter ml gal mgal mgd cubic cfs cumec acre ha hectare "
     "kt kts kn knot mph ppm ppb",
 }
-_IN_A_DAY: dict[str, float] = {
-    "d": 1,
-    "day": 1,
-    "h": 24,
-    "hr": 24,
-    "hour": 24,
-    "min": 1440,
-    "minute": 1440,
-}
-_IN_A_DAY |= {"s": 86400, "second": 86400, "week": 1 / 7, "month": 12 / 366}
+_IN_A_DAY = {"month": 12 / 366, "week": 1 / 7, "d": 1, "day": 1, "h": 24, "hr": 24, "hour": 24}
+_IN_A_DAY |= {"min": 1440, "minute": 1440, "s": 86400, "second": 86400}
 _DEGREES = re.compile(
     r"k|kelvin|℃|℉|(deg(ree)?s?\.?[ _]?|[°º] ?)?(c|f|k|celsius|fahrenheit)", re.IGNORECASE
 )
