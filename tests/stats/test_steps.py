@@ -104,3 +104,11 @@ def test_smoothness_is_the_autocorrelation_of_changes():
     # Centring the changes biases it by up to 1 / T.
     np.testing.assert_allclose(found.size, [-0.5, 0], atol=4 / np.sqrt(means.size) + 1 / YEARS.size)
     assert found.chance[1] < 1e-9 and found.chance[0] > 0.5
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_ordinary_end_beside_a_few_wild_years_is_not_odd(order):
+    values = np.random.default_rng(0).normal(size=(400, YEARS.size))
+    values[:, 1:6] += [8, 7, 5, 3, 1]
+    chance = zone_means.odd_years(values[:, ::order], YEARS).chance[:, ::order]
+    assert np.sum(chance[:, 0] < 0.01) <= most(len(values), 0.01)

@@ -11,11 +11,12 @@ from xr_mstp.stats.rows import (
     lag_correlation,
     log_unexplained,
     mean_of,
+    median_of,
     polynomials,
     ranks,
 )
 
-_MOST_DEGREE = 12
+_MOST_DEGREE, _NEAR_END = 12, 10
 # Changes in noise whose lag-1 autocorrelation is φ have the autocorrelation −(1 − φ) / 2. It is
 # −0.5 for independent years and 0 for a running mean. This is for φ = 0.3, as in temperature.
 _PERSISTENT = -0.35
@@ -47,6 +48,11 @@ def odd_years(means: np.ndarray, years: np.ndarray) -> Tested:
     bic = log_unexplained(fits.shares, count) + degrees * np.log(count)
     shapes = fits.shapes * (degrees <= np.maximum(bic.argmin(axis=0), 1))[..., None]
     residuals = means - fits._replace(shapes=shapes).curves()
+    # A few wild years bend the curve far off beyond them, so an end must stand out from both.
+    for steps in (order - 1, order[:, -1:] - order):
+        apart = means - median_of(np.where(steps <= _NEAR_END, inner, np.nan))[:, None]
+        least = np.clip(residuals, np.minimum(apart, 0), np.maximum(apart, 0))
+        residuals = np.where(ends & (steps == 0), least, residuals)
     scaled = residuals / np.sqrt(1 + ends * np.sum(shapes**2, axis=0))
 
     chance, outer = np.ones(means.shape), np.maximum(count // 4, 1)[:, None]
