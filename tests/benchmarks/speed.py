@@ -121,17 +121,20 @@ def default_sweep(ds):
         spent.append(time if arguments[-1] == 0 else 0.0)
 
     with patch.object(layered, "run_sweeps", timed), warnings.catch_warnings(action="ignore"):
-        zone = ds.mstp.fit(zones="S", seed=1, chains=1, draws=1000)._contents.outcomes[0].zone
+        fit = ds.mstp.fit(zones="S", seed=1, chains=10, draws=100)  # longer chains sweep otherwise
+    zone = fit._contents.outcomes[0].zone
     (n_years, n, size), k, ones = zone.values.shape, zone.n_splines, np.ones
     errors = ones((size, n * n_years))
-    pairs = [
+    each_sweep = [
         *4 * [(ones((size, n, k)), ones((size, k, n_years)))],  # errors twice, lags and pulls
         *2 * [(ones((size, size)), errors)],  # Σ⁻¹ e
-        *5 * [(errors, errors.copy().T)],  # scatters for φ, Σ and the Matérn moves
-        (ones((size, n, n)), ones((size, n, n_years))),  # splitting the fields anew
+        *3 * [(errors, errors.copy().T)],  # scatters for φ and Σ
     ]
-    triples = 200 * [(a, b, a @ b) for a, b in pairs]
-    floor = seconds(lambda: [np.matmul(*each) for each in triples], 10, process_time)[0] / 200
+    matern = [*2 * [(errors, errors.copy().T)], (ones((size, n, n)), ones((size, n, n_years)))]
+    period = layered._MATERN_PERIOD
+    triples = 30 * [(a, b, a @ b) for a, b in period * each_sweep + matern]
+    floor = seconds(lambda: [np.matmul(*each) for each in triples], 10, process_time)[0]
+    floor /= 30 * period
     sweep = sum(spent) / 1000
     print(f"The default's sweep ({1e3 * sweep:.2f} ms) over its bare products: {sweep / floor:.1f}")
 

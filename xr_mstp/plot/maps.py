@@ -178,10 +178,12 @@ def _number(value: float, _: int) -> str:
 
 def _crosses(ax: Any, places: Places, gauges: np.ndarray) -> None:
     """Mark the gauges; the more there are, the smaller."""
+    from matplotlib.patheffects import withStroke
+
     shift, style = _placing(ax, places, "gauges")
     size = np.clip(1000 / len(gauges), 1.5, 12)
-    style |= {"marker": "P", "edgecolors": "white", "linewidths": 0.25}  # shows on dark cells too
-    ax.scatter(*(gauges - shift).T, 1.5 * size, "black", zorder=4, **style)
+    style["path_effects"] = [withStroke(linewidth=1.1, foreground="white")]  # for dark cells
+    ax.scatter(*(gauges - shift).T, size, "black", marker="+", linewidths=0.5, zorder=4, **style)
 
 
 def _dots(cells: Any, places: Places, marked: np.ndarray, spacing: float) -> None:
