@@ -140,8 +140,9 @@ class Fit(
         Dataset
             Over (zone,): `converged`, which speaks of what `converge` asked for. `mc_error` is the
             trends' Monte Carlo error in posterior SDs, as a root mean square over the series, and
-            `mc_error_max` that of the worst. `mc_error_sd` is the relative error of their SDs, and
-            `mc_error_thirds` that of trends over the first or last third of the record.
+            errs a little high on purpose. `mc_error_max` is that of the worst, `mc_error_sd` the
+            relative error of their SDs, and `mc_error_thirds` that of trends over the first or last
+            third of the record.
             Also `rhat_max` and `ess_min` over all parameters, `n_cells`, `n_series`, `n_splines`,
             `first_year`, `last_year`, `draws` (of each chain), `kept_draws` and `vecchia` (which
             spatial factor ran). Over (parameter, zone): `rhat`, `ess` and `parameter_converged`;
