@@ -36,11 +36,12 @@ def assert_mean_of(found, draws):
     assert abs(z).max() < limit(z.size, ess(draws).min() - 1)
 
 
-def assert_sd_of(found, draws):
-    """The same for their SD."""
+def assert_sd_of(found, draws, departures=np.inf):
+    """The same for their SD. One `found` from so many `departures` a draw has an error too."""
     draws = np.asarray(draws, float)
     sd, error = moments(draws)[1]
-    z = np.log(np.asarray(found) / sd) / (error / sd)
+    own = (2 * departures * draws.shape[0] * draws.shape[1]) ** -0.5
+    z = np.log(np.asarray(found) / sd) / np.hypot(error / sd, own)
     assert abs(z).max() < limit(z.size, ess(draws).min() - 1)
 
 

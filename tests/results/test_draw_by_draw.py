@@ -14,6 +14,7 @@ from tests.results.by_hand import (
     with_posterior,
     zone_fit,
 )
+from xr_mstp.sampler.recording import departures_for
 
 YEARS = np.arange(1971, 2011)
 TAILS = [0.025, 0.975]
@@ -41,22 +42,24 @@ def with_t_values(fit, t, increase):
     return with_posterior(fit, curve_mean=curve_mean, prob_increase=increase)
 
 
-def test_a_periods_trends_are_the_slopes_of_the_drawn_curves(fit):
+def test_a_periods_trends_are_the_slopes_of_the_drawn_curves(ds):
+    """Two chains are too few to estimate the error of their own SD."""
+    fit = quick(ds, zones="W", chains=8, draws=100, warmup=60)
     years = np.arange(1976, 2002)
     slopes = np.einsum(
         "t,dtnp->dnp", np.polyfit(years / 10, np.eye(26), 1)[0], locations(fit, years)
     )
     plain, found = with_moments_of_draws(fit), on_cells(fit.summary(1976, 2001), fit)
     assert_sums_up(on_cells(plain.summary(1976, 2001), fit), slopes)
-    assert_mean_of(found.trend, np.split(slopes, 2))
-    assert_sd_of(found.trend_sd, np.split(slopes, 2))
+    assert_mean_of(found.trend, np.split(slopes, 8))
+    assert_sd_of(found.trend_sd, np.split(slopes, 8), departures_for(fit.settings))
     assert_sums_up(found, found.trend.values + found.trend_sd.values * stats.zscore(slopes, ddof=1))
     areas = np.cos(np.deg2rad(zone_fit(fit).zone.lat))
     mean = np.average(slopes, axis=1, weights=areas)
     assert_sums_up(plain.zone_trend(start=1976, end=2001).squeeze("zone"), mean)
     found = fit.zone_trend(start=1976, end=2001).squeeze("zone")
-    assert_mean_of(found.trend, np.split(mean, 2))
-    assert_sd_of(found.trend_sd, np.split(mean, 2))
+    assert_mean_of(found.trend, np.split(mean, 8))
+    assert_sd_of(found.trend_sd, np.split(mean, 8))
 
 
 def test_the_fitted_location_and_its_band_are_those_of_the_drawn_curves(fit):

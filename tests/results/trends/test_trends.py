@@ -7,6 +7,7 @@ from scipy import stats
 import xr_mstp
 from tests.fits import ZONES, cell_of, quick, small
 from tests.montecarlo import assert_mean_of, assert_sd_of, assert_share_of, limit, z_scores
+from xr_mstp.sampler.recording import departures_for
 from xr_mstp.stats.false_discovery import discovered, sign_p_values
 
 
@@ -22,7 +23,7 @@ def test_the_default_summary_agrees_with_the_draws(fit):
     draws = draws_of(fit)
     summary = at_cells(fit.summary(), draws).transpose("cell", ...)
     assert_mean_of(summary.trend, draws)
-    assert_sd_of(summary.trend_sd, draws)
+    assert_sd_of(summary.trend_sd, draws, departures_for(fit.settings))
     np.testing.assert_allclose(summary.t_value, summary.trend / summary.trend_sd)
     beyond = draws < summary.trend_lower, draws > summary.trend_upper
     assert_share_of(0.025, np.stack(beyond, axis=-1))
