@@ -64,7 +64,7 @@ class Cube:
             With NaN gaps, and mended by `clean`. For lazy or dask-backed input, a dask array of
             one chunk a member.
         """
-        return self._cleaned(self.stored(points, lazy))
+        return self._cleaned(self.stored(points, lazy), np.asarray(points, dtype=np.intp))
 
     def stored(self, points: np.ndarray, lazy: bool = False) -> Any:
         """As `take`, but only unpacked: nothing is mended, and nothing warns."""
@@ -88,7 +88,7 @@ class Cube:
         """
         dims = self.layout.grid_dims
         parts = [self._numbers(v.copy(deep=False), dims, Packing.of(v)) for v in self.variables]
-        return self._cleaned(_stack(parts, point_chunks="auto"))
+        return self._cleaned(_stack(parts, point_chunks="auto"), slice(None))
 
     def count_with_data(self, points: np.ndarray) -> int:
         """Count the points that have any value; all of them if only dask could tell."""
@@ -99,13 +99,14 @@ class Cube:
         parts = np.array_split(points, 1 + size // _SLAB_BYTES)
         return sum(int((~np.isnan(self.stored(p))).any(axis=(0, 1, 3)).sum()) for p in parts)
 
-    def _cleaned(self, values: Any) -> Any:
+    def _cleaned(self, values: Any, points: np.ndarray | slice) -> Any:
         layout = self.layout
         calendar = calendar_of(layout.coords.get(layout.time_dim))
         kinds = kinds_of(layout)
         named = zip(layout.indexes, self.variables, kinds, strict=True)
         indexes = tuple(Declared.of(name, v, calendar, kind[1:3]) for name, v, kind in named)
-        mend = partial(_clean, years=layout.years, indexes=indexes, kinds=kinds, units=layout.units)
+        places = np.column_stack([layout.lat[points], layout.lon[points]])
+        mend = partial(_clean, layout.years, places, indexes, kinds, layout.units)
         if isinstance(values, np.ndarray):
             return mend(values)
         return values.map_blocks(mend, meta=np.empty((0,) * values.ndim))
@@ -122,14 +123,18 @@ class Cube:
 
 
 def _clean(
-    values: np.ndarray,
     years: np.ndarray,
+    places: np.ndarray,
     indexes: tuple[Declared, ...],
     kinds: Sequence[Kind],
     units: Sequence[str],
+    values: np.ndarray,
+    block_info: Any = None,
 ) -> np.ndarray:
     """As `clean`, and warn of a count in the units of what it counts, which xarray hands on."""
-    values = clean(values, years, indexes)
+    if block_info:  # dask says which of the points this chunk has
+        places = places[slice(*block_info[0]["array-location"][2])]
+    values = clean(values, years, places, indexes)
     for index, kind, unit, own in zip(
         indexes, kinds, units, np.moveaxis(values, -1, 0), strict=True
     ):

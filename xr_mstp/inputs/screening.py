@@ -12,7 +12,7 @@ from xr_mstp.stats.slopes import fit_lines
 _ROUNDING = 2e-7  # spread, relative to a series' size, that float32 storage alone can cause
 _DEPENDENT = 1e-8  # share of variance left unexplained below which a relation is exact
 # A series with one value in this share of its years has no noise to speak of, and upsets its zone.
-_NEARLY_CONSTANT = 0.8
+NEARLY_CONSTANT = 0.8
 
 
 class Status(IntEnum):
@@ -32,7 +32,6 @@ def screen(
     indexes: Sequence[str],
     min_coverage: float = 0.66,
     where: str = "",
-    halo: bool = False,
 ) -> np.ndarray:
     """Give the `Status` of each cell of one zone.
 
@@ -49,8 +48,6 @@ def screen(
         needs in every index.
     where : str
         For messages, such as "zone S".
-    halo : bool
-        Whether the cells only add to a zone, so that their indexes may follow from each other.
 
     Returns
     -------
@@ -59,14 +56,10 @@ def screen(
     Raises
     ------
     ValueError
-        For infinities, and indexes that follow exactly from others.
+        For infinities.
     """
     _check_arguments(values, indexes, min_coverage, where)
-    years = np.asarray(years)
-    status = _cell_rule(values, years, min_coverage)
-    if not halo and (fitted := status == Status.FITTED).any():
-        _check_independent(values[:, fitted], years, indexes, where)
-    return status
+    return _cell_rule(values, np.asarray(years), min_coverage)
 
 
 def _cell_rule(
@@ -96,25 +89,23 @@ def screen_series(
     min_coverage: float = 0.66,
     where: str = "",
     enough_years: int | None = None,
-    halo: bool = False,
 ) -> np.ndarray:
     """Give the `Status` (cell, index) of each series of one zone, as `screen` does of cells.
 
     Each index is judged as if it were alone, and so by its own record in the zone. A series with
     `enough_years` needs no share of that record. One that is nearly constant counts as constant.
-    In a `halo`, indexes may follow from each other, since they do not in its zone.
     """
     _check_arguments(values, indexes, min_coverage, where)
     years = np.asarray(years)
     each = np.moveaxis(values, 2, 0)[..., None]
     status = np.column_stack([_cell_rule(own, years, min_coverage, enough_years) for own in each])
-    sameness = _sameness(values)
-    status[(status == Status.FITTED) & (sameness >= _NEARLY_CONSTANT)] = Status.CONSTANT
-    telling = (status == Status.FITTED) & (sameness < 0.5)  # the others can agree by chance
-    if not halo and (there := np.flatnonzero(telling.any(axis=0))).size:
-        kept = np.where(telling, values, np.nan)[:, telling.any(axis=1)][..., there]
-        _check_independent(kept, years, [indexes[place] for place in there.tolist()], where)
+    status[(status == Status.FITTED) & (_sameness(values) >= NEARLY_CONSTANT)] = Status.CONSTANT
     return status
+
+
+def telling(values: np.ndarray) -> np.ndarray:
+    """`values` without the series that mostly have one value, and so can agree by chance."""
+    return np.where(_sameness(values) < 0.5, values, np.nan)
 
 
 def _sameness(values: np.ndarray) -> np.ndarray:
@@ -187,10 +178,14 @@ def _shared_residuals(values: np.ndarray, years: np.ndarray) -> tuple[np.ndarray
     return _residuals(np.where(complete[..., None], values, np.nan), years), freedom
 
 
-def _check_independent(
-    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], where: str
+def check_independent(
+    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], where: str = ""
 ) -> None:
     """Refuse indexes that follow exactly from others, in the cells that have them all."""
+    if not (there := ~np.isnan(values).all(axis=0)).any():
+        return
+    values = values[:, there.any(axis=1)][..., there.any(axis=0)]
+    indexes = np.compress(there.any(axis=0), indexes).tolist()
     _check_no_copies(values, years, indexes, where)
     covers = ~np.isnan(values).all(axis=0)
     for cover in np.unique(covers, axis=0):

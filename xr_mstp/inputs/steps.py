@@ -133,8 +133,11 @@ def zone_arrays(
     found = screen(values, labels.years, labels.indexes, settings, labels.where)
     if not (cells := found.status == Status.FITTED).any():
         return found, None
+    own = found.values[:, cells]
+    judged = screening.telling(own) if settings.preset.by_series else own
+    screening.check_independent(judged, labels.years, labels.indexes, labels.where)
     if labels.controls is not None and labels.control_names:
-        rows = ~np.isnan(found.values[:, cells]).all(axis=(1, 2))
+        rows = ~np.isnan(own).all(axis=(1, 2))
         used = labels.controls[rows], labels.years[rows], labels.clock[rows]
         check_controls(labels.control_names, *used, labels.where)
     values, chosen, reach = _with_halo(found.values, cells, beyond, labels, settings)
@@ -157,7 +160,7 @@ def _with_halo(
     if np.isnan(beyond).all():
         return own, cells, 0.0
     where = f"the halo of {labels.where}"
-    found = screen(beyond, labels.years, labels.indexes, settings, where, halo=True)
+    found = screen(beyond, labels.years, labels.indexes, settings, where)
     if not (usable := np.flatnonzero(found.status == Status.FITTED)).size:
         return own, cells, 0.0
     both, cells = np.hstack([own, found.values[:, usable]]), np.append(cells, fitted.size + usable)
@@ -168,19 +171,14 @@ def _with_halo(
 
 
 def screen(
-    values: np.ndarray,
-    years: np.ndarray,
-    indexes: Sequence[str],
-    settings: Settings,
-    where: str,
-    halo: bool = False,
+    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], settings: Settings, where: str
 ) -> Screened:
     """Decide what can be fitted: series by series, or cell by cell, as the preset has it."""
     share, about = settings.min_coverage, (values, years, indexes)
     if not settings.preset.by_series:
-        status = screening.screen(*about, share, where, halo)
+        status = screening.screen(*about, share, where)
         return Screened(values, status, None, screening.indexes_at_fault(*about, status, share))
-    series = screening.screen_series(*about, share, where, settings.enough_years, halo)
+    series = screening.screen_series(*about, share, where, settings.enough_years)
     kept = np.where(series == Status.FITTED, values, np.nan)
     lost = np.nonzero(np.isin(series, (Status.TOO_FEW_YEARS, Status.CONSTANT)))[1]
     at_fault = tuple(indexes[place] for place in np.sort(lost).tolist())

@@ -49,8 +49,8 @@ def repeating(values: np.ndarray) -> np.ndarray:
     return np.array(found)
 
 
-def parted(values: np.ndarray) -> np.ndarray:
-    """The `values` with that noise in the `repeating` indexes; the same in every chain."""
-    if not (chosen := repeating(values)).any():
+def parted(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The `values` with that noise in the `chosen` indexes (P,); the same in every chain."""
+    if not chosen.any():
         return values
     return values + BLUR * chosen * np.random.default_rng(0).standard_normal(values.shape)

@@ -1,6 +1,7 @@
 """One chain on one zone, and the new noise and the densities that its draws give."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from xr_mstp.model.settings import Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.families import Family, SpatialLayout, Walk, family_of
 from xr_mstp.sampler.posterior import Posterior
-from xr_mstp.sampler.recording import Chain, Recorder, follow_on
+from xr_mstp.sampler.recording import Chain, Recorder, StepName, follow_on, taken
 
 Report = Callable[[float], None]
 
@@ -61,7 +62,7 @@ class Sampler:
             warm_up = walk.warm_up(self.rng) if afresh else ()
             for _ in itertools.chain(warm_up, recorder.add(walk.draw(self.rng, length), group)):
                 report(1.0)
-        latest = recorder.finish()
+        latest = recorder.finish(self.chain.steps)
         self.chain = latest if afresh else follow_on(self.chain, latest)
         return self.chain
 
@@ -88,17 +89,21 @@ def run_chain(
         values = np.round(values * 2.0**20) / 2.0**20
     groups, recorder = index_groups(values, settings.parts.joint), Recorder(zone, settings)
     sweeps, total, walks = 0, len(groups) * (settings.warmup + settings.draws), []
+    steps = defaultdict[StepName, np.ndarray](lambda: np.zeros(n_series.size))
     for group in groups:
         model = noise_for(settings, n_series[group], mostly_zero[group])
         about = wide, spatial.of(group), settings, model, mostly_zero[group], layout.of(group)
         walk = family_of(settings.preset).walk(rng, values[..., group], *about)
+        steps["gaussian"][group] = mostly_zero[group] & (model != settings.parts)
+        for name, numbers in walk.steps.items():
+            steps[name][group] = numbers
         blocks = walk.draw(rng, settings.draws)
         for count in itertools.chain(walk.warm_up(rng), recorder.add(blocks, group)):
             sweeps += count
             report(sweeps / total)
         if settings.doublings:
             walks.append((group, walk))
-    return Sampler(rng, zone, settings, walks, recorder.finish())
+    return Sampler(rng, zone, settings, walks, recorder.finish(taken(steps, n_series > 0)))
 
 
 def replicate(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xr_mstp.model.settings import Preset
 from xr_mstp.model.zone import Zone
@@ -14,7 +15,7 @@ from xr_mstp.sampler.layered import run as layered_run
 from xr_mstp.sampler.layered.kriging_order import opening_years
 from xr_mstp.sampler.layered.posterior import LayeredPosterior
 from xr_mstp.sampler.posterior import Posterior
-from xr_mstp.sampler.recording import Block
+from xr_mstp.sampler.recording import Block, StepName
 from xr_mstp.sampler.separable import density as separable_density
 from xr_mstp.sampler.separable import run as separable_run
 
@@ -24,6 +25,8 @@ SpatialLayout = geometry.Geometry | kriging_order.KrigingOrder
 
 class Walk(Protocol):
     """One chain on one group of indexes."""
+
+    steps: dict[StepName, ArrayLike]  # a number for all its indexes, or for each
 
     def warm_up(self, rng: np.random.Generator) -> Iterator[int]:
         """Tune the chain, yielding the length of each block of sweeps."""

@@ -1,7 +1,7 @@
 """A zone's chains, merged and diagnosed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from xr_mstp.model.noise.skewt import mean_shift
 from xr_mstp.model.settings import Preset, Settings
 from xr_mstp.model.zone import Zone, axes
 from xr_mstp.sampler.convergence import LIMITS, Errors, diagnose, monte_carlo_errors
-from xr_mstp.sampler.recording import MATERN, Chain
+from xr_mstp.sampler.recording import MATERN, Chain, Steps
 
 PARAMETERS = (
     "zone_mean",
@@ -68,6 +68,7 @@ class Posterior:
     skew_share: float = 1.0
     stride: int = 1  # the chains ran this many times the settings' draws, and were thinned so
     converge: str = "all"
+    steps: Steps = field(default_factory=dict)  # that any chain took
 
     # What `rhat` and `ess` are of: the trend, and then the parameters.
     names: ClassVar[tuple[str, ...]] = ("trend", *PARAMETERS)
@@ -199,6 +200,11 @@ def merge(
     if chains[0].pairs.size:
         trend = np.stack([chain.pairs for chain in chains])
     trend = trend.reshape(-1, *zone.present.shape)
+    steps: Steps = {
+        name: np.max([each.steps[name] for each in chains if name in each.steps], axis=0).tolist()
+        for chain in chains
+        for name in chain.steps
+    }
     return kind(
         **{name: np.stack([chain.kept[name] for chain in chains]) for name in draws},
         curves=np.stack([chain.curves for chain in chains]),
@@ -214,6 +220,7 @@ def merge(
         neighbors=settings.neighbors_for(len(zone.lat)),
         skew_share=kind.skew_share_of(settings.preset),
         stride=chains[0].stride,
+        steps=steps,
     )
 
 

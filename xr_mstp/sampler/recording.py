@@ -1,8 +1,8 @@
 """What a chain keeps of its sweeps, whichever sweep it runs."""
 
 import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,29 @@ MATERN = ("range", "smoothness", "spatial_fraction")
 _BY_GROUP = ("df", *MATERN, "spline_covariance", "own_slope_share")
 # Where chains are short, pairs of further trends are drawn beside them, up to about this many.
 _PAIRS, _MOST_DEPARTURES = 1200, 4
+
+# The steps that a zone's data decide. A chain records a number for each index, which is 0 if the
+# step did not touch it. Saved fits hold these names, and docs/saving.md says what each number is.
+StepName = Literal[
+    "gaussian",
+    "mean_slope",
+    "blur",
+    "late_entry",
+    "caution",
+    "wide_slope",
+    "least_bends",
+    "shared_bends",
+    "bands",
+    "coarse",
+    "spline_df",
+]
+Steps = Mapping[StepName, list[float]]
+
+
+def taken(steps: Mapping[StepName, ArrayLike], present: ArrayLike) -> Steps:
+    """Those `steps` that touched any of the `present` (P,) indexes, with a number for each."""
+    found = {name: np.where(present, each, 0.0) for name, each in steps.items()}
+    return {name: each.tolist() for name, each in found.items() if each.any()}
 
 
 class Block(NamedTuple):
@@ -44,6 +67,7 @@ class Chain(NamedTuple):
     curve_covariance: np.ndarray  # (n, P, L, L) over every draw
     refused: np.ndarray  # (3,) after warm-up
     stride: int  # the chain has made this many draws for each that it holds
+    steps: Steps
 
 
 def block_lengths(sweeps: int, n_values: int) -> list[int]:
@@ -179,8 +203,8 @@ class Recorder:
         found = shares @ np.stack([means, squares])
         self.batches[:, :, :, group] += np.moveaxis(found, 3, 0)
 
-    def finish(self) -> Chain:
-        """The chain, once every draw has been added."""
+    def finish(self, steps: Steps) -> Chain:
+        """The chain that took those `steps`, once every draw has been added."""
         shift, squares = (each / (self.draws * self.stride) for each in (self.sums, self.squares))
         return Chain(
             self.parameters,
@@ -193,6 +217,7 @@ class Recorder:
             squares - shift[..., :, None] * shift[..., None, :],
             self.refused,
             self.stride,
+            steps,
         )
 
 
@@ -216,4 +241,5 @@ def follow_on(first: Chain, second: Chain) -> Chain:
         within + apart[..., :, None] * apart[..., None, :],
         first.refused + second.refused,
         2 * first.stride,
+        first.steps,
     )

@@ -8,8 +8,9 @@ higher for values up to 366, since spells of days can run long, and for indexes 
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -238,19 +239,35 @@ class Declared:
         return cls(name, valid_range(variable), length if dated else 0, *numbers, holder)
 
 
-def clean(values: np.ndarray, years: np.ndarray, indexes: tuple[Declared, ...]) -> np.ndarray:
-    """Give a mended copy of `values`, shape (member, year, point, index)."""
+# From marks (year, series) to a sentence on where the first of them is.
+_Locate = Callable[[np.ndarray], str]
+
+
+def _located(years: np.ndarray, places: np.ndarray, marks: np.ndarray) -> str:
+    """A fit also reads the zones about those asked for, so a value may lie where nobody looks."""
+    row, column = np.argwhere(marks)[0]
+    lat, lon = places[column % len(places)]
+    at = "" if np.isnan(lat) else f" at lat {lat:.5g}, lon {lon:.5g}"
+    return f" {'One' if marks.sum() > 1 else 'It'} is{at} in {years[row]}."
+
+
+def clean(
+    values: np.ndarray, years: np.ndarray, places: np.ndarray, indexes: tuple[Declared, ...]
+) -> np.ndarray:
+    """Give a mended copy of `values` (member, year, point, index), at `places` (point, 2)."""
     order, cleaned = np.argsort(years), np.empty(values.shape)
     for position, index in enumerate(indexes):
         by_year = np.moveaxis(values[..., position], 1, 0)[order]
-        series = _mended(by_year.reshape(years.size, -1), years[order], index)
+        series = _mended(by_year.reshape(years.size, -1), years[order], places, index)
         np.moveaxis(cleaned[..., position], 1, 0)[order] = series.reshape(by_year.shape)
         for member in cleaned[..., position]:
-            refuse_fills(member, index)
+            refuse_fills(member, index, locate=partial(_located, years, places))
     return cleaned
 
 
-def refuse_fills(series: np.ndarray, index: Declared, yearly: bool = True) -> None:
+def refuse_fills(
+    series: np.ndarray, index: Declared, yearly: bool = True, locate: _Locate = lambda marks: ""
+) -> None:
     """Raise ValueError if (year, series) hold a fill value that is not declared.
 
     Values that are not `yearly` series, such as weights, can have any distribution, so only the
@@ -258,8 +275,9 @@ def refuse_fills(series: np.ndarray, index: Declared, yearly: bool = True) -> No
     """
     if (fill := (find_fill if yearly else _customary_fill)(_unvouched(series, index))) is not None:
         raise ValueError(
-            f"{index.name!r} holds {fill:g}, which looks like a fill value that is not declared. "
-            f"Declare it: set {index.attrs}['missing_value'] = {fill!r}. If it is a true value, "
+            f"{index.name!r} holds {fill:g}, which looks like a fill value that is not declared."
+            f"{locate(np.isclose(series, fill, rtol=1e-7, atol=0))} Declare it: set "
+            f"{index.attrs}['missing_value'] = {fill!r}. If it is a true value, "
             f"{_vouch(index, fill)}"
         )
 
@@ -278,7 +296,9 @@ def onto_bounds(values: np.ndarray, bounds: tuple[float, float], step: float) ->
     return np.where(np.isinf(values), values, values.clip(low, high)) if near else values
 
 
-def find_invalid(values: np.ndarray, index: Declared) -> tuple[np.ndarray, str]:
+def find_invalid(
+    values: np.ndarray, index: Declared, locate: _Locate = lambda marks: ""
+) -> tuple[np.ndarray, str]:
     """Mark the values outside the valid range, and give any doubt about that as a message.
 
     xarray hands attributes on, so a yearly sum may carry the range of its daily values, and
@@ -302,8 +322,8 @@ def find_invalid(values: np.ndarray, index: Declared) -> tuple[np.ndarray, str]:
     # A value could be a record, unless it is far off, or negative where nothing else is.
     if (near := beyond[(gaps <= 3 * spread) & ((beyond >= 0) | (least < 0))]).size:
         return outside, (
-            f"{index.name!r} holds {near[-1]:g}, {where}, which is read as a gap. If it is a "
-            f"true value, {remedy}"
+            f"{index.name!r} holds {near[-1]:g}, {where}, which is read as a gap."
+            f"{locate(values == near[-1])} If it is a true value, {remedy}"
         )
     return outside, ""
 
@@ -329,11 +349,13 @@ def _warn_of_masked_values(series: np.ndarray, index: Declared) -> None:
             )
 
 
-def _mended(series: np.ndarray, years: np.ndarray, index: Declared) -> np.ndarray:
+def _mended(
+    series: np.ndarray, years: np.ndarray, places: np.ndarray, index: Declared
+) -> np.ndarray:
     """Mend one index's (year, series), in ascending years."""
-    name = index.name
+    name, locate = index.name, partial(_located, years, places)
     _warn_of_masked_values(series, index)
-    invalid, message = find_invalid(series, index)
+    invalid, message = find_invalid(series, index, locate)
     series = np.where(invalid, np.nan, series)
     if message:
         notify(message)
@@ -347,9 +369,9 @@ def _mended(series: np.ndarray, years: np.ndarray, index: Declared) -> np.ndarra
         notify(
             f"{name!r} is exactly 0 in {', '.join(map(str, listed[:5]))}"
             f"{' and later' if listed.size > 5 else ''}, in {zeros.any(axis=0).sum()} series "
-            "that otherwise stay far from 0. These are read as gaps, since a sum over missing "
-            "days gives 0. Compute the sums with skipna=False, also for indexes where 0 does not "
-            f"stand out. If the zeros are true, {_vouch(index, 0)}"
+            f"that otherwise stay far from 0.{locate(zeros)} These are read as gaps, since a sum "
+            "over missing days gives 0. Compute the sums with skipna=False, also for indexes where "
+            f"0 does not stand out. If the zeros are true, {_vouch(index, 0)}"
         )
         series = np.where(zeros, np.nan, series)
     judged = _unvouched(series, index)
@@ -361,7 +383,8 @@ def _mended(series: np.ndarray, years: np.ndarray, index: Declared) -> np.ndarra
     elif (doubt := find_doubtful(judged)) is not None and find_fill(judged) is None:
         value, low, high = doubt
         notify(
-            f"{name!r} holds {value:g} among values from {low:g} to {high:g}. It is read as data. "
+            f"{name!r} holds {value:g} among values from {low:g} to {high:g}."
+            f"{locate(series == value)} It is read as data. "
             f"If it is a fill value, set ds[{name!r}].attrs['missing_value'] = {value!r}. "
             f"If it is true, {_vouch(index, value)}"
         )

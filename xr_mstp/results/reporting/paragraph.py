@@ -125,7 +125,7 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
     if lost := sum(np.isin(each, unfit).sum() for each in series):
         yield (
             f"We fitted {sum(zone.present.sum() for zone in zones):,} series and left out {lost:,} "
-            f"that were nearly constant (one value in {_percent(screening._NEARLY_CONSTANT)} of "
+            f"that were nearly constant (one value in {_percent(screening.NEARLY_CONSTANT)} of "
             f"their years) or too short; a series needed {needed} of its index's record in the "
             "zone."
         )

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xr_mstp.inputs.axes.layout import Layout
 from xr_mstp.inputs.covariates import Covariate
 from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.inputs.runs import Pool
+from xr_mstp.model.degenerate import near_zero, repeating
 from xr_mstp.model.settings import Preset, Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.results.core.contents import Contents
@@ -23,6 +25,7 @@ from xr_mstp.running.tasks import Outcome
 from xr_mstp.sampler.convergence import Errors
 from xr_mstp.sampler.families import family_of
 from xr_mstp.sampler.posterior import Posterior
+from xr_mstp.sampler.recording import StepName, Steps, taken
 
 FORMAT_VERSION = 4
 
@@ -142,6 +145,7 @@ POSTERIOR = {
     "own_slope_share": "own_slope_share",
     "mc_errors": "mc_errors",
     "converge": "converge",
+    "steps": "steps",
 }
 # What a fit of format 1 meant by the settings that it lacks. The rest count only if layered. The
 # settings that formats 2 and 3 lack have defaults that mean what they did.
@@ -204,7 +208,7 @@ def from_tree(tree: xr.DataTree) -> Contents:
     covariate = _series(known) if (known := json.loads(tree.attrs["covariate"])) else None
     count = layout.n_members * len(zoning.labels)
     groups = (tree[f"outcome_{number}"].to_dataset() for number in range(count))
-    outcomes = tuple(_outcome(ds, family_of(preset).posterior, covariate) for ds in groups)
+    outcomes = tuple(_outcome(ds, settings, covariate) for ds in groups)
     controls = tuple(map(_series, json.loads(tree.attrs.get("controls", "[]"))))
     version = tree.attrs["xr_mstp_version"]
     pool = (saved := json.loads(tree.attrs.get("pool", "null"))) and Pool(saved[0], tuple(saved[1]))
@@ -225,8 +229,8 @@ def _series(record: dict[str, Any]) -> Covariate:
     return Covariate(**_fields(COVARIATE, record | arrays))
 
 
-def _outcome(ds: xr.Dataset, kind: type[Posterior], covariate: Covariate | None) -> Outcome:
-    saved = json.loads(ds.attrs["outcome"])
+def _outcome(ds: xr.Dataset, settings: Settings, covariate: Covariate | None) -> Outcome:
+    saved, kind = json.loads(ds.attrs["outcome"]), family_of(settings.preset).posterior
     series = ds["series_status"].values if "series_status" in ds else None
     if "n_splines" not in saved:
         return Outcome(ds["status"].values, error=saved["error"], series_status=series)
@@ -235,6 +239,8 @@ def _outcome(ds: xr.Dataset, kind: type[Posterior], covariate: Covariate | None)
         saved |= _lacking_before_3(saved, kind)
     zone, posterior = Zone(**_fields(ZONE, saved)), kind(**_fields(POSTERIOR, saved))
     zone = replace(zone, covariate=covariate.of_member(saved["member"]) if covariate else None)
+    if "steps" not in saved:
+        posterior = replace(posterior, steps=_steps_before_4(zone, posterior, settings))
     return Outcome(ds["status"].values, zone, posterior, series_status=series)
 
 
@@ -247,3 +253,20 @@ def _lacking_before_3(saved: Mapping[str, Any], kind: type[Posterior]) -> dict[s
     for name in ("rhat", "ess"):
         found[name] = np.append(saved[name], np.full(len(kind.names) - len(saved[name]), np.nan))
     return found | {"mc_errors": np.array(Errors(bound, bound, np.nan, np.nan))}
+
+
+def _steps_before_4(zone: Zone, posterior: Posterior, settings: Settings) -> Steps:
+    """The steps that follow from such a fit's data, which are all there, as it had no halo."""
+    preset, heavy = settings.preset, settings.parts.heavy_tailed
+    marks, light = near_zero(zone.values) & heavy, np.isinf(posterior.df[0, 0])
+    steps: dict[StepName, ArrayLike] = {"gaussian": marks & light}
+    if preset.layered:
+        bent = settings.curve != "line" and bool(preset.bend_sd or preset.cell_bend_sd)
+        steps["mean_slope"] = marks & ~light & preset.near_zero_mean_trend
+        steps["blur"] = 0.01 * (repeating(zone.scaled()) & preset.standardize)
+        steps["caution"] = preset.zone_caution
+        steps["least_bends"] = 0.75 * (preset.learn_bends and bent)
+        if preset.staggered_entry and np.isnan(zone.values[0]).all(axis=1).any():
+            layout: Any = family_of(preset).layout(zone, preset, 1)
+            steps["late_entry"] = (layout.opens > 0) @ zone.present[layout.order]
+    return taken(steps, zone.present.any(axis=0))

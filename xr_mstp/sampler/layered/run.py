@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from xr_mstp.model.degenerate import parted
+from xr_mstp.model.degenerate import BLUR, parted, repeating
 from xr_mstp.model.design import LEVEL, LINE, Design, make_design, slope_patterns
 from xr_mstp.model.noise.skewt import mean_shift
 from xr_mstp.model.settings import RUNS, Model, Preset, Settings
@@ -29,8 +30,16 @@ from xr_mstp.sampler.layered.start import (
 )
 from xr_mstp.sampler.layered.state import OWN, Moves
 from xr_mstp.sampler.layered.sweep import Trace, empty_trace, run_sweeps
+from xr_mstp.sampler.layered.variances import LEAST_SIZE
 from xr_mstp.sampler.layered.warmup import make_moves, rarer
-from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite, departures_for
+from xr_mstp.sampler.recording import (
+    MATERN,
+    Block,
+    StepName,
+    block_lengths,
+    check_finite,
+    departures_for,
+)
 from xr_mstp.stats.slopes import known_mean
 
 # The trend of the mean, for indexes that are mostly near zero.
@@ -118,7 +127,8 @@ class Walk:
     ) -> None:
         self.own, given = own, values
         observed, preset = ~np.isnan(values).all(axis=(1, 2)), settings.preset
-        values = parted(values) if preset.standardize else values
+        blurred = repeating(values) & preset.standardize
+        values = parted(values, blurred)
         values, self.settings = values[observed], settings
         seen = ~np.isnan(values).all(axis=1)
         self.kriging = kriging = kriging.in_years(observed, seen.T)
@@ -167,6 +177,25 @@ class Walk:
         self.moves: Moves | None = None
         self.drawn = 0
         self.n_cells = int(kriging.counts[kriging.patterns].max())
+        self.steps: dict[StepName, ArrayLike] = {"mean_slope": restored, "blur": BLUR * blurred}
+        self.steps |= self._steps_of_layers(preset)
+
+    def _steps_of_layers(self, preset: Preset) -> dict[StepName, ArrayLike]:
+        """What the layers were built with, for a `preset` that has the zone's own caution."""
+        wide, local, kriging = self.point.zone, self.point.local, self.kriging
+        places = map(kriging.own_places, range(len(self.designs)))
+        steepest, bands = wide.sds[np.flatnonzero(local.kinds == OWN)].max(), len(local.bands) - 1
+        sized = bool(local.series.size and local.sized.any())
+        shared = sized & (np.bincount(local.families)[local.families] > 1)
+        return {
+            "late_entry": [kriging.opens[each].any() for each in places],
+            "caution": preset.zone_caution,
+            "wide_slope": steepest * (steepest > preset.slope_sd),
+            "least_bends": LEAST_SIZE * (sized or wide.sized.any()),
+            "shared_bends": (1 + local.families) * shared,
+            "bands": bands * (bands > 1),
+            "coarse": self.coarse,
+        }
 
     def _traces(
         self, rng: np.random.Generator, length: int, copies: int, rate: float

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xr_mstp.model.design import LEVEL, LINE, Design, make_design
 from xr_mstp.model.settings import Model, Preset, Settings
 from xr_mstp.model.zone import Zone
 from xr_mstp.sampler.geometry import SKEW, Geometry
-from xr_mstp.sampler.recording import MATERN, Block, block_lengths, check_finite
+from xr_mstp.sampler.recording import MATERN, Block, StepName, block_lengths, check_finite
 from xr_mstp.sampler.separable.gaps import find_gaps
 from xr_mstp.sampler.separable.matern import Window, initial_tuning, retune, windows
 from xr_mstp.sampler.separable.state import Prior, State
@@ -153,6 +154,8 @@ class Walk:
         self.tuning = initial_tuning(prior, self.state)
         self.geometry, self.work, self.n_values = geometry, empty_work(self.state), series.size
         self.windows = windows(settings.warmup, settings.draws, len(series) > _LARGE_ZONE)
+        raised = prior.spline_df > preset.spline_df
+        self.steps: dict[StepName, ArrayLike] = {"spline_df": prior.spline_df * raised}
 
     def _traces(self, rng: np.random.Generator, window: Window) -> Iterator[Trace]:
         state, tuning = self.state, self.tuning
