@@ -9,9 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mstp.exceptions import notify
-from xr_mstp.inputs.axes.layout import Layout, with_mapping
+from xr_mstp.inputs.axes.layout import Layout, named_coords, with_mapping
 from xr_mstp.inputs.regions.zones import Zoning
-from xr_mstp.inputs.units import for_machines
+from xr_mstp.inputs.units import for_machines, is_percent
 from xr_mstp.inputs.values.decoding import DIFFERENCE
 from xr_mstp.inputs.values.measures import measure
 from xr_mstp.inputs.values.supplied import Target, read_supplied
@@ -68,6 +68,24 @@ def temperature_attrs(
     return {"units_metadata": kinds.pop() if len(kinds) == 1 else "temperature: unknown"}
 
 
+def points_attrs(
+    name: str, attrs: Mapping[str, Any], units: Mapping[str, tuple[str, str]]
+) -> dict[str, str]:
+    """A comment that a difference between percentages is in points, which no `units` can say.
+
+    `units` has each index's own, and those of the result `name`.
+    """
+    shares = [
+        index
+        for index, (own, found) in units.items()
+        if is_percent(own) and found.startswith(own.strip()) and " of " not in found
+    ]
+    if not (shares and _DIFFERENCES.fullmatch(name)):
+        return {}
+    comment = f"For {', '.join(shares)}, the change is in percentage points."
+    return {"comment": f"{attrs.get('comment', '')} {comment}".strip()}
+
+
 def origin_attrs(layout: Layout) -> dict[str, str]:
     """The input's credit, and whether it is synthetic, which every result repeats."""
     return {key: layout.attrs[key] for key in ("credit", "synthetic") if key in layout.attrs}
@@ -106,13 +124,7 @@ def dataset(
 
 def units_coordinate(units: Sequence[str]) -> dict[str, Any]:
     """The coordinate `units` along `index`."""
-    return {
-        "units": (
-            "index",
-            np.array(units, dtype=object),
-            {"long_name": "units of each index or its trend"},
-        )
-    }
+    return named_coords("index", units=units)
 
 
 def distance_coordinate(
@@ -129,7 +141,8 @@ def distance_coordinate(
         raise ValueError(
             f"distance must be one or more distinct, finite numbers of 0 or more, not {distance!r}."
         )
-    return xr.Variable("distance", distances, {"long_name": "distance", "units": metric})
+    attrs = {"long_name": "distance between two cells", "units": metric}
+    return xr.Variable("distance", distances, attrs)
 
 
 def period_coordinate(period: ArrayLike) -> xr.Variable:

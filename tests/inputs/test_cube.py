@@ -228,3 +228,14 @@ def test_points_without_coordinates_are_in_no_zone():
     ds["nav_lat"] = ds.nav_lat.where(ds.y > 0)
     ((_, lat, _, _),) = blocks(ds, "all").values()
     assert lat.size == 9 * 18 and (read_cube(ds).layout.area > 0).all()
+
+
+@pytest.mark.parametrize("read", ["some", "lazily", "all", "in chunks"])
+def test_a_fill_value_is_placed_since_it_may_lie_in_a_halo(read):
+    ds = clean()
+    ds["rain"][3, 7, 2] = -999
+    ds = ds.chunk(lat=2) if read in ("lazily", "in chunks") else ds
+    cube, point = read_cube(ds), 7 * ds.lon.size + 2
+    where = f"It is at lat {ds.lat[7].item():g}, lon {ds.lon[2].item():g} in {YEARS[3]}"
+    with dask.config.set({"array.chunk-size": "8kB"}), pytest.raises(ValueError, match=where):
+        np.asarray(cube.take([5, point, 9]) if read in ("some", "lazily") else cube.values())

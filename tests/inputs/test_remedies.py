@@ -9,13 +9,15 @@ import xarray as xr
 
 from tests.inputs.datasets import REGIONS, YEARS, assert_same, blocks, clean, dates, stations
 from tests.inputs.forms import FORMS, timed
-from xr_mstp.inputs.screening import screen
+from xr_mstp.inputs.screening import Status, check_independent, screen
 
 
 def screened(ds, **options):
     found = blocks(ds, **options)
     for years, _, _, values in found.values():
-        screen(values[0], years, options.get("indexes", list(ds)))
+        names = options.get("indexes", list(ds))
+        fitted = screen(values[0], years, names) == Status.FITTED
+        check_independent(values[0][:, fitted], years, names)
     return found
 
 

@@ -1,7 +1,14 @@
 import numpy as np
 import pytest
 
-from xr_mstp.inputs.screening import Status, check_values, screen, screen_series
+from xr_mstp.inputs.screening import (
+    Status,
+    check_independent,
+    check_values,
+    screen,
+    screen_series,
+    telling,
+)
 
 YEARS = np.arange(1951, 2001)
 NAMES = ("a", "b", "c")
@@ -45,6 +52,7 @@ def test_an_absent_year_is_a_year_of_gaps_in_any_order(values):
 def test_units_and_close_correlation_do_not_matter(values, scale):
     values[..., 1] = scale * (values[..., 0] + 0.01 * values[..., 1])
     assert (screen(values, YEARS, NAMES) == Status.FITTED).all()
+    check_independent(values, YEARS, NAMES)
     assert screen(values[:, :1, :1], YEARS, NAMES[:1]) == Status.FITTED
 
 
@@ -69,19 +77,19 @@ def test_copies_are_refused_whatever_their_gaps(values, copy):
     values[..., 2] = copy(values[..., 0])
     values[:5, :, 0], values[-5:, 1, 2] = np.nan, np.nan
     with pytest.raises(ValueError, match="'a' and 'c' are exact copies or multiples"):
-        screen(values, YEARS, NAMES)
+        check_independent(values, YEARS, NAMES)
 
 
 def test_a_copy_in_one_cell_only_is_accepted(values):
     values[:, 0, 2] = values[:, 0, 0]
-    assert (screen(values, YEARS, NAMES) == Status.FITTED).all()
+    check_independent(values, YEARS, NAMES)
 
 
 def test_a_linear_combination_is_refused(values):
     values = np.dstack([values, values[..., 0] - values[..., 2]]).astype("float32").astype(float)
     values[7, 1, 0] = np.nan
     with pytest.raises(ValueError, match=r"\['a', 'c', 'range'\] is an exact linear combination"):
-        screen(values, YEARS, (*NAMES, "range"))
+        check_independent(values, YEARS, (*NAMES, "range"))
 
 
 def test_series_judged_alone_are_refused_only_for_a_relation_that_holds_wherever_it_can():
@@ -89,10 +97,11 @@ def test_series_judged_alone_are_refused_only_for_a_relation_that_holds_wherever
     values = np.random.default_rng(0).normal(size=(40, 3, 4))
     values[:, 1:, 3] = np.nan
     values[:, 0, 2] = values[:, 0, 0] + values[:, 0, 1]
-    assert (screen_series(values, years, names)[:, :3] == Status.FITTED).all()
+    check_independent(values, years, names)
     values[..., 2] = values[..., 0] + values[..., 1]
     with pytest.raises(ValueError, match=r"One of \['a', 'b', 'c'\]"):
-        screen_series(values, years, names)
+        check_independent(values, years, names)
     rare = np.zeros((40, 1, 2))
     rare[::4] = 1, 6
     assert (screen_series(rare, years, names[:2]) == Status.FITTED).all()
+    check_independent(telling(rare), years, names[:2])

@@ -1,5 +1,7 @@
 """Results of several kinds go into one Dataset and one file, and keep their own labels."""
 
+import re
+
 import cf_xarray  # noqa: F401
 import numpy as np
 import pytest
@@ -12,6 +14,12 @@ from tests.fits import cell_of, every_result, quick
 def written(merged, folder, **options):
     merged.to_netcdf(folder / "all.nc")
     return xr.load_dataset(folder / "all.nc", **options)
+
+
+def assert_stands_alone(name, variable):
+    """Its long name neither leans on another variable's nor quotes a name that merging changes."""
+    text = variable.attrs.get("long_name", "")
+    assert text and not re.search(r"_|\bthose (two|could)|(^|of |in |after )that ", text), name
 
 
 def test_a_summary_a_percentage_a_level_zones_and_an_event_keep_their_labels(fit, tmp_path):
@@ -32,6 +40,13 @@ def test_a_summary_a_percentage_a_level_zones_and_an_event_keep_their_labels(fit
     np.testing.assert_array_equal(again.change_lower, results["change"].lower)
     np.testing.assert_array_equal(again.level_lower, results["level"].lower)
     np.testing.assert_array_equal(again.zone_trend, results["zone"].trend)
+    estimates = ("trend", "percent", "zone_trend", "change", "event_change", "event_percent_change")
+    for end in ("", "_lower"):
+        texts = [again[name + end].long_name for name in estimates if name + end in again]
+        assert len(set(texts)) == len(texts) > 4
+    assert "percent" in again.percent.long_name and "regional" in again.zone_trend.long_name
+    assert again.level_year.long_name == "year that the result is for (level)"
+    assert results["level"]["year"].long_name == "year that the result is for"
     assert again.level_year == 2000 and again.zone_name.values.tolist() == ["Northeast", "West"]
     assert again.change.span == results["change"].span and again.synthetic == "true"
     assert "R95p: mm; CWD: days" in again.level.comment and "an amount" in again.level.comment
@@ -41,11 +56,22 @@ def test_a_summary_a_percentage_a_level_zones_and_an_event_keep_their_labels(fit
     assert set(raw.level.coordinates.split()) == {"level_units", "level_year"}
 
 
+@pytest.mark.filterwarnings("ignore:The chains of zone W ran for the trends")
 def test_every_result_merges_with_all_the_others(ds, tmp_path):
-    results = every_result(quick(ds), ds)
+    results = every_result(fit := quick(ds), ds)
+    results["event"], results["in_zone"] = fit.event(2010, counterfactual=1980), fit.in_zone("W")
+    results["checks"], results["year"] = fit.check(), fit.return_level(10, 2000)
+    for group in fit.draws("W").children.values():
+        for name, variable in group.variables.items():
+            assert_stands_alone(name, variable)
     results = {f"r{number}": each for number, each in enumerate(results.values())}
     again = written(xr_mstp.merge(**results), tmp_path)
+    for name, variable in again.variables.items():
+        assert_stands_alone(name, variable)
     for key, result in results.items():
+        if isinstance(result, xr.Dataset):
+            texts = [each.long_name for each in result.data_vars.values()]
+            assert len(set(texts)) == len(texts), key
         named = {key: result} if isinstance(result, xr.DataArray) else result.data_vars
         for name, array in named.items():
             found = again[name if name == key else f"{key}_{name}"]

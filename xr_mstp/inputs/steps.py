@@ -133,11 +133,8 @@ def zone_arrays(
     found = screen(values, labels.years, labels.indexes, settings, labels.where)
     if not (cells := found.status == Status.FITTED).any():
         return found, None
-    own = found.values[:, cells]
-    judged = screening.telling(own) if settings.preset.by_series else own
-    screening.check_independent(judged, labels.years, labels.indexes, labels.where)
     if labels.controls is not None and labels.control_names:
-        rows = ~np.isnan(own).all(axis=(1, 2))
+        rows = ~np.isnan(found.values[:, cells]).all(axis=(1, 2))
         used = labels.controls[rows], labels.years[rows], labels.clock[rows]
         check_controls(labels.control_names, *used, labels.where)
     values, chosen, reach = _with_halo(found.values, cells, beyond, labels, settings)
@@ -160,7 +157,7 @@ def _with_halo(
     if np.isnan(beyond).all():
         return own, cells, 0.0
     where = f"the halo of {labels.where}"
-    found = screen(beyond, labels.years, labels.indexes, settings, where)
+    found = fittable(beyond, labels.years, labels.indexes, settings, where)
     if not (usable := np.flatnonzero(found.status == Status.FITTED)).size:
         return own, cells, 0.0
     both, cells = np.hstack([own, found.values[:, usable]]), np.append(cells, fitted.size + usable)
@@ -171,6 +168,17 @@ def _with_halo(
 
 
 def screen(
+    values: np.ndarray, years: np.ndarray, indexes: Sequence[str], settings: Settings, where: str
+) -> Screened:
+    """What is `fittable` of a zone's own cells, whose indexes must not follow from each other."""
+    found = fittable(values, years, indexes, settings, where)
+    own = found.values[:, found.status == Status.FITTED]
+    own = screening.telling(own) if settings.preset.by_series else own
+    screening.check_independent(own, years, indexes, where)
+    return found
+
+
+def fittable(
     values: np.ndarray, years: np.ndarray, indexes: Sequence[str], settings: Settings, where: str
 ) -> Screened:
     """Decide what can be fitted: series by series, or cell by cell, as the preset has it."""

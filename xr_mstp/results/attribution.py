@@ -15,6 +15,7 @@ from xr_mstp.results.core import alerts
 from xr_mstp.results.core.base import Results
 from xr_mstp.results.core.contents import (
     ASSOCIATION,
+    IN_PERCENT,
     USUAL,
     Arrays,
     Contents,
@@ -23,6 +24,8 @@ from xr_mstp.results.core.contents import (
     base_of_percent,
     central,
     ratio_scales,
+    statistics_of,
+    with_ends,
 )
 from xr_mstp.results.core.periods import check_domain, read_extrapolate, read_moments
 from xr_mstp.results.core.result import Result, on_grid
@@ -35,14 +38,7 @@ from xr_mstp.running import graph
 from xr_mstp.running.tasks import Outcome
 from xr_mstp.typing import Bounds, Choice, Given, Levels, Response
 
-_STATISTICS = {
-    "effect": "posterior mean of the effect",
-    "effect_sd": "posterior standard deviation of the effect",
-    "t_value": "posterior mean of the effect over its standard deviation",
-    "effect_lower": "lower end of the 95% credible interval of the effect",
-    "effect_upper": "upper end of the 95% credible interval of the effect",
-    "prob_increase": "posterior probability of a positive effect",
-}
+_STATISTICS = tuple(statistics_of("effect", ""))
 
 
 def _effects(fit: ZoneFit, place: int, ratio_scale: np.ndarray | None) -> Arrays:
@@ -60,10 +56,10 @@ def _effects(fit: ZoneFit, place: int, ratio_scale: np.ndarray | None) -> Arrays
 
 
 _MEANINGS = {
-    "return_period": "return period in years",
-    "probability_ratio": "chance of the event over its counterfactual chance",
-    "change": "event less the equally rare counterfactual value",
-    "percent_change": "that change in percent of the counterfactual value",
+    "return_period": "return period of the event, in years",
+    "probability_ratio": "probability ratio of the event, actual over counterfactual climate",
+    "change": "change in the event's intensity from the counterfactual climate",
+    "percent_change": "change in the event's intensity, in percent of the counterfactual value",
 }
 _ENDS = ("", "_lower", "_upper")
 # Lower ends take a rarer value for one with this chance, which keeps them finite.
@@ -246,9 +242,8 @@ def _outputs(contents: Contents, names: list[str]) -> dict[str, Output]:
     own = {"change": units, "percent_change": [percent_units(each, "level") for each in units]}
     outputs = {"value": contents.output("value of the event", units)}
     for name in names:
-        for end in _ENDS:
-            of = f"{end[1:]} end of the 95% interval of {name}" if end else _MEANINGS[name]
-            outputs[name + end] = contents.output(of, own.get(name, "1"))
+        for key, text in with_ends(name, _MEANINGS[name]).items():
+            outputs[key] = contents.output(text, own.get(name, "1"))
     return outputs
 
 
@@ -400,12 +395,13 @@ class AttributionMethods(Results):
             for each in layout.units
         ]
         sds = [mean_and_sd([control], layout, member)[1] for member in range(layout.n_members)]
+        what = f"effect of {control.name}{IN_PERCENT * percent}"
         variables = Result(
             partial(_effects, place=place, ratio_scale=ratio_scales(contents) if percent else None),
             on_grid(contents),
             {
                 key: contents.output(text, units if "effect" in key else "1")
-                for key, text in _STATISTICS.items()
+                for key, text in statistics_of("effect", what).items()
             },
             fields={"sd": np.tile(sds, layout.lat.size)},
         ).of(contents)

@@ -165,30 +165,30 @@ def _panel(contents: Contents, subject: _Subject) -> Panel:
 
 _OF_SERIES = {
     "step_year": "first year after a step against the neighbours",
-    "step_size": "size of the step",
+    "step_size": "size of a step against the neighbours",
     "step_end_year": "first year after the series steps back",
-    "step_p_value": "p-value of the likeliest step",
+    "step_p_value": "p-value of the likeliest step against the neighbours",
     "spread_year": "first year after a step in spread against the neighbours",
-    "spread_ratio": "SD after that step over the SD before",
+    "spread_ratio": "SD after a step in spread over the SD before",
     "spread_p_value": "p-value of the likeliest step in spread",
     "own_trend": "trend beyond that of the neighbours",
     "own_trend_p_value": "p-value of the trend beyond that of the neighbours",
     "lone_year": "year of one value that the neighbours contradict",
-    "lone_size": "that value less what the neighbours expect",
+    "lone_size": "lone value less what the neighbours expect",
     "lone_p_value": "p-value of the value that is furthest from the neighbours",
     "sparse_year": "first year of a stretch with few values",
-    "sparse_end_year": "first year after that stretch",
-    "selected_size": "mean of the values in that stretch less that of the others",
-    "selected_p_value": "p-value of the ranks of the values in that stretch",
+    "sparse_end_year": "first year after a stretch with few values",
+    "selected_size": "mean of the values in a sparse stretch less the mean of the others",
+    "selected_p_value": "p-value of the ranks of the values in a sparse stretch",
 }
 _OF_ZONES = {
     "first_year": "first year with data",
     "last_year": "last year with data",
     "odd_year": "year that is far off in most series",
-    "odd_size": "median departure in that year, in SDs of the noise",
+    "odd_size": "median departure in the odd year, in SDs of the noise",
     "odd_p_value": "p-value of the oddest year",
     "zone_step_year": "first year after a step in most series",
-    "zone_step_size": "size of that step, in SDs of the noise",
+    "zone_step_size": "size of a step in most series, in SDs of the noise",
     "zone_step_p_value": "p-value of the likeliest step in the zone's median",
     "zone_selected_size": "departure of all values in sparse stretches, in SDs of the noise",
     "zone_selected_p_value": "p-value of the ranks of all values in sparse stretches",
@@ -199,7 +199,7 @@ _OF_ZONES = {
     "smooth_in_space": "share of variance that neighbours leave unexplained, where it is too low",
     "early_exceedance": f"passes of the {PERIOD}-year level over those due, in the first third",
     "late_exceedance": f"passes of the {PERIOD}-year level over those due, in the last third",
-    "exceedance_p_value": "p-value of the higher of those two rates",
+    "exceedance_p_value": f"p-value of the higher rate of passing the {PERIOD}-year level",
 }
 
 
@@ -251,18 +251,18 @@ def sentences(contents: Contents) -> Iterator[str]:
     )
     if any(zone.points.size > 1 for zone in zones if zone is not None):
         yield (
-            f"We tested each series against up to {NEIGHBORS} neighbours for a step in level, a "
-            f"step in spread, a trend of its own and a lone wrong value; at p < {FLAG:g} these "
-            f"tests flagged {steps:,}, {spreads:,}, {trends:,} and {lone:,} of {total:,} series, "
-            f"where chance alone would give each about {round(FLAG * total, 1):g}. We tested each "
-            "zone for an odd year, a step, smoothing in time or space, a curve that misses its "
-            "mean, and selected values in stretches with many gaps."
+            f"We tested {total:,} series against up to {NEIGHBORS} neighbours each, and at p < "
+            f"{FLAG:g} flagged {steps:,} for a step in level, {spreads:,} for a step in "
+            f"spread, {trends:,} for a deviant trend and {lone:,} for an outlier; chance would "
+            f"flag about {round(FLAG * total, 1):g} in each test. We tested each zone for an "
+            "outlying year, a step, artificial smoothness, a curve that misses its mean, and "
+            "biased values in periods with many gaps."
         )
     else:
         yield (
-            "We tested each series for a step in level or in spread, an odd year, smoothing in "
-            f"time, and a curve that misses it; at p < {FLAG:g}, {steps:,} had a step in level and "
-            f"{spreads:,} in spread."
+            "We tested each series for a step in level or in spread, an outlying year, "
+            f"artificial smoothness, and a curve that misses it, and at p < {FLAG:g} flagged "
+            f"{steps:,} for a step in level and {spreads:,} for a step in spread."
         )
     if found := worst(contents.layout, *zones):
         yield f"These findings may affect the results: {'; '.join(map(str, found))}."

@@ -69,6 +69,9 @@ class Fit(
     def in_zone(self, zones: str | Sequence[str]) -> xr.DataArray:
         """Mark the cells of one zone or several, by label or by name, as a mask over (*grid).
 
+        It marks all of a zone's cells, also those that were not fitted for lack of data. For the
+        fitted ones alone, add ``& (fit.summary()["status"] == 0)``.
+
         Examples
         --------
         >>> northeast = fit.trend().where(fit.in_zone("NE"), drop=True)  # or "Northeast"
@@ -78,6 +81,9 @@ class Fit(
         numbers = [known[name] for name in pick(zones, list(known), "zone")]
         mask = zoning.mask(self._contents.layout)
         attrs = {key: value for key, value in mask.attrs.items() if key == "grid_mapping"}
+        labels = dict(zip(zoning.numbers, zoning.labels, strict=True))
+        named = " or ".join(labels[number] for number in numbers)
+        attrs["long_name"] = f"whether the cell lies in zone {named}, fitted or not"
         return mask.isin(numbers).drop_attrs(deep=False).assign_attrs(attrs).rename("in_zone")
 
     def compute(self) -> "Fit":

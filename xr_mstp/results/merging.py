@@ -57,7 +57,11 @@ def merge(**results: xr.DataArray | xr.Dataset) -> xr.Dataset:
             raise ValueError(
                 f"Under the name {key!r}, two variables would be alike. Choose another."
             )
-        parts.append(_relabelled(part, names))
+        parts.append(part := _relabelled(part, names))
+        for variable in (part.variables[str(names[name])] for name in own):
+            if "long_name" in variable.attrs:  # say of which result it is true
+                text = f"{variable.attrs['long_name']} ({key})"
+                variable.attrs = variable.attrs | {"long_name": text}
 
     merged = _joined(parts)
     for part in parts:  # else a file would list every result's units and years for each variable

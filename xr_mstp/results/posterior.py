@@ -22,6 +22,7 @@ from xr_mstp.results.core.contents import (
     bounds_in,
     ratio_scales,
     read_interval,
+    trend_name,
     trend_units,
 )
 from xr_mstp.results.core.curves import curves_of
@@ -97,7 +98,8 @@ class Draws(Results):
             _trends, period=period, ratio_scale=ratio_scales(contents) if percent else None
         )
         units = trend_units(contents, percent)
-        found = _part(contents, work, "trend", "trend", units, _is_large(contents, 1), {})
+        text = trend_name(contents, percent)
+        found = _part(contents, work, "trend", text, units, _is_large(contents, 1), {})
         found = found.assign_coords(labelling.units_coordinate(units))
         return found.assign_attrs(period_attrs(contents, period)).transpose("draw", ...)
 

@@ -43,7 +43,8 @@ def test_labelling_the_values_gives_back_the_input(shape, tmp_path):
         assert result[name].dtype == ds[name].dtype
         own = {k: v for k, v in ds[name].attrs.items() if k != "bounds"}
         assert own.items() <= result[name].attrs.items()
-        assert result[name].attrs.keys() - own.keys() <= {"standard_name", "units", "axis"}
+        added = result[name].attrs.keys() - own.keys()
+        assert added <= {"standard_name", "long_name", "units", "axis"}
     if shape != "stacked":  # xarray cannot write a MultiIndex
         result.to_netcdf(tmp_path / "result.nc")
 

@@ -114,7 +114,9 @@ def test_places_that_lost_their_coordinates_are_not_taken_for_members(dim):
 def test_the_methods_of_a_single_series_speak_of_no_neighbours():
     text = quick(means().sel(model="hot", drop=True)).describe()
     assert "a step in level or in spread" in text
-    assert not any(word in text for word in ("neighbours", "smooth field", "layer", "Matérn"))
+    assert not any(
+        word in text for word in ("neighbours", "smoothly in space", "local part", "Matérn")
+    )
 
 
 def test_the_remedy_for_a_repeated_year_works_on_plain_years():

@@ -16,16 +16,16 @@ from xr_mstp.model import degenerate
 from xr_mstp.results import attribution
 from xr_mstp.results.core import curves
 from xr_mstp.results.extremes import margins
-from xr_mstp.results.reporting import paragraph
+from xr_mstp.results.storage import formats
 from xr_mstp.results.trends import regional
 from xr_mstp.sampler import posterior
-from xr_mstp.sampler.layered import kriging_order, run
+from xr_mstp.sampler.layered import kriging_order
 from xr_mstp.stats import pooling, tails
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_mstp.FitWarning")
 
 STEPS = {
-    "skew-t": "a spatial skew-t process with",
+    "skew-t": "a spatial skew-t process,",
     "t": "a spatial Student-t process",
     "gaussian": "a spatial Gaussian process",
     "scale": "erratic years count for less",
@@ -35,26 +35,31 @@ STEPS = {
     "line-sd": "about a least-squares line",
     "curve-sd": "about a least-squares curve",
     "own-slopes": "a slope of its own",
-    "field": "smooth field",
-    "bends": "size of each index's bends",
-    "layers": "zone-wide layer",
-    "persistence": "had a lag-1 correlation",
+    "field": "vary smoothly in space",
+    "bends": "held above 75% of a preset size",
+    "layers": "a zone-wide part",
+    "one-skewed": "only the first was skewed",
+    "persistence": "could persist",
     "caution": "the prior enlarged",
     "blend": "blends a half-normal",
     "ends": "from end to end",
     "vecchia": "Vecchia, A. V.",
     "covariate": "per K of warming",
     "event": "An event's probability ratio",
-    "conditional": "given the other unknowns",
+    "conditional": "given all other unknowns",
     "process": "constant spread and no bounds",
     "bootstrap": "Bayesian bootstrap",
     "halo": "a halo of",
     "reach": "That reach was",
-    "step": "could differ abruptly from its halo's",
-    "coupled": "coupled draws",
+    "step": "jump at the zone's border",
+    "coupled": "allows for the zones' correlation",
     "gaps": "treated as unknowns",
     "left-out": "left out",
-    "coarse": "broadest contrasts",
+    "coarse": "10 broadest spatial patterns",
+    "bands": "damped by separate amounts",
+    "duplicates": "their local bends shared one size",
+    "steep": "widened to hold a steep trend",
+    "few": "too few for the splines' prior",
     "late": "from about their first year",
     "blur": "fixed noise",
     "made-gaussian": "the noise was Gaussian",
@@ -65,7 +70,7 @@ STEPS = {
     "again": "further warm-up",
 }
 OLDER = "scale departs line-sd ends bootstrap"
-LAYERED = "scale departs own-slopes layers persistence caution bootstrap"
+LAYERED = "scale departs own-slopes layers one-skewed persistence caution bootstrap"
 FIRST = f"skew-t {LAYERED} line-sd"
 ROBUST = f"skew-t {LAYERED} conditional curve-sd field bends"
 
@@ -92,6 +97,7 @@ def neighbours():
         ({"preset": "paper"}, "skew-t scale to-zero ends process"),
         ({"preset": "paper", "model": "gp"}, "gaussian apart departs to-zero ends process"),
         ({"preset": "calibrated", "model": "mtp"}, f"t {OLDER}"),
+        ({"model": "mtp"}, ROBUST.replace("skew-t", "t")),
         ({"preset": "blended"}, f"skew-t {OLDER} blend own-slopes"),
         ({"model": "stp", "spatial_factor": "vecchia"}, f"{ROBUST} apart vecchia"),
         ({"covariate": True, "curve": "line"}, f"{FIRST} conditional field covariate event"),
@@ -100,7 +106,8 @@ def neighbours():
 def test_each_model_has_its_own_steps_and_no_others(ds, options, expected):
     options = options | {"covariate": warming_of(ds)} if "covariate" in options else options
     fit = quick(ds, zones="W", **options)
-    assert steps(fit) == set(expected.split())
+    unskewed = {"one-skewed"} if options.get("model") == "mtp" else set()
+    assert steps(fit) == set(expected.split()) - unskewed
     text, _ = fit.describe().split("\n\nReferences\n")
     assert "synthetic" in text and "2 chains of 40 draws" in text and "\n\n" not in text
 
@@ -119,7 +126,10 @@ def test_the_halo_is_described_as_it_was_made(neighbours, options, expected):
     assert steps(fit) & {"halo", "reach", "step", "coarse", "coupled"} == set(expected.split())
     found = fit.diagnostics().squeeze("zone")
     said = f"halo of {found.halo_cells:.0f} places from other zones, within {found.halo_km:.0f} km"
-    assert (said in fit.describe()) == bool(expected)
+    text, share = fit.describe(), min(found.halo_cells / found.n_cells, 1)
+    assert (said in text) == bool(expected)
+    caution = fit.settings.preset.zone_caution
+    assert f"variance by about {(1 + share) * caution / (1 - caution):.0%}." in text
 
 
 @pytest.mark.parametrize(
@@ -156,40 +166,58 @@ def repeated(ds):
     return ds.assign(CWD=ds.CWD.mean(["lat", "lon"]) * (1 + ds.lat / 100) + 0 * ds.CWD)
 
 
+def duplicated(ds):
+    return ds.assign(SDII=ds.R95p + 0.1 * ds.R95p.std() * ds.SDII / ds.SDII.std())
+
+
+def steep(ds):
+    return ds.assign(SDII=ds.SDII + (ds.time.dt.year - 1950) * ds.SDII.std())
+
+
+def one_series(ds):
+    return ds[["R95p"]].sel({name: [value] for name, value in cell_of(ds).items()})
+
+
+ALONE = {"zones": "W", "halo": 0}
+RECORDED = {"coarse", "bands", "late", "replaced", "made-gaussian", "blur", "duplicates"}
+RECORDED |= {"steep", "few"}
+
+
 @pytest.mark.parametrize(
     ("make", "options", "expected"),
     [
-        (lambda ds: ds, {"zones": "W"}, "coarse"),
+        (lambda ds: ds, {"zones": "W"}, "coarse bands"),
         (lambda ds: ds, {"zones": "W", "model": "stp"}, ""),
         (lambda ds: ds.sel(lat=slice(36, 43)), {"zones": "W", "halo": 250}, ""),
-        (repeated, {"zones": "W", "halo": 0}, "blur"),
-        (lambda ds: with_spells(ds, 0), {"zones": "W", "halo": 0}, "replaced"),
+        (repeated, ALONE, "blur"),
+        (duplicated, ALONE, "duplicates"),
+        (duplicated, ALONE | {"curve": "line"}, ""),
+        (steep, ALONE, "steep"),
+        (one_series, ALONE | {"preset": "paper"}, "few"),
+        (lambda ds: with_spells(ds, 0), ALONE, "replaced"),
         (lambda ds: with_spells(ds, 0), {"zones": "W", "preset": "robust-0.1"}, ""),
-        (lambda ds: with_spells(ds, 0), {"zones": "W", "model": "stp"}, "made-gaussian"),
+        (lambda ds: with_spells(ds, 0), ALONE | {"model": "stp"}, "made-gaussian"),
         (lambda ds: late_gauges(), {"regions": "all"}, "late"),
         (lambda ds: late_gauges(), {"regions": "all", "preset": "robust-0.1"}, ""),
         (lambda ds: late_gauges().isel(gauge=slice(13)), {"regions": "all"}, ""),
     ],
 )
 def test_the_text_agrees_with_what_the_chain_did(neighbours, monkeypatch, make, options, expected):
-    done, start = set(), run.Walk.__init__
-
-    def watched(walk, rng, values, zone, kriging, settings, model, *rest):
-        start(walk, rng, values, zone, kriging, settings, model, *rest)
-        facts = {
-            "coarse": walk.coarse,
-            "late": walk.kriging.opens.any(),
-            "replaced": walk.mean_trends,
-            "made-gaussian": not model.heavy_tailed,
-            "blur": run.parted(values) is not values,
-        }
-        done.update(step for step, so in facts.items() if so)
-
-    monkeypatch.setattr(run.Walk, "__init__", watched)
     monkeypatch.setattr(kriging_order, "_CORE", 12)
     fit = quick(make(neighbours), draws=4, warmup=0, **options)
-    said = steps(fit) & {"coarse", "late", "replaced", "made-gaussian", "blur"}
-    assert said == done == set(expected.split()) and paragraph._COARSE == run._COARSE
+    assert steps(fit) & RECORDED == set(expected.split())
+    (outcome,) = fit._contents.outcomes
+    if not outcome.zone.halo_cells:  # as in older files, whose steps are worked out on loading
+        unknown = {"bands", "shared_bends", "wide_slope", "spline_df"}
+        known = {k: v for k, v in outcome.posterior.steps.items() if k not in unknown}
+        assert formats._steps_before_4(outcome.zone, outcome.posterior, fit.settings) == known
+
+
+def test_what_only_the_halo_brought_about_is_named(neighbours):
+    outside = ~quick(neighbours, indexes="R95p", zones="W", halo=0, draws=4).in_zone("W")
+    ds = neighbours.where(~outside, steep(neighbours))
+    assert "steep" in steps(quick(ds, zones="W", draws=4, warmup=0))
+    assert "steep" not in steps(quick(ds, draws=4, warmup=0, **ALONE))
 
 
 @pytest.mark.parametrize("options", [{}, {"draws": 700}, {"preset": "calibrated"}, {"draws": 20}])
@@ -224,20 +252,19 @@ def eventful(neighbours):
 @pytest.mark.parametrize(
     ("module", "name", "value", "words"),
     [
-        (screening, "_NEARLY_CONSTANT", 0.77, "one value in 77%"),
+        (screening, "NEARLY_CONSTANT", 0.77, "one value in 77%"),
         (halos, "_FADED", 0.17, "fell to 0.17"),
         (halos, "_FARTHEST", 1700.0, "1,700 km"),
-        (degenerate, "BLUR", 0.017, "noise of 1.7%"),
         (degenerate, "VARIATION", 0.77, "over 0.77 of its mean"),
         (regional, "MANY_DRAWS", 10, "its interval lies between quantiles"),
         (curves, "LAG", 0.7, "correlation of 0.7"),
-        (margins, "_PULL", 0.77, "taken as 77%"),
-        (margins, "_AMOUNT_PRIOR", (0.7, 0.17), "(0.7 ± 0.17 and"),
-        (margins, "_AMOUNT_SHAPE", (0.07, 0.17), "and 0.07 ± 0.17)"),
+        (margins, "_PULL", 0.77, "(by 77% of"),
+        (margins, "_AMOUNT_PRIOR", (0.7, 0.17), "(exponent 0.7 ± 0.17,"),
+        (margins, "_AMOUNT_SHAPE", (0.07, 0.17), "shape 0.07 ± 0.17)"),
         (tails, "SHARE", 0.27, "lowest 27%"),
         (tails, "_CAUTION", 1.77, "widened by 77%"),
-        (pooling, "_CAUTION", 1.17, "response by 17%"),
-        (attribution, "RAREST", 1e-4, "1 in 10,000 "),
+        (pooling, "_CAUTION", 1.17, "17% for the exponent"),
+        (attribution, "RAREST", 1e-4, "capped at 10,000 "),
     ],
 )
 def test_a_changed_constant_changes_the_text(eventful, monkeypatch, module, name, value, words):
@@ -246,11 +273,16 @@ def test_a_changed_constant_changes_the_text(eventful, monkeypatch, module, name
     assert words in eventful.describe()
 
 
+def test_a_step_is_quoted_as_it_was_taken(eventful, monkeypatch):
+    monkeypatch.setattr(degenerate, "BLUR", 0.017)
+    assert "fixed noise of 1% of an SD was added to CWD" in eventful.describe()
+
+
 def test_the_enlarged_covariance_is_that_of_the_preset(ds):
     for caution, words in ((0.2, "by about 25%."), (0.0, None)):
         preset = replace(xr_mstp.PRESETS["robust"], zone_caution=caution)
         text = quick(ds, zones="W", preset=preset, draws=4).describe()
-        assert words in text if words else "enlarged" not in text
+        assert words in text if words else "prior enlarged" not in text
 
 
 def test_indexes_are_said_to_be_held_in_order_only_if_they_are(ds):
@@ -274,7 +306,7 @@ def test_the_methods_count_the_data_and_follow_a_changed_preset(ds, rule):
     assert f"Gaps (3 values, or {100 * 3 / (cells * 3 * 40):.2g}%)" in text
     assert "Iturbide, M." in text and "Karl" not in text
     assert "with persistence_sd=0.0 and zone_persistence_sd=0.0" in text
-    assert "lag-1 correlation between" not in text and "taken as independent" in text
+    assert "could persist" not in text and "taken as independent" in text
     assert "left out 1 that" in text and "filled by regression" in text
     said = {
         "all": f"R-hat was {found.rhat_max:.3f} ",

@@ -59,7 +59,13 @@ def test_a_percentage_of_a_percentage_is_labelled_apart(ds):
     assert fit.level_change(10, percent=True).units.values.tolist() == ["%", "% of level"]
     plain, relative = (fit.summary(flat=True, percent=p).R95pT_trend for p in (False, True))
     assert plain.attrs["units"] == relative.attrs["units"] == "% dekayear-1"
-    assert "not one in percentage points" in relative.comment and "comment" not in plain.attrs
+    assert "not one in percentage points" in relative.comment and "R95pT" not in relative.comment
+    points = "For R95pT, the change is in percentage points."
+    assert plain.comment == points and "percentage points" in repr(fit)
+    for change in (fit.trend(), fit.zone_trend().trend_lower, fit.level_change(10).upper):
+        assert change.comment.endswith(points)
+    for other in (fit.trend(percent=True), fit.return_level(10).upper, fit.t_value()):
+        assert points not in other.attrs.get("comment", "")
 
 
 def test_the_printout_starts_with_the_zones_trends(fit):

@@ -31,6 +31,8 @@ def test_a_saved_fit_gives_the_same_results(ds, tmp_path, ending, options):
     fit.save(path)
     loaded = xr_mstp.load(path)
     assert loaded.settings == fit.settings and repr(loaded) == repr(fit)
+    for ours, theirs in zip(loaded._contents.outcomes, fit._contents.outcomes, strict=True):
+        assert theirs.posterior is None or ours.posterior.steps == theirs.posterior.steps
     expected = every_result(fit, ds)
     for name, result in every_result(loaded, ds).items():
         xr.testing.assert_identical(result, expected[name])
@@ -55,6 +57,15 @@ def test_every_released_format_opens_whole(version):
                 np.testing.assert_allclose(found[variable], saved[variable], rtol=1e-4, atol=1e-5)
     assert fit.sel(member="b").draws("W").log_likelihood["values"].notnull().all()
     assert (fit.level_change(50).change.notnull() == fit.trend().notnull()).all()
+
+
+def test_format_4_holds_the_steps_and_pooled_runs():
+    text = xr_mstp.load(FORMATS / "synthetic_fit_4.nc").describe()
+    assert "fixed noise of 1% of an SD was added to CWD." in text
+    assert "variance by about 49%" in text  # with 8 cells of halo for 11
+    fit = xr_mstp.load(FORMATS / "synthetic_fit_4_pooled.nc")
+    expected = xr.load_dataarray(FORMATS / "synthetic_results_4_pooled.nc")
+    np.testing.assert_allclose(fit.return_level(10, estimate="0.2").level, expected, rtol=1e-4)
 
 
 def test_every_field_has_a_name_in_the_file():

@@ -188,6 +188,38 @@ def with_mapping(array: xr.DataArray, grid: Grid) -> xr.DataArray:
     return array
 
 
+# The coordinates that results add to the input's.
+_COORDINATES = {
+    "index": "climate index",
+    "other_index": "second climate index of a pair",
+    "zone": "label of the zone or region",
+    "zone_name": "name of the zone or region",
+    "units": "units of the result for each index",
+    "year": "year that the result is for",
+    "calendar_year": "calendar year",
+    "sample": "number of the synthetic field",
+    "parameter": "parameter of the model",
+    "update": "update of the sampler",
+    "chain": "number of the Markov chain",
+    "draw": "number of the posterior draw",
+    "cell": "number of the cell in its zone",
+    "control": "control variable",
+    "lat": "latitude",
+    "lon": "longitude",
+}
+
+
+def named_coords(along: str | None = None, /, **values: Any) -> dict[str, xr.Variable]:
+    """Coordinates with their long names, each on its own dimension or `along` another."""
+    found = {}
+    for name, labels in values.items():
+        labels = np.asarray(labels)
+        labels = labels.astype(object) if labels.dtype.kind in "UT" else labels
+        attrs = {"long_name": _COORDINATES[name]} if name in _COORDINATES else {}
+        found[name] = xr.Variable([along or name] * labels.ndim, labels, attrs)
+    return found
+
+
 def labels_of(variable: xr.Variable) -> list[str]:
     """A coordinate's labels as text, such that 1 and 1.0 are the same."""
     return [str(label).removesuffix(".0") for label in variable.values.ravel()]
@@ -375,9 +407,13 @@ class Layout:
             or (not variable.dims and ("point" not in dims or self.grid.placeless))
             or (key not in own_dims and (key == name or key in sizes))
         )
-        names = np.array(self.indexes, dtype=object)
-        own = own.copy().assign_coords({d: names for d in ("index", "other_index") if d in dims})
-        for variable in own.variables.values():
+        names = {dim: self.indexes for dim in ("index", "other_index") if dim in dims}
+        own = own.copy().assign_coords(named_coords(**names))
+        axes = {self.time_dim: "time", self.grid.lat_name: "latitude"}
+        axes[self.grid.lon_name] = "longitude"
+        for key, variable in own.variables.items():
+            if key in axes:
+                variable.attrs = {"long_name": axes[key]} | variable.attrs
             if variable.dtype.kind == "f":
                 variable.encoding = {"_FillValue": None}  # CF allows none on coordinates
         data = array.reshape(tuple(sizes.values()))

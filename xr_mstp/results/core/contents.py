@@ -48,6 +48,7 @@ def central(draws: np.ndarray, mass: float) -> np.ndarray:
 
 Arrays = Mapping[str, np.ndarray]
 
+IN_PERCENT = ", in percent of the observed mean"
 ASSOCIATION = "This is association, and no proof of cause: it includes all that changed in step."
 
 
@@ -147,6 +148,7 @@ class Output:
     attrs: Mapping[str, Any]
     dtype: Any = np.float64
     fill: Any = np.nan
+    units: Sequence[str] = ()  # of each index, unless one is for all
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,7 +297,37 @@ class Contents:
         long_name = long_name.replace(f"{USUAL:.0%}", f"{100 * self.mass:g}%")
         names = self.layout.indexes
         attrs = {"units": units} if isinstance(units, str) else labelling.units_attrs(units, names)
-        return Output(sizes | {"index": len(names)}, {"long_name": long_name, **attrs})
+        each, attrs = () if isinstance(units, str) else units, {"long_name": long_name, **attrs}
+        return Output(sizes | {"index": len(names)}, attrs, units=each)
+
+
+def trend_name(contents: Contents, percent: bool = False, regional: bool = False) -> str:
+    """What a long name calls the trend."""
+    kind = "interpolated " * bool(contents.network) + "regional mean " * regional
+    against = f" against {contents.covariate.name}" if contents.covariate else ""
+    return f"{kind}trend{against}{IN_PERCENT * percent}"
+
+
+def statistics_of(stem: str, what: str) -> dict[str, str]:
+    """The long names of the statistics of a trend or an effect, by their variables' names."""
+    plain = what.removesuffix(IN_PERCENT)
+    return {
+        stem: f"posterior mean of the {what}",
+        f"{stem}_sd": f"posterior standard deviation of the {what}",
+        "t_value": f"posterior mean over standard deviation of the {plain}",
+        f"{stem}_lower": f"lower end of the 95% credible interval of the {what}",
+        f"{stem}_upper": f"upper end of the 95% credible interval of the {what}",
+        "prob_increase": f"posterior probability of a positive {plain}",
+    }
+
+
+def with_ends(name: str, what: str, stem: str | None = None) -> dict[str, str]:
+    """The long names of a variable and its interval, whose ends are named after it or a `stem`."""
+    stem = f"{name}_" if stem is None else stem
+    ends = {
+        stem + end: f"{end} end of the 95% interval of the {what}" for end in ("lower", "upper")
+    }
+    return {name: what} | ends
 
 
 def trend_units(contents: Contents, percent: bool = False) -> list[str]:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xr_mstp.arguments import check_choice
 from xr_mstp.exceptions import notify
+from xr_mstp.inputs.axes.layout import named_coords
 from xr_mstp.inputs.values.supplied import read_supplied
 from xr_mstp.model import spans
 from xr_mstp.model.settings import DEFINITIONS, Preset
@@ -378,7 +379,7 @@ def _read_moments(contents: Contents, year: Any, at: Any) -> Moments:
         return Moments(last=Moments.last + own * contents.settings.preset.by_series)
     if at is None:
         years = _check_years(contents, year, "year")
-        labels = xr.Variable("year", years)
+        labels = named_coords(year=years)["year"]
         return Moments("year", labels if np.ndim(year) else labels[0])
     if year is not None:
         raise ValueError("Give year or at, not both: each says when the result is for.")

@@ -17,7 +17,7 @@ import xarray as xr
 
 from xr_mstp import labelling
 from xr_mstp.arguments import MAX_GB
-from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.axes.layout import Layout, named_coords
 from xr_mstp.inputs.regions.zones import Zoning
 from xr_mstp.model.settings import Settings
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
@@ -48,7 +48,7 @@ class Join(Generic[T, Whole]):
     combine: Callable[[Zones[T]], Whole]
     array: Callable[..., np.ndarray]  # of the whole, a name, its `Output`, and perhaps a `cut`
     last: Mapping[str, int]
-    coords: Mapping[str, np.ndarray] = field(default_factory=dict)
+    coords: Mapping[str, xr.Variable] = field(default_factory=dict)
 
 
 def on_grid(contents: Contents) -> Join[Arrays, Zones[Arrays]]:
@@ -60,8 +60,8 @@ def on_grid(contents: Contents) -> Join[Arrays, Zones[Arrays]]:
 def along_zones(contents: Contents) -> Join[Arrays, Zones[Arrays]]:
     """Stack the zones' arrays along `zone`."""
     listed = [label in contents.zones for label in contents.zoning.labels]
-    labels = np.array(contents.zones, dtype=object)
-    return Join(tuple, partial(_stacked, listed=listed), {"zone": labels.size}, {"zone": labels})
+    sizes, coords = {"zone": len(contents.zones)}, named_coords(zone=contents.zones)
+    return Join(tuple, partial(_stacked, listed=listed), sizes, coords)
 
 
 def combined(combine: Callable[[Zones[T]], Arrays], **last: int) -> Join[T, Arrays]:
@@ -239,12 +239,14 @@ def labelled(
     """The variable `name` of the `outputs`, over members and `dims`, from `parts` of the last."""
     attrs = outputs[name].attrs
     of = next(iter(outputs)) if name in ("lower", "upper") else name  # what they bound
+    units = zip(layout.units, outputs[name].units, strict=False)
     return layout.label(
         parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1),
         ("member", *dims),
         name=name,
         attrs={**attrs, **labelling.origin_attrs(layout)}
-        | labelling.temperature_attrs(of, attrs, layout.units_metadata),
+        | labelling.temperature_attrs(of, attrs, layout.units_metadata)
+        | labelling.points_attrs(of, attrs, dict(zip(layout.indexes, units, strict=False))),
     )
 
 

@@ -13,7 +13,7 @@ from xr_mstp.arguments import pick
 from xr_mstp.exceptions import notify
 from xr_mstp.inputs import covariates
 from xr_mstp.inputs.axes.footprint import AREA
-from xr_mstp.inputs.axes.layout import Layout
+from xr_mstp.inputs.axes.layout import Layout, named_coords
 from xr_mstp.inputs.covariates import Covariate
 from xr_mstp.inputs.indexes import targets_of
 from xr_mstp.inputs.regions.membership import covered_shares
@@ -165,10 +165,7 @@ class Layers(NamedTuple):
 
 def zone_coords(labels: Iterable[str], names: Iterable[str]) -> dict[str, Any]:
     """The coordinates `zone` and `zone_name`."""
-    return {
-        "zone": np.array(list(labels), object),
-        "zone_name": ("zone", np.array(list(names), object), {"long_name": "name of the zone"}),
-    }
+    return named_coords("zone", zone=list(labels), zone_name=list(names))
 
 
 def read_weights(contents: Contents, weights: Any) -> np.ndarray | Layers:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from xr_mstp import labelling
 from xr_mstp.arguments import check_count
+from xr_mstp.inputs.axes.layout import named_coords
 from xr_mstp.model import spans
 from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit
 from xr_mstp.results.core.periods import Moments, check_series
@@ -32,8 +33,8 @@ _FIELDS_PER_DRAW = 10
 _CHECKED_CELLS = 200
 _MAX_RELATIVE_ERROR = 0.1
 _KINDS = {
-    "observed": "of the data",
-    "replicated": "of replicated data, on average",
+    "observed": "in the data",
+    "replicated": "in replicated data, on average",
     "lower": "that 2.5% of replicated data fall below",
     "upper": "that 2.5% of replicated data exceed",
 }
@@ -94,7 +95,9 @@ def predictive(
         variables[name].attrs = {"long_name": f"synthetic {name} from the posterior predictive"}
         variables[name].attrs |= labelling.units_attrs([units])
     result = contents.dataset(variables, "Synthetic fields from the posterior predictive")
-    result = result.assign_coords(sample=np.arange(samples)).assign_attrs(synthetic="true")
+    result = result.assign_coords(named_coords(sample=np.arange(samples))).assign_attrs(
+        synthetic="true"
+    )
     return when.label(result)
 
 
@@ -150,9 +153,12 @@ def compound_probability(
     event += f" threshold in at least {share:.0%} of the zone's area"
     check_series(contents, when.readings, [list(used)], when.extrapolate)
     sizes = {"when": when.size}
+    chance = f"yearly chance of {event}"
     outputs = {
-        "probability": Output(sizes, {"long_name": f"yearly chance of {event}", "units": "1"}),
-        "mc_error": Output(sizes, {"long_name": "Monte Carlo error of that chance", "units": "1"}),
+        "probability": Output(sizes, {"long_name": chance, "units": "1"}),
+        "mc_error": Output(
+            sizes, {"long_name": f"Monte Carlo error of the {chance}", "units": "1"}
+        ),
     }
     samples, seed = _sampling(contents, samples, seed)
     variables = Result(
@@ -220,10 +226,12 @@ def check_dependence(
     count, periods = len(layout.indexes), labelling.counted_periods(period, layout)
     leading = {dim: each.size for dim, each in periods.items()} | {"index": count}
     method = "empirical" if periods else "F-madogram"
+    between = {"cross": "indexes", "spatial": "cells"}
     axes = {"cross": {"other_index": count}, "spatial": {"distance": distances.size}}
     outputs = {
         f"{name}_{kind}": Output(
-            leading | sizes, {"long_name": f"{method} chi {text}", "units": "1"}
+            leading | sizes,
+            {"long_name": f"{method} chi between {between[name]} {text}", "units": "1"},
         )
         for name, sizes in axes.items()
         for kind, text in _KINDS.items()

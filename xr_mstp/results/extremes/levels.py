@@ -14,7 +14,15 @@ from xr_mstp.labelling import period_coordinate
 from xr_mstp.model.spans import spans
 from xr_mstp.results.core import alerts
 from xr_mstp.results.core.base import Results
-from xr_mstp.results.core.contents import Arrays, Contents, Output, ZoneFit, central, ratio_scales
+from xr_mstp.results.core.contents import (
+    Arrays,
+    Contents,
+    Output,
+    ZoneFit,
+    central,
+    ratio_scales,
+    with_ends,
+)
 from xr_mstp.results.core.nearest import find_nearest
 from xr_mstp.results.core.periods import (
     UNSTATED,
@@ -32,25 +40,13 @@ from xr_mstp.results.extremes.options import Rules, describe, lazy_levels, read_
 from xr_mstp.stats.resampling import DRAWS
 from xr_mstp.typing import Between, Bounds, Choice, End, Given, Levels, Response, Years
 
-_LEVELS = {
-    "level": "return level",
-    "lower": "lower end of the 95% interval of the return level",
-    "upper": "upper end of the 95% interval of the return level",
-}
-_LEVEL_CHANGES = {
-    "change": "change in the return level",
-    "lower": "lower end of the 95% interval of the change",
-    "upper": "upper end of the 95% interval of the change",
-}
+_LEVELS = with_ends("level", "return level", "")
+_RATIO = "ratio of the later to the earlier chance of passing the level"
 _CHANCES = {
-    "probability_start": "chance of passing the level at the start",
-    "probability_end": "chance of passing the level at the end",
-    "change": "posterior mean of the difference in that chance",
-    "change_lower": "lower end of the 95% credible interval of the difference",
-    "change_upper": "upper end of the 95% credible interval of the difference",
-    "ratio": "the later chance over the earlier",
-    "ratio_lower": "lower end of the 95% credible interval of the ratio",
-    "ratio_upper": "upper end of the 95% credible interval of the ratio",
+    "probability_start": "yearly chance of passing the level at the start",
+    "probability_end": "yearly chance of passing the level at the end",
+    **with_ends("change", "change in the yearly chance of passing the level"),
+    **with_ends("ratio", _RATIO),
 }
 _VALUES_PER_BATCH = 8_000_000  # of all indexes' draws at some moments
 _ENDLESS = 1e250  # stands in for infinity while quantiles are interpolated
@@ -196,7 +192,8 @@ class LevelMethods(Results):
             ratio_scales(contents) if percent else None,
         )
         units = [percent_units(u, "level") if percent else u for u in contents.layout.units]
-        outputs = _outputs(contents, _LEVEL_CHANGES, units, period=periods.size)
+        what = "change in the return level" + ", in percent of the first level" * percent
+        outputs = _outputs(contents, with_ends("change", what, ""), units, period=periods.size)
         of_zone = partial(
             _level_changes, periods=periods.values, span=span, rules=rules, ratio_scale=ratio_scale
         )
@@ -256,9 +253,7 @@ class ExtremeMethods(LevelMethods):
         levels, named = lazy_levels(contents, level)
         rules, outputs = with_tails(contents, rules, named), _outputs(contents, _CHANCES, "1")
         if estimate != "predictive":
-            outputs["ratio"] = contents.output(
-                "posterior median of the later chance over the earlier", "1"
-            )
+            outputs["ratio"] = contents.output(f"posterior median of the {_RATIO}", "1")
         outputs["beyond_record"] = beyond_record(contents)
         of_zone = partial(_chance_changes, span=span, rules=rules, named=named)
         found = Result(of_zone, on_grid(contents), outputs, {"levels": levels})
@@ -432,7 +427,7 @@ def _level_changes(
             )
             change = np.median(draws, axis=0) if rules[index].estimate == "median" else change
             out[:, place, index] = summed_up(change, draws, fit.mass, rules[index].former)
-    return dict(zip(_LEVEL_CHANGES, out, strict=True))
+    return dict(zip(("change", "lower", "upper"), out, strict=True))
 
 
 def over(above: np.ndarray, below: np.ndarray) -> np.ndarray:

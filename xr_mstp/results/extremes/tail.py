@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mstp.results.core.base import Results
-from xr_mstp.results.core.contents import Arrays, ZoneFit, central
+from xr_mstp.results.core.contents import Arrays, ZoneFit, central, with_ends
 from xr_mstp.results.core.result import Result, along_zones
 from xr_mstp.results.extremes.margins import Margin
 from xr_mstp.results.extremes.options import Rules, describe, read_rules, with_tails
@@ -14,9 +14,9 @@ from xr_mstp.stats.tails import as_gev, misfit
 from xr_mstp.typing import Bounds, Choice, Response
 
 _PARAMETERS = {
-    "shape": "shape of the tail as a GEV's, above 0 if heavier than a Gumbel's",
-    "scale": "scale of that GEV, as a mean over the cells",
-    "dispersion": "that scale over the mean location of the GEV",
+    "shape": "GEV shape of the zone's tail, above 0 if heavier than a Gumbel's",
+    "scale": "GEV scale of the zone's tail, as a mean over its cells",
+    "dispersion": "GEV scale over GEV location of the zone's tail",
     "power": "power of the mean that the spread follows",
 }
 _ENDS = ("", "_lower", "_upper")
@@ -60,12 +60,9 @@ class TailMethods(Results):
         contents = self._holding(interval)
         rules = with_tails(contents, read_rules(contents, tail, "pooled", bounds, response))
         outputs = {
-            name + end: contents.output(
-                f"{end[1:]} end of the 95% interval of {name}" if end else text,
-                contents.layout.units if name == "scale" else "1",
-            )
-            for name, text in _PARAMETERS.items()
-            for end in _ENDS
+            key: contents.output(text, contents.layout.units if name == "scale" else "1")
+            for name, what in _PARAMETERS.items()
+            for key, text in with_ends(name, what).items()
         }
         outputs["p_value"] = contents.output("p-value of the tail's fit to the residuals", "1")
         found = Result(partial(_tails, rules=rules), along_zones(contents), outputs).of(contents)

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 from xr_mstp import labelling
 from xr_mstp.arguments import pick
+from xr_mstp.inputs.axes.layout import named_coords
 from xr_mstp.inputs.covariates import mean_and_sd
 from xr_mstp.model.spans import trend_weights
 from xr_mstp.results.core import alerts, result
@@ -163,11 +164,38 @@ def diagnostics(contents: Contents) -> xr.Dataset:
         "vecchia": output("whether the Vecchia factor ran, not the dense one", bool),
     }
     outputs |= RECORD_YEARS
-    outputs["halo_cells"] = output("cells beyond the border that were fitted too", int)
-    outputs["halo_km"] = output("distance in km from which those could come")
+    outputs["halo_cells"] = output("cells in the zone's halo", int)
+    outputs["halo_km"] = output("reach of the zone's halo, in km")
     variables = Result(_diagnose, result.along_zones(contents), outputs).of(contents)
-    names = {"parameter": np.array(parameters, object), "update": np.array(_UPDATES, object)}
+    names = named_coords(parameter=parameters, update=_UPDATES)
     return contents.dataset(variables, "Diagnostics of the chains").assign_coords(names)
+
+
+_DRAWN = {
+    "trend": "trend over the whole record",
+    "effect": "effect of one unit of a control",
+    "zone_mean": "zone-wide level, standardised",
+    "zone_slope": "zone-wide slope, standardised",
+    "skewness": "skewness of the zone-wide noise, standardised",
+    "index_covariance": "covariance between indexes of the spatial noise, standardised",
+    "zone_covariance": "covariance between indexes of the zone-wide noise, standardised",
+    "spline_covariance": "covariance of the cells' own spline coefficients",
+    "df": "degrees of freedom of the noise",
+    "range": "Matérn range of the zone",
+    "smoothness": "Matérn smoothness of the zone",
+    "spatial_fraction": "1 less the Matérn nugget of the zone",
+    "index_range": "Matérn range of each index",
+    "index_smoothness": "Matérn smoothness of each index",
+    "index_spatial_fraction": "1 less the Matérn nugget of each index",
+    "local_share": "share of the Matérn variance in the local noise",
+    "persistence": "lag-1 correlation of the local noise",
+    "zone_persistence": "lag-1 correlation of the zone-wide noise",
+    "zone_bend_size": "size of the zone-wide bends over the preset's",
+    "slope_field_sd": "SD of the smooth field of slopes, standardised",
+    "own_slope_share": "share of series with a slope unlike their neighbours'",
+    "centre": "value subtracted to standardise a series",
+    "scale": "divisor that standardises a series",
+}
 
 
 def draws(contents: Contents, label: str, with_likelihood: bool | None) -> xr.DataTree:
@@ -191,33 +219,36 @@ def draws(contents: Contents, label: str, with_likelihood: bool | None) -> xr.Da
     fit = ZoneFit(label, outcome.zone, outcome.posterior, contents.settings)
     zone, (chains, length) = fit.zone, fit.posterior.df.shape[:2]
 
-    indexes = np.array(layout.indexes, dtype=object)
-    run = {"chain": np.arange(chains), "draw": np.arange(length)}
-    cells = {"cell": np.arange(len(zone.lat)), "lat": ("cell", zone.lat), "lon": ("cell", zone.lon)}
-    posterior = xr.Dataset(
-        _variables(fit), {**run, **cells, "index": indexes, "other_index": indexes}
-    )
+    run = named_coords(chain=np.arange(chains), draw=np.arange(length))
+    cells = named_coords("cell", cell=np.arange(len(zone.lat)), lat=zone.lat, lon=zone.lon)
+    cells, years = cells | named_coords(index=layout.indexes), named_coords(year=zone.years)
+    posterior = xr.Dataset(_variables(fit), run | cells | named_coords(other_index=layout.indexes))
     posterior = posterior.assign_coords(labelling.units_coordinate(trend_units(contents)))
     if contents.controls:
         sds = mean_and_sd(contents.controls, layout, 0)[1]
         effects = fit.posterior.curves[..., zone.n_splines :] * zone.scale[..., None] / sds
         posterior["effect"] = ("chain", "draw", "cell", "index", "control"), effects
-        posterior["control"] = np.array([each.name for each in contents.controls], dtype=object)
+        posterior.coords.update(named_coords(control=[each.name for each in contents.controls]))
     for name in {"range", "index_range"} & set(posterior):
         posterior[name].attrs["units"] = contents.settings.preset.metric
-    observed = {"values": (("year", "cell", "index"), zone.values.copy())}
+    observed = {"values": (("year", "cell", "index"), zone.values.copy(), {"long_name": "data"})}
     scaling = {
         name: (("cell", "index"), getattr(zone, name).copy()) for name in ("centre", "scale")
     }
     groups = {
         "posterior": posterior,
-        "observed_data": xr.Dataset(observed, {"year": zone.years, **cells, "index": indexes}),
-        "constant_data": xr.Dataset(scaling, {**cells, "index": indexes}),
+        "observed_data": xr.Dataset(observed, years | cells),
+        "constant_data": xr.Dataset(scaling, cells),
     }
     if is_cheap(fit) if with_likelihood is None else with_likelihood:
         pointwise = log_likelihood(fit).reshape(chains, length, -1)
-        variables = {"values": (("chain", "draw", "year"), pointwise)}
-        groups["log_likelihood"] = xr.Dataset(variables, {**run, "year": zone.years})
+        variables = {
+            "values": (("chain", "draw", "year"), pointwise, {"long_name": "log likelihood"})
+        }
+        groups["log_likelihood"] = xr.Dataset(variables, run | years)
+    for group in ("posterior", "constant_data"):
+        for key, array in groups[group].items():
+            array.attrs["long_name"] = _DRAWN[str(key)]
     attrs = {"inference_library": "xr_mstp", "inference_library_version": contents.version}
     attrs |= {"zone": label, **labelling.origin_attrs(layout)}
     return xr.DataTree.from_dict({name: ds.assign_attrs(attrs) for name, ds in groups.items()})

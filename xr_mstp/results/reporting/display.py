@@ -67,7 +67,7 @@ def _trends(contents: Contents) -> tuple[str, Table, str]:
     marks = np.where(shown["converged"], "", " (!)")
     columns = [("zone", "", *map(str.__add__, shown["zone"].values, marks))]
     for name, units in zip(contents.layout.indexes, contents.layout.units, strict=True):
-        units = "% points" if is_percent(units) else units
+        units = "percentage points" if is_percent(units) else units
         column = (name, units, *_numbers(shown.sel(index=name)))
         if len(columns) > 1 and sum(max(map(len, c)) + 2 for c in [*columns, column]) > _WIDTH:
             break

@@ -1,40 +1,40 @@
 """The methods of one fit, as prose for a paper.
 
 Every statement is read from the fit's settings and outcomes, never from its preset's name, since a
-user can change any prior and keep the name. Whether a step applied is asked of the function that
-decides it, and each number is read from the module that uses it.
+user can change any prior and keep the name. What the data decided is read from the `steps` that the
+chains recorded. This file goes from the data to the draws, and `intervals.py` from there on.
 """
 
 import dataclasses
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from xr_mstp.inputs import screening
-from xr_mstp.inputs.axes.footprint import AREA
-from xr_mstp.inputs.indexes import Kind
 from xr_mstp.inputs.regions import halos
 from xr_mstp.inputs.regions.polygons import rings, shipped
 from xr_mstp.inputs.regions.zones import assign_zones
 from xr_mstp.inputs.screening import Status
 from xr_mstp.model import degenerate
 from xr_mstp.model.settings import PAPER, PRESETS, Preset, Settings
-from xr_mstp.model.spans import spans
 from xr_mstp.model.zone import Zone
-from xr_mstp.results import attribution, checks
-from xr_mstp.results.core import curves
-from xr_mstp.results.core.contents import USUAL, Contents, ZoneFit
-from xr_mstp.results.core.periods import trend_period
-from xr_mstp.results.extremes import margins
-from xr_mstp.results.extremes.options import Rules, read_rules
-from xr_mstp.results.trends.regional import has_normal_interval
+from xr_mstp.results import checks
+from xr_mstp.results.core.contents import Contents, ZoneFit
+from xr_mstp.results.reporting.intervals import extremes, trends
+from xr_mstp.results.reporting.phrases import (
+    Fitted,
+    counted,
+    in_some,
+    listed,
+    named,
+    percent,
+    some_of,
+    span,
+)
 from xr_mstp.sampler.convergence import LIMITS, Errors
 from xr_mstp.sampler.posterior import MAX_RHAT, MIN_ESS
-from xr_mstp.sampler.recording import count_trends
-from xr_mstp.stats import pooling, tails
-from xr_mstp.stats.resampling import DRAWS
+from xr_mstp.sampler.recording import StepName
 from xr_mstp.stats.slopes import known_mean
 from xr_mstp.version import __version__
 
@@ -74,11 +74,6 @@ _SHIPPED = {
     "ar6": "the IPCC's AR6 land regions (Iturbide et al. 2020)",
     "us_states": "the US states",
 }
-# The sampler's own is out of reach from here, so a test holds the two together.
-_COARSE = 10
-_MOST_NAMED = 9  # zones
-
-Fitted = Sequence[ZoneFit]  # each with its member in its label, if there are several
 
 
 def describe(contents: Contents) -> str:
@@ -90,8 +85,8 @@ def describe(contents: Contents) -> str:
     ]
     if not fitted:
         raise ValueError("No zone was fitted, so there is nothing to describe. Print the fit.")
-    topics = [topic(contents, fitted) for topic in (_data, _model, _sampling, _trends)]
-    topics += [checks.sentences(contents), _extremes(contents, fitted)]
+    topics = [topic(contents, fitted) for topic in (_data, _model, _sampling, trends)]
+    topics += [checks.sentences(contents), extremes(contents, fitted)]
     text = "\n".join(" ".join(sentences) for sentences in topics)
     cited = (reference for words, reference in _REFERENCES.items() if words in text)
     return f"{text}\n\nReferences\n" + "\n".join(cited)
@@ -107,9 +102,9 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
     used = (statuses == Status.FITTED).any(axis=0)
     records = {(zone.years[0], zone.years[-1]) for zone in zones}
     years = f"{min(records)[0]} to {max(last for _, last in records)}"
-    where = "" if layout.grid.placeless else f" at {_counted(used.sum(), kind)}"
+    where = "" if layout.grid.placeless else f" at {counted(used.sum(), kind)}"
     yield (
-        f"We estimated trends in yearly {_listed(layout.indexes)}{where}, "
+        f"We estimated trends in yearly {listed(layout.indexes)}{where}, "
         f"from {years}{'' if len(records) == 1 else ' or the part of it that each zone has'}."
     )
     if "synthetic" in layout.attrs:
@@ -120,18 +115,18 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
         yield f"Copies of a record at the same place ({copies:,} in all) were not fitted again."
     settings, unfit = contents.settings, (Status.TOO_FEW_YEARS, Status.CONSTANT)
     needed = f"{settings.enough_years} years or " * bool(settings.enough_years)
-    needed += _percent(settings.min_coverage)
+    needed += percent(settings.min_coverage)
     series = [each.series_status for each in contents.outcomes if each.series_status is not None]
     if lost := sum(np.isin(each, unfit).sum() for each in series):
         yield (
             f"We fitted {sum(zone.present.sum() for zone in zones):,} series and left out {lost:,} "
-            f"that were nearly constant (one value in {_percent(screening.NEARLY_CONSTANT)} of "
+            f"that were nearly constant (one value in {percent(screening.NEARLY_CONSTANT)} of "
             f"their years) or too short; a series needed {needed} of its index's record in the "
             "zone."
         )
     elif lost := np.sum(np.isin(statuses, unfit).any(0) & ~used):
         yield (
-            f"We left out {_counted(lost, 'further ' + kind)} for a constant series or too few "
+            f"We left out {counted(lost, 'further ' + kind)} for a constant series or too few "
             f"years; a series needed {needed} of its zone's record."
         )
     if not layout.grid.placeless:
@@ -139,7 +134,7 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
         yield from _halos(settings, fitted)
     if pool := contents.pool:
         yield (
-            f"We pooled {_counted(len(pool.labels), 'run')} ({pool.dim}): the curves were fitted "
+            f"We pooled {counted(len(pool.labels), 'run')} ({pool.dim}): the curves were fitted "
             "to their mean, weighing each year by its number of runs, and the residuals of all "
             "runs gave the return levels."
         )
@@ -150,12 +145,37 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
         bent = settings.preset.scale_about_curve and settings.curve != "line"
         yield (
             "Each series was standardised by its mean and its standard deviation (SD) about a "
-            f"least-squares {'curve' if bent else 'line'}, which were then taken as known."
+            f"least-squares {'curve' if bent else 'line'}, both taken as known, and results were "
+            "converted back."
         )
         if any(np.any(abs(z.centre - known_mean(z.values)) > 1e-6 * z.scale) for z in zones):
-            yield "To compute those two, and for nothing else, gaps were filled by regression."
-        yield "Results were converted back to the data's units."
-        yield from _blur(contents, fitted)
+            yield "For that mean and SD alone, gaps were filled by regression."
+    if (blur := _recorded(fitted, "blur")).any():
+        yield (
+            f"Because places repeated each other, fixed noise of {percent(blur.max())} of an SD "
+            f"was added to {_where_marked(contents, fitted, blur)}."
+        )
+
+
+def _recorded(fitted: Fitted, step: StepName) -> np.ndarray:
+    """The numbers (zone, P) that the chains recorded for a `step`; 0 where it was not taken."""
+    nowhere = np.zeros(fitted[0].zone.present.shape[1])
+    return np.array([fit.posterior.steps.get(step, nowhere) for fit in fitted])
+
+
+def _where_marked(contents: Contents, fitted: Fitted, marks: Any) -> str:
+    """Name the indexes with `marks` (zone, P), each with its zones unless that is all of them."""
+    return listed(
+        [
+            name + in_some([fit for fit, mark in zip(fitted, own, strict=True) if mark], fitted)
+            for name, own in zip(contents.layout.indexes, np.transpose(marks), strict=True)
+            if own.any()
+        ]
+    )
+
+
+def _taking(fitted: Fitted, step: StepName) -> Fitted:
+    return [fit for fit in fitted if step in fit.posterior.steps]
 
 
 def _zones(contents: Contents, kind: str) -> str:
@@ -171,7 +191,7 @@ def _zones(contents: Contents, kind: str) -> str:
         auto = assign_zones(contents.layout, "auto").cells
         if all(np.isin(cells, auto.get(z, ())).all() for z, cells in zoning.cells.items()):
             source = ", made compact by clustering the coordinates"
-    return f"The {kind}s were divided into {count} zones{source}, which were sampled separately."
+    return f"The {kind}s were divided into {count} zones{source}, and fitted separately."
 
 
 def _same(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
@@ -181,22 +201,18 @@ def _same(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
 def _halos(settings: Settings, fitted: Fitted) -> Iterator[str]:
     if not (haloed := [fit for fit in fitted if fit.zone.halo_cells]):
         return
-    which = f"Each of {_some(haloed, fitted)}" if len(haloed) > 1 else "Z" + _named(haloed)[1:]
+    which = f"Each of {some_of(haloed, fitted)}" if len(haloed) > 1 else "Z" + named(haloed)[1:]
     yield (
-        f"{'Each zone' if len(haloed) == len(fitted) > 1 else which} was fitted together with a "
-        f"halo of {_span(fit.zone.halo_cells for fit in haloed)} places from other zones, within "
-        f"{_span(round(fit.zone.halo_km) for fit in haloed)} km of it, and gives results for its "
-        "own places only."
+        f"{'Each zone' if len(haloed) == len(fitted) > 1 else which} was fitted with a halo of "
+        f"{span(fit.zone.halo_cells for fit in haloed)} places from other zones, within "
+        f"{span(round(fit.zone.halo_km) for fit in haloed)} km, and reports only its own."
     )
     if settings.halo is None:
         yield (
-            "That reach was the distance at which the correlation of detrended series across the "
-            f"border fell to {halos._FADED:g}, but it held the nearest two rings of places "
-            f"and was at most {halos._FARTHEST:,.0f} km."
+            "That reach was where the correlation of detrended series across the border fell to "
+            f"{halos._FADED:g}, but it held at least two rings of places and was at most "
+            f"{halos._FARTHEST:,.0f} km."
         )
-    preset = settings.preset
-    if preset.layered and preset.tilt_scale and preset.slope_field_sd:
-        yield "A zone's straight trend could differ abruptly from its halo's."
 
 
 def _missing(zone: Zone, preset: Preset) -> np.ndarray:
@@ -210,50 +226,23 @@ def _gaps(preset: Preset, fitted: Fitted) -> Iterator[str]:
     missing = np.concatenate([_missing(fit.zone, preset) for fit in fitted])
     if gaps := missing.sum():
         yield (
-            f"Gaps ({_counted(gaps, 'value')}, or {100 * missing.mean():.2g}%) were treated as "
+            f"Gaps ({counted(gaps, 'value')}, or {100 * missing.mean():.2g}%) were treated as "
             "unknowns of the model."
         )
     if any(_skips_years(fit.zone, preset) for fit in fitted):
         lacking = "an index had no value" if preset.by_series else "there were no data"
         yield f"Years in which {lacking} anywhere in a zone were skipped there."
-    if late := [fit for fit in fitted if _staggered(fit)]:
-        where = f"Many records start late in {_some(late, fitted)}, so there"
-        if any(fit.zone.halo_cells for fit in late):
-            where = "Where many records of a zone and its halo start late,"
+    if late := _taking(fitted, "late_entry"):
         yield (
-            f"{where} places entered the model only from about their first year, except for an "
-            "evenly spread core. The zone-wide mean was that of the core and the earliest places."
+            f"Many records start late in {some_of(late, fitted)}, so there places entered the "
+            "model only from about their first year. The zone-wide mean was that of the earliest "
+            "places and of an evenly spread set of others, which counted in all years."
         )
 
 
 def _skips_years(zone: Zone, preset: Preset) -> bool:
     absent = np.isnan(zone.values).all(axis=1) & zone.present.any(axis=0) & preset.by_series
     return bool(absent.any() or np.any(np.diff(zone.years) > 1))
-
-
-def _staggered(fit: ZoneFit) -> bool:
-    """Whether places entered late. A halo's data are not kept, so it is taken to open last."""
-    zone, preset = fit.zone, fit.settings.preset
-    first = np.isnan(zone.values).all(axis=2).argmin(axis=0)
-    if not (preset.layered and preset.staggered_entry and first.any()):
-        return False
-    cells = np.arange(first.size + zone.halo_cells)
-    places, records = cells % first.size, np.where(cells < first.size, cells, first.argmax())
-    wide = dataclasses.replace(
-        zone, values=zone.values[:, records], lat=zone.lat[places], lon=zone.lon[places]
-    )
-    layout: Any = fit.family.layout(wide, preset, 1)
-    return bool(layout.opens.any())
-
-
-def _blur(contents: Contents, fitted: Fitted) -> Iterator[str]:
-    if contents.settings.preset.layered:
-        blurred = [degenerate.repeating(fit.zone.scaled()) for fit in fitted]
-        if np.any(blurred):
-            yield (
-                f"Because places repeated each other, fixed noise of {_percent(degenerate.BLUR)} "
-                f"of an SD was added to {_where_marked(contents, fitted, blurred)}."
-            )
 
 
 # The model
@@ -267,62 +256,84 @@ def _model(contents: Contents, fitted: Fitted) -> Iterator[str]:
     clock = "its member's own " * covariate.by_member + covariate.name if covariate else "time"
     curve = f"a straight line in {clock}"
     if settings.curve != "line":
-        counts = _span(fit.zone.n_splines for fit in fitted)
+        counts = span(fit.zone.n_splines for fit in fitted)
         curve = f"a smooth curve in {clock} ({counts} cubic B-splines)"
     family = "Gaussian" if not heavy else "skew-t" if parts.skewed else "Student-t"
     together = ", jointly for all indexes" if parts.joint else ", for each index on its own"
-    noise = f"noise from a spatial {family} process with Matérn correlation"
-    noise = noise if spatial else f"{family} noise"
-    yield f"Each series was modelled as {curve} plus {noise}{together if several else ''}."
+    yield f"Each series was modelled as {curve} plus noise{together * several}."
+    fading = f", whose Matérn correlation fades with distance in {settings.preset.metric}"
+    yield f"The noise was {f'a spatial {family} process{fading}' if spatial else family}."
     if heavy:
-        shared = " that a zone's places share" * spatial
-        yield f"Each year has a random scale{shared}, so erratic years count for less."
+        shared = " throughout a zone" * spatial
+        yield f"Its tails are heavy, so erratic years count for less{shared}."
     if controls := contents.controls:
-        names = _listed(["its member's own " * each.by_member + each.name for each in controls])
+        names = listed(["its member's own " * each.by_member + each.name for each in controls])
         yield (
             f"The curve also had a straight term in {'each of ' * (len(controls) > 1)}{names}"
             f"{', whose effect was pooled between places as the trend was' * spatial}. Trends hold "
             "these controls fixed, and other results are for their means unless stated."
         )
-    base = "the multivariate spatial skew-t process of Hazra, Reich and Staicu"
+    base = "Hazra, Reich and Staicu"
     as_paper = not _changes(settings.preset, PAPER).keys() - {"name", "definition"}
     as_paper &= parts.skewed and (parts.joint or not several) and settings.curve != "line"
     if as_paper and not covariate:
-        yield f"This is {base}, with their priors."
+        yield f"This is the model of {base}, with their priors."
     else:
-        yield f"The model builds on {base}, and departs from it as described here."
-    yield from _curves(settings, spatial)
+        yield f"The model builds on that of {base}, and departs from it as described here."
+    yield from _curves(contents, fitted, spatial)
     yield from _noise(settings, fitted, spatial, several and parts.joint, family == "skew-t")
     yield from _near_zero(contents, fitted)
     if sparse := [fit for fit in fitted if fit.posterior.neighbors is not None]:
         most = max(fit.zone.lat.size + fit.zone.halo_cells - 1 for fit in sparse)
         yield (
-            f"The spatial likelihood was approximated{_in(sparse, fitted)} by conditioning each "
-            f"place on up to {min(most, settings.neighbors)} neighbours (Vecchia 1988)."
+            f"For speed{in_some(sparse, fitted)}, each place depended directly on no more than "
+            f"{min(most, settings.neighbors)} others (Vecchia 1988)."
         )
 
 
-def _curves(settings: Settings, spatial: bool) -> Iterator[str]:
+def _curves(contents: Contents, fitted: Fitted, spatial: bool) -> Iterator[str]:
     """What the priors draw the curves toward. It is `spatial` if some zone has several places."""
-    preset, bent = settings.preset, settings.curve != "line"
+    preset, bent = contents.settings.preset, contents.settings.curve != "line"
     shared = ["slope"] * bool(preset.slope_sd) + ["bends"] * bool(preset.bend_sd and bent)
     if not spatial:
         if not preset.layered or "bends" in shared:
             yield f"The curve was drawn toward a {'straight' if preset.slope_sd else 'flat'} line."
     elif shared:
         yield (
-            f"The curves were drawn toward one with the zone's common {_listed(shared)}, as far as "
-            "the data showed places to be alike."
+            f"The curves were drawn toward the zone's common {listed(shared)}, as far as the data "
+            "showed places to be alike."
         )
     else:
         yield "Trends were drawn toward zero, by an amount that was learned from the whole zone."
     if spatial and preset.tilt_scale:
-        more = ["could follow a smooth field"] * bool(preset.slope_field_sd)
-        more += ["in a few series could be far from its neighbours'"] * bool(preset.own_slope_sd)
-        which = f", which {_listed(more)}" * bool(more and preset.layered)
+        field = preset.layered and any(f.posterior.pooled("slope_field_sd").any() for f in fitted)
+        more = ["vary smoothly in space"] * field
+        more += ["jump at the zone's border"] * (field and any(f.zone.halo_cells for f in fitted))
+        more += ["in a few series differ widely from its neighbours'"] * bool(
+            preset.layered and preset.own_slope_sd
+        )
+        which = f", which could {listed(more)}" * bool(more)
         yield f"Each place also had a slope of its own{which}."
-    if preset.layered and preset.learn_bends and bent and (preset.bend_sd or preset.cell_bend_sd):
-        yield "The size of each index's bends was learned from the data."
+    if steep := _taking(fitted, "wide_slope"):
+        yield f"The slope's prior was widened to hold a steep trend{in_some(steep, fitted)}."
+    if least := _recorded(fitted, "least_bends").max():
+        yield (
+            "How far each index's curves may bend from a line was learned, but held above "
+            f"{percent(least)} of a preset size, so that uncertain bends still widen the intervals."
+        )
+    if (alike := _recorded(fitted, "shared_bends").any(axis=0)).any():
+        names = listed(np.compress(alike, contents.layout.indexes).tolist())
+        yield f"Where indexes were near duplicates ({names}), their local bends shared one size."
+    if banded := _taking(fitted, "bands"):
+        yield (
+            "Broad and fine spatial patterns in the curves were damped by separate amounts"
+            f"{in_some(banded, fitted)}."
+        )
+    if raised := _taking(fitted, "spline_df"):
+        yield (
+            f"The data were too few for the splines' prior{in_some(raised, fitted)}, so its "
+            f"degrees of freedom were raised to {_recorded(fitted, 'spline_df').max():g} at most."
+        )
 
 
 def _noise(
@@ -330,8 +341,6 @@ def _noise(
 ) -> Iterator[str]:
     """The noise's structure. It is `joint` if several indexes were fitted together."""
     preset = settings.preset
-    if spatial:
-        yield f"Distances were in {preset.metric}."
     if not preset.layered:
         if spatial and joint:
             yield "All indexes shared one spatial correlation."
@@ -342,55 +351,41 @@ def _noise(
     lagged = ["zone-wide"] * bool(preset.zone_persistence_sd)
     lagged += ["local"] * bool(preset.persistence_sd)
     if spatial:
-        own = ", and each index had its own Matérn parameters" * joint
         yield (
-            "The noise was split into a zone-wide layer (the field's mean) and a local one (the "
-            f"contrasts between places), each with its own {'co' * joint}variance{own}."
+            "The noise had a zone-wide part (the mean over places) and a local part (the "
+            f"differences between them){', and only the first was skewed' * skewed}."
+        )
+        own = ", and each index its own spatial correlation" * joint
+        yield f"Each part had its own {'covariance between indexes' if joint else 'variance'}{own}."
+    if coarse := _taking(fitted, "coarse"):
+        yield (
+            f"The {_recorded(fitted, 'coarse').max():g} broadest spatial patterns of the local "
+            f"part had a separate covariance between indexes{in_some(coarse, fitted)}."
         )
     if not lagged:
         yield "Years were taken as independent."
     else:
-        which = "Each layer" if len(lagged) > 1 else f"The {lagged[0]} layer"
-        yield f"{which if spatial else 'The noise'} had a lag-1 correlation between years."
-    if joint and any(_may_be_coarse(fit.zone) for fit in fitted):
+        which = "Both parts" if len(lagged) > 1 else f"The {lagged[0]} part"
+        yield f"{which if spatial else 'The noise'} could persist from year to year (lag 1)."
+    if cautions := [each for each in _recorded(fitted, "caution").max(axis=1) if each]:
         yield (
-            f"Where a zone and its halo had over {2 * _COARSE} places with all indexes, the "
-            f"{_COARSE} broadest contrasts between places had their own covariance between "
-            "indexes, and their own degree of shrinkage."
+            f"To widen the intervals, the prior enlarged the {'zone-wide ' * spatial}variance by "
+            f"about {span(round(100 * each / (1 - each)) for each in cautions)}%."
         )
-    if caution := preset.zone_caution:
-        haloed = any(fit.zone.halo_cells for fit in fitted)
-        yield (
-            f"To widen the intervals, the prior enlarged the {'zone-wide ' * spatial}"
-            f"{'co' * joint}variance of the noise by about {caution / (1 - caution):.0%}"
-            f"{f', or with a halo by up to {2 * caution / (1 - caution):.0%}' * haloed}."
-        )
-
-
-def _may_be_coarse(zone: Zone) -> bool:
-    """Whether the coarsest contrasts can have had their own Σ; a halo's data are not kept."""
-    present = zone.present[:, zone.present.any(axis=0)]
-    complete = present.all(axis=1).sum() + zone.halo_cells
-    return bool(zone.halo_cells and present.shape[1] > 1 and complete > 2 * _COARSE)
 
 
 def _near_zero(contents: Contents, fitted: Fitted) -> Iterator[str]:
-    settings, preset = contents.settings, contents.settings.preset
-    if not settings.parts.heavy_tailed:
-        return
-    marks = np.array([degenerate.near_zero(fit.zone.values) for fit in fitted])
-    gaussian = np.array([np.isinf(fit.posterior.df[0, 0]) for fit in fitted]) & marks
-    replaced = marks & ~gaussian & (preset.layered and preset.near_zero_mean_trend)
+    gaussian, replaced = _recorded(fitted, "gaussian"), _recorded(fitted, "mean_slope")
     if gaussian.any() or replaced.any():
         yield (
             "Heavy tails would understate the trend of an index that is mostly near zero (never "
             f"negative, with an SD of over {degenerate.VARIATION:g} of its mean in most places)."
         )
     if gaussian.any():
-        zones = [fit for fit, each in zip(fitted, gaussian, strict=True) if each.any()]
-        names = _listed(np.compress(gaussian.any(axis=0), contents.layout.indexes).tolist())
-        why = f"because of {names}" if settings.parts.joint else f"for {names} where that was so"
-        yield f"In {_some(zones, fitted)}, the noise was Gaussian {why}."
+        zones, joint = _taking(fitted, "gaussian"), contents.settings.parts.joint
+        names = listed(np.compress(gaussian.any(axis=0), contents.layout.indexes).tolist())
+        why = f"because of {names}" if joint else f"for {names} where that was so"
+        yield f"In {some_of(zones, fitted)}, the noise was Gaussian {why}."
     if replaced.any():
         yield (
             f"For {_where_marked(contents, fitted, replaced)}, each draw therefore took its "
@@ -402,6 +397,11 @@ def _near_zero(contents: Contents, fitted: Fitted) -> Iterator[str]:
 
 
 # Sampling
+
+
+def _changes(preset: Preset, base: Preset) -> dict[str, Any]:
+    values = dataclasses.asdict(preset)
+    return {name: value for name, value in values.items() if value != getattr(base, name)}
 
 
 def _sampling(contents: Contents, fitted: Fitted) -> Iterator[str]:
@@ -416,29 +416,29 @@ def _sampling(contents: Contents, fitted: Fitted) -> Iterator[str]:
     yield (
         f"We sampled the posterior by Markov chain Monte Carlo with xr_mstp {contents.version} "
         f"(model {settings.model}, seed {settings.seed}), in "
-        f"{_counted(settings.chains, 'chain')} of "
-        f"{_span(settings.draws * fit.posterior.stride for fit in fitted)} draws after a warm-up "
+        f"{counted(settings.chains, 'chain')} of "
+        f"{span(settings.draws * fit.posterior.stride for fit in fitted)} draws after a warm-up "
         f"of {settings.warmup:,}."
     )
-    named = f"preset {base.name}{' with ' * bool(changes)}{_listed(changes)}"
+    priors = f"preset {base.name}{' with ' * bool(changes)}{listed(changes)}"
     if contents.version == __version__:
-        yield f"The priors were those of its {named}."
+        yield f"The priors were those of its {priors}."
     else:
         yield (
             f"Results were computed from the saved draws with version {__version__}, in which the "
-            f"priors are those of the {named}."
+            f"priors are those of the {priors}."
         )
     if any(fit.posterior.stride > 1 for fit in fitted):
         anew = ", after a further warm-up if they were far apart" * contents.family.restarts
         yield (
             "Chains that had not converged were doubled in length, at most "
-            f"{_counted(settings.doublings, 'time')}{anew}, and thinned to {settings.draws:,} "
+            f"{counted(settings.doublings, 'time')}{anew}, and thinned to {settings.draws:,} "
             "draws."
         )
     yield from _convergence(settings, fitted)
     pairs = zip(contents.keys, contents.outcomes, strict=True)
     if failed := [contents.where(*key) for key, outcome in pairs if outcome.error]:
-        yield f"Sampling failed in {_named(failed)}, for which there are no results."
+        yield f"Sampling failed in {named(failed)}, for which there are no results."
 
 
 def _convergence(settings: Settings, fitted: Fitted) -> Iterator[str]:
@@ -454,226 +454,15 @@ def _convergence(settings: Settings, fitted: Fitted) -> Iterator[str]:
     else:
         errors = Errors(*np.max([fit.posterior.errors for fit in fitted], axis=0))
         yield (
-            "Convergence was judged on the trends, and not on the model's other parameters. "
+            "Convergence was judged on the trends alone. "
             f"{'In the worst zone their' if len(fitted) > 1 else 'Their'} Monte Carlo error was "
             f"{errors.trend:.2g} posterior SDs, and that of their SDs {errors.sd:.1%}."
         )
-        aim = f"errors of at most {LIMITS.trend} and {LIMITS.sd:.0%}, with limits for single trends"
+        aim = f"at most {LIMITS.trend} and {LIMITS.sd:.0%}, with further limits for single trends"
     if slow := [fit for fit in fitted if not fit.posterior.converged]:
         yield (
-            f"The chains did not converge (to {aim}) in {_named(slow)}, so results there are not "
-            "reliable."
+            f"The aim was {aim}. The chains did not converge in {named(slow)}, so results there "
+            "are not reliable."
         )
     else:
         yield f"That met the aim of {aim}."
-
-
-# From draws to the trends' intervals
-
-
-def _trends(contents: Contents, fitted: Fitted) -> Iterator[str]:
-    settings, preset, covariate = contents.settings, contents.settings.preset, contents.covariate
-    what = "the line's slope"
-    if settings.curve != "line":
-        ends = preset.definition == "ends"
-        what = f"the curve's {'change from end to end' if ends else 'least-squares slope'}"
-    zones = (fit.zone for fit in fitted)
-    own = any(np.any(z.years[[0, -1]] != spans(z, preset)[:, z.present].T) for z in zones)
-    yield (
-        f"A trend is the posterior mean of {what}, per {covariate.unit if covariate else 'decade'}"
-        f"{', over the years from the first to the last value of its own series' * own}."
-    )
-    counts = [count_trends(settings, fit.zone.present.size) for fit in fitted]
-    # Version 0.1 recorded nothing beside the draws.
-    conditional = preset.layered and not contents.version.startswith("0.1.")
-    paired = (counts[0][1] - 1) * conditional
-    if conditional:
-        yield (
-            "That mean and the posterior SD come from the curves' normal distribution given the "
-            "other unknowns, averaged over all draws."
-        )
-    total = _span(settings.chains * count * (paired or 1) for count, _ in counts)
-    source = f" from that distribution, {paired} for each step of the chains" * bool(paired)
-    kept = _span(np.prod(fit.posterior.curves.shape[:2]) for fit in fitted)
-    yield (
-        f"The {_percent(USUAL)} credible interval lies between quantiles of {total} draws{source}. "
-        f"For another period or probability, it takes the quantiles of the {kept} draws that were "
-        "kept, moved and scaled to the posterior mean and SD."
-    )
-    if any(fit.zone.lat.size > 1 for fit in fitted) or len(contents.zones) > 1:
-        yield from _regions(contents, fitted)
-    if against := [each.name for each in (covariate, *contents.controls) if each]:
-        yield (
-            f"The dependence on {_listed(against)} is a statistical association, and no proof of "
-            "a cause."
-        )
-
-
-def _regions(contents: Contents, fitted: Fitted) -> Iterator[str]:
-    layout, period = contents.layout, trend_period(contents, None, None, None, None, False)
-    by_area = not layout.grid.stations or AREA in layout.site_fields
-    weighted = "weighted by area" if by_area else "with equal weights"
-    yield f"A regional trend is the mean of its places' trends, {weighted}, in each kept draw."
-    normal = [fit for fit in fitted if has_normal_interval(fit, period)]
-    if normal:
-        yield (
-            f"Within {'a zone' if len(normal) == len(fitted) else _some(normal, fitted)}, its "
-            "interval is a normal approximation, whose SD is that of those draws, sharpened by "
-            "the places' better known variances as a control variate."
-        )
-    if len(normal) < len(fitted):
-        yield f"Within {'any other' if normal else 'a'} zone, its interval lies between quantiles."
-    if len(contents.zones) > 1:
-        yield (
-            "Across zones it is a normal approximation that allows for their correlation, which "
-            f"comes from {DRAWS} coupled draws. Each of these gave the years random weights that "
-            f"all zones shared, with a lag-1 correlation of {curves.LAG:g}, and took the errors of "
-            "a zone's mean curve and its tilts in space from its residuals under those weights, "
-            "scaled to their posterior covariance."
-        )
-
-
-# Return levels and events
-
-
-def _extremes(contents: Contents, fitted: Fitted) -> Iterator[str]:
-    rules = read_rules(contents, None, None, None, None)
-    if rules[0].pooled:
-        yield from _pooled_margins(rules, fitted)
-    else:
-        yield (
-            "Return levels and the chances of events come from the fitted process about each draw "
-            "of the curves, with a constant spread and no bounds."
-        )
-    each = "replicates" if rules[0].pooled else "draws"
-    yield (
-        "Levels, return periods and probability ratios were read off one predictive distribution, "
-        f"the mean over the {each}. An interval lies between quantiles of the {each}, and was "
-        "stretched if the estimate lay outside it."
-    )
-    if rules[0].pooled:
-        yield "A change in level was estimated with the curve and the spread at their means."
-    if any(
-        cells.any()
-        for fit in fitted
-        for index in range(len(rules))
-        for _, cells, _ in margins.never_below(fit.zone.weather.values, rules, index)
-    ):
-        yield "Where one index was never below another, its levels were held at least as high."
-    if contents.covariate:
-        yield (
-            "An event's probability ratio and change in intensity compare the fitted distributions "
-            f"at two values of {contents.covariate.name}, and the change is a posterior median. "
-            f"For the ratio's lower end, an event rarer than 1 in {1 / attribution.RAREST:,.0f} "
-            "counterfactual years was taken as just so rare. The event's own year, if it is among "
-            "the years fitted, counts like any other."
-        )
-
-
-def _pooled_margins(rules: Rules, fitted: Fitted) -> Iterator[str]:
-    alike: dict[str, list[str]] = {}
-    kinds = set[Kind]()
-    for index, rule in enumerate(rules):
-        zones = (fit.zone for fit in fitted if fit.zone.present[:, index].any())
-        found = Counter(margins.kind_in(rule, z.weather.values[..., index], "") for z in zones)
-        for kind, count in found.most_common():
-            where = f" (in {count} of {found.total()} zone fits)" * (len(found) > 1)
-            alike.setdefault(_in_words(kind), []).append(rule.name + where)
-            kinds.add(kind)
-    cells = max(fit.zone.present.sum(axis=0).max() for fit in fitted)
-    pooled = ", pooled over each zone as in regional frequency analysis" * int(cells > 1)
-    bounded, free = (any(np.isfinite(k.lower) == each for k in kinds) for each in (True, False))
-    laws = [f"as a power of it{' where there is a true zero' * free}"] * bounded
-    laws += [f"{'otherwise ' * bounded}exponentially in its change in SDs"] * free
-    capped = ", and to shrink toward an upper bound" * any(np.isfinite(k.upper) for k in kinds)
-    yield (
-        f"Return levels and the chances of events come from the residuals about the curves{pooled}"
-        f". Their spread was taken to follow the fitted mean, {_listed(laws)}{capped}."
-    )
-    taken = "; ".join(f"{_listed(names)} as {words}" for words, names in alike.items())
-    yield (
-        "The exponent of that response and the shape of the upper tail were learned under normal "
-        f"priors, given here in that order. We treated {taken}."
-    )
-    shrunk = ", and each place's spread was shrunk toward its zone's"
-    yield (
-        "Each residual was divided by the spread of its year, and corrected for its own pull on "
-        f"the curve, taken as {margins._PULL:.0%} of what the curve's posterior variance implies"
-        f"{shrunk * int(cells >= pooling._FEWEST_TO_SHRINK)}."
-    )
-    varied = ", which could vary with a place's ratio of spread to mean"
-    yield (
-        f"The highest and the lowest {_percent(tails.SHARE)} were fitted by probability-weighted "
-        "moments with the tails of a generalised extreme value distribution"
-        f"{varied * int(bounded and cells >= 2 * pooling._GROUPS)}."
-        f"{' Levels were cut off at the bounds.' * bounded}"
-    )
-    lagged = any(np.any(fit.posterior.lag_correlation() > 0) for fit in fitted)
-    yield (
-        f"All uncertainty comes from {DRAWS} replicates, each a Bayesian bootstrap of whole "
-        "years, reflected about the estimate and paired with a draw of the curves that errs with "
-        "the same years. Since reweighting cannot bring a year worse than the worst, the tails' "
-        f"errors were widened by {_percent(tails._CAUTION - 1)}, and that of the spread's response "
-        f"by {_percent(pooling._CAUTION - 1)}."
-        f"{' The error of the mean was widened for the lag-1 correlation.' * lagged}"
-    )
-
-
-def _in_words(kind: Kind) -> str:
-    bounds = "with no true zero" if kind.source else "without bounds"
-    if np.isfinite(kind.lower):
-        bounds = "that is never negative" if np.isinf(kind.upper) else f"from 0 to {kind.upper:g}"
-    source = f", judging by the {kind.source}" * bool(kind.source)
-    priors = margins.power_prior(kind), margins.shape_prior(kind)
-    numbers = " and ".join(f"{mean:g} ± {sd:g}".replace("-", "−") for mean, sd in priors)
-    return f"{kind.quantity} {bounds}{source} ({numbers})"
-
-
-# Words
-
-
-def _changes(preset: Preset, base: Preset) -> dict[str, Any]:
-    values = dataclasses.asdict(preset)
-    return {name: value for name, value in values.items() if value != getattr(base, name)}
-
-
-def _listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
-def _named(zones: Sequence[ZoneFit | str]) -> str:
-    """Join the likes of "zone S" and "zone W" into "zones S and W"."""
-    names = [(z if isinstance(z, str) else z.label).removeprefix("zone ") for z in zones]
-    return f"zone{'s' * (len(names) > 1)} {_listed(names)}"
-
-
-def _some(some: Fitted, fitted: Fitted) -> str:
-    return _named(some) if len(some) <= _MOST_NAMED else f"{len(some)} of {len(fitted)} zone fits"
-
-
-def _in(some: Fitted, fitted: Fitted) -> str:
-    return "" if len(some) == len(fitted) else f" in {_some(some, fitted)}"
-
-
-def _where_marked(contents: Contents, fitted: Fitted, marks: Any) -> str:
-    """Name the indexes with `marks` (zone, P), each with its zones unless that is all of them."""
-    return _listed(
-        [
-            name + _in([fit for fit, mark in zip(fitted, own, strict=True) if mark], fitted)
-            for name, own in zip(contents.layout.indexes, np.transpose(marks), strict=True)
-            if own.any()
-        ]
-    )
-
-
-def _counted(count: Any, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.4g}%"
-
-
-def _span(values: Iterable[Any]) -> str:
-    ordered = sorted(set(values))
-    return f"{ordered[0]:,}" + (f" to {ordered[-1]:,}" if len(ordered) > 1 else "")

@@ -22,6 +22,8 @@ from xr_mstp.results.core.contents import (
     base_of_percent,
     central,
     ratio_scales,
+    statistics_of,
+    trend_name,
     trend_units,
 )
 from xr_mstp.results.core.curves import Curves, curves_of
@@ -36,14 +38,7 @@ _DEFINITIONS = {
     "slope": "least-squares slope of the curve",
     "ends": "change in the curve from end to end, over the span",
 }
-_STATISTICS = {
-    "trend": "posterior mean of the trend",
-    "trend_sd": "posterior standard deviation of the trend",
-    "t_value": "posterior mean of the trend over its standard deviation",
-    "trend_lower": "lower end of the 95% credible interval of the trend",
-    "trend_upper": "upper end of the 95% credible interval of the trend",
-    "prob_increase": "posterior probability of a positive trend",
-}
+STATISTICS = tuple(statistics_of("trend", ""))
 _OF_UNITS = ("comment", "units_metadata")
 _CONVERGED = {
     "long_name": "whether the chains of the cell's zone have converged",
@@ -203,12 +198,12 @@ class TrendMethods(Results):
         """
         period = trend_period(self._contents, start, end, between, definition, extrapolate)
         contents = self._holding(interval)
-        variables = _statistics(contents, list(_STATISTICS), period, percent)
+        variables = _statistics(contents, STATISTICS, period, percent)
         rest, units = facts(contents), variables["trend"]["units"]
         for name in [name for name, each in rest.items() if "index" in each.dims]:
             variables[name] = rest.pop(name).assign_coords(units=units)
         if flat:
-            variables = _one_variable_per_index(variables)
+            variables = _one_variable_per_index(variables, contents.layout.units)
         what = "Interpolated trends" if contents.network else "Trends"
         title = f"{what} from a multivariate spatial skew-t process"
         return with_convergence(contents.dataset(variables | rest, title), contents)
@@ -285,12 +280,13 @@ def period_attrs(contents: Contents, period: Period) -> dict[str, str]:
 
 
 def trend_outputs(
-    contents: Contents, names: Sequence[str], units: Sequence[str], period: Period
+    contents: Contents, names: Sequence[str], period: Period, percent: bool, regional: bool = False
 ) -> dict[str, Output]:
     """Describe the statistics `names` of the trend over the `period`."""
-    about = period_attrs(contents, period)
+    about, units = period_attrs(contents, period), trend_units(contents, percent)
+    texts = statistics_of("trend", trend_name(contents, percent, regional))
     outputs = {
-        name: contents.output(_STATISTICS[name], units if name.startswith("trend") else "1")
+        name: contents.output(texts[name], units if name.startswith("trend") else "1")
         for name in names
     }
     return {name: replace(each, attrs={**each.attrs, **about}) for name, each in outputs.items()}
@@ -306,7 +302,7 @@ def _statistics(
     arrays = Result(
         partial(of_zone, period=period, ratio_scale=ratio_scale, full=full),
         on_grid(contents),
-        trend_outputs(contents, names, units, period),
+        trend_outputs(contents, names, period, percent),
     ).of(contents)
     coordinate = labelling.units_coordinate(units)
     return {name: array.assign_coords(coordinate) for name, array in arrays.items()}
@@ -339,7 +335,7 @@ def cell_statistics(
 def _from_draws(fit: ZoneFit, period: Period, ratio_scale: np.ndarray | None, full: bool) -> Arrays:
     """The same where there are only draws, as at places without a gauge."""
     weights, present = checked_weights(fit, period)[0], fit.zone.present
-    out = np.full((len(_STATISTICS), *present.T.shape), np.nan)
+    out = np.full((len(STATISTICS), *present.T.shape), np.nan)
     for index in np.flatnonzero(present.any(axis=0)).tolist():
         curves = curves_of(fit, index)
         standard = curves.standard(weights[:, index])
@@ -348,7 +344,7 @@ def _from_draws(fit: ZoneFit, period: Period, ratio_scale: np.ndarray | None, fu
         out[:3, index] = draws.mean(axis=0), draws.std(axis=0), t
         if full:
             out[3:, index] = *central(draws, fit.mass), np.mean(standard > 0, axis=0) + 0 * t
-    return dict(zip(_STATISTICS, out, strict=True))
+    return dict(zip(STATISTICS, out, strict=True))
 
 
 def trend_scale(curves: Curves, index: int, ratio_scale: np.ndarray | None) -> np.ndarray:
@@ -417,16 +413,20 @@ def _converged(fit: ZoneFit) -> Arrays:
     return {"converged": np.array(fit.posterior.converged)}
 
 
-def _one_variable_per_index(variables: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+def _one_variable_per_index(
+    variables: dict[str, xr.DataArray], own_units: Sequence[str]
+) -> dict[str, xr.DataArray]:
     """Split each variable along `index`, into ones such as ``R95p_trend``."""
     flat = {}
     for name, array in variables.items():
         indexes = array["index"].values.tolist()
         stems = variable_stems(indexes)
-        for index, stem, units in zip(indexes, stems, array["units"].values, strict=True):
+        each = zip(indexes, stems, own_units, array["units"].values, strict=True)
+        for index, stem, own, units in each:
             attrs = {key: value for key, value in array.attrs.items() if key not in _OF_UNITS}
             attrs |= {"long_name": f"{index}: {attrs['long_name']}"}
             attrs |= labelling.units_attrs([units if name.startswith("trend") else "1"])
+            attrs |= labelling.points_attrs(name, attrs, {index: (own, units)})
             flat[f"{stem}_{name}"] = array.sel(index=index, drop=True).drop_attrs(deep=False)
             flat[f"{stem}_{name}"].attrs = attrs | labelling.temperature_attrs(name, attrs)
     return flat

@@ -21,7 +21,10 @@ from xr_mstp.typing import Between, Given
 _PLACE = "mstp_place"
 _BAND_DRAWS = 1000
 _VALUES_PER_BATCH = 4_000_000
-_CURVES = {"fitted_location": "location M_t", "expected": "expected value"}
+_CURVES = {
+    "fitted_location": "fitted curve (the location of the skew-t)",
+    "expected": "expected value",
+}
 
 
 class CurveMethods(TrendMethods):
@@ -140,7 +143,9 @@ class CurveMethods(TrendMethods):
         """
         contents = self._holding(interval, given)
         layout, cell = contents.layout, find_nearest(contents, lat, lon, reach)
-        outputs = {"observed": contents.output("data", layout.units, year=layout.years.size)}
+        outputs = {
+            "observed": contents.output("observed value", layout.units, year=layout.years.size)
+        }
         of_zone = partial(_series, years=layout.years, kinds=kinds_of(layout))
         asked = Result(of_zone, of_marked_cell(), outputs | _outputs(contents), marked=cell.points)
         title = "Data and fitted curves of one cell"

@@ -13,6 +13,7 @@ import xarray as xr
 from scipy.special import ndtr, ndtri
 
 from xr_mstp.exceptions import notify
+from xr_mstp.inputs.axes.layout import named_coords
 from xr_mstp.inputs.indexes import Kind, kinds_of
 from xr_mstp.model import spans
 from xr_mstp.results.core.base import Results
@@ -31,7 +32,7 @@ from xr_mstp.results.core.curves import worlds_of
 from xr_mstp.results.core.periods import Period, checked_weights, trend_period
 from xr_mstp.results.core.result import Join, Result, Zones, along_zones, combined
 from xr_mstp.results.core.selection import Layers, read_weights, zone_coords
-from xr_mstp.results.trends.cells import expected_shifts, trend_outputs
+from xr_mstp.results.trends.cells import STATISTICS, expected_shifts, trend_outputs
 from xr_mstp.stats.slopes import known_mean
 from xr_mstp.typing import Between, Given, Weights
 
@@ -106,22 +107,21 @@ def estimate(
 
 T = TypeVar("T")
 
-_TRENDS = ("trend", "trend_sd", "t_value", "trend_lower", "trend_upper", "prob_increase")
 _SERIES = {
-    "observed": "area-weighted mean of the data",
-    "expected": "posterior mean of the expected value of the region's mean",
-    "expected_lower": "lower end of the 95% band of the expected value",
-    "expected_upper": "upper end of the 95% band of the expected value",
+    "observed": "regional mean of the data",
+    "expected": "posterior mean of the expected regional mean",
+    "expected_lower": "lower end of the 95% band of the expected regional mean",
+    "expected_upper": "upper end of the 95% band of the expected regional mean",
 }
 _YEARS = {
-    "mean_first_year": "weighted mean of the first years of the series' trends",
-    "mean_last_year": "weighted mean of the last years of the series' trends",
+    "mean_first_year": "regional mean of the first years of the series' trends",
+    "mean_last_year": "regional mean of the last years of the series' trends",
 }
 _FACTS = {
     "first_year": Output({}, {"long_name": "first year with data in the region's zones"}),
     "last_year": Output({}, {"long_name": "last year with data in the region's zones"}),
-    "n_cells": Output({}, {"long_name": "fitted cells that have weight"}, int, 0),
-    "converged": Output({}, {"long_name": "whether all its zones' chains converged"}, bool, False),
+    "n_cells": Output({}, {"long_name": "number of fitted cells in the region"}, int, 0),
+    "converged": Output({}, {"long_name": "whether the region's zones converged"}, bool, False),
 }
 
 
@@ -215,8 +215,8 @@ class RegionalMethods(Results):
         contents = self._holding(interval)
         period = trend_period(contents, start, end, between, definition, extrapolate, partly=True)
         units = trend_units(contents, percent)
-        outputs = trend_outputs(contents, _TRENDS, units, period)
-        counts = contents.output("series that have weight", "1")
+        outputs = trend_outputs(contents, STATISTICS, period, percent, regional=True)
+        counts = contents.output("number of series in the regional mean trend", "1")
         outputs["n_series"] = replace(counts, dtype=int, fill=0)
         if weights is None and contents.family.persistent:
             outputs["persistence"] = contents.output("lag-1 correlation of zone-wide noise", "1")
@@ -224,7 +224,8 @@ class RegionalMethods(Results):
         ratio_scale = ratio_scales(contents) if percent else None
         share = partial(_trend_share, period=period, ratio_scale=ratio_scale)
         title = f"Area-weighted {'zone' if weights is None else 'regional'} trends"
-        outputs |= _FACTS | {"coverage": contents.output("share of the weight with a trend", "1")}
+        text = "share of the region's weight that has a trend"
+        outputs |= _FACTS | {"coverage": contents.output(text, "1")}
         return _Mean(contents, share, _trend, outputs, title, units).over(weights)
 
     def zone_series(
@@ -257,16 +258,18 @@ class RegionalMethods(Results):
         contents = self._holding(interval, given)
         layout, years = contents.layout, contents.layout.years
         outputs = {k: contents.output(v, layout.units, year=years.size) for k, v in _SERIES.items()}
-        outputs["coverage"] = contents.output("share of the weight with data", "1", year=years.size)
-        text = "share of the weight with a curve"
-        outputs |= _FACTS | {"expected_coverage": contents.output(text, "1", year=years.size)}
+        data, curve = (
+            contents.output(f"share of the region's weight that has {what}", "1", year=years.size)
+            for what in ("data", "a curve")
+        )
+        outputs |= {"coverage": data} | _FACTS | {"expected_coverage": curve}
         share = partial(_curve_share, years=years, kinds=kinds_of(contents.layout))
         title = "Area-weighted yearly means and their curves"
         mean = _Mean(contents, share, _series, outputs, title, layout.units)
         found = contents.by_run(
             lambda c: mean._replace(contents=c).over(weights), "observed", "coverage"
         )
-        return found.assign_coords(calendar_year=(layout.time_dim, years))
+        return found.assign_coords(named_coords(layout.time_dim, calendar_year=years))
 
 
 class _Mean(NamedTuple):
@@ -430,7 +433,7 @@ def _trend(shares: Sequence[_Share], mass: float) -> Arrays:
     divisor = np.where(counts.reached / whole >= _LEAST_REACHED - 1e-9, _divisor(shares), np.nan)
     parts = [share.part for share in shares if share.more.counted.any()] or [shares[0].part]
     mean, sd, *rest = estimate(parts, lambda each: sum(each) / divisor, mass)
-    found = dict(zip(_TRENDS, (mean, sd, mean / sd, *rest), strict=True))
+    found = dict(zip(STATISTICS, (mean, sd, mean / sd, *rest), strict=True))
     found |= dict(zip(_YEARS, (counts.first / counted, counts.last / counted), strict=True))
     return found | {"n_series": counts.series, "coverage": counts.counted / whole}
 
