@@ -16,10 +16,10 @@ from xr_mstp.stats import pooling, tails
 
 TRUTHS = ("gev", "days, power 1, +60%", "mm, power 0, +60%")
 WITHOUT = {
-    "nothing": (margins, "_PULL", margins._PULL),
-    "the pull of 2/3": (margins, "_PULL", 0),
-    "the tail's widening of 1.6": (tails, "_CAUTION", 1),
-    "the power's widening of 1.15": (pooling, "_CAUTION", 1),
+    "nothing": (margins, "PULL", margins.PULL),
+    "the pull of 2/3": (margins, "PULL", 0),
+    "the tail's widening of 1.6": (tails, "CAUTION", 1),
+    "the power's widening of 1.15": (pooling, "CAUTION", 1),
 }
 
 

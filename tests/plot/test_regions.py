@@ -80,7 +80,7 @@ def test_a_zone_that_has_not_converged_is_outlined_and_named(west_fit):
 def test_percentage_points_are_told_from_percent():
     fit = quick_fit(noise({"lat": [40, 42], "lon": [0, 2]}, names=["a"], units="%"), regions="all")
     assert "percentage points decade⁻¹" in words(fit.plot.trend())
-    assert "% points" in repr(fit)
+    assert "percentage points" in repr(fit)
     assert "% of mean decade⁻¹" in words(fit.plot.trend(percent=True))
 
 

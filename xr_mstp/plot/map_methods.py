@@ -204,7 +204,7 @@ class MapPlots(Explained, ABC):
                 words.title(name),
                 self._mapped(found["change"], name),
                 self._mapped(clear, name) if stipple else None,
-                maps.change_label("%" if percent else words.about(name)[2]),
+                maps.change_label(words.about(name)[2], percent),
                 scales.palette(*words.about(name)) if cmap is None else cmap,
             )
             for name in names

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from xr_mstp.inputs.units import is_percent
 from xr_mstp.plot import basemap, canvas, scales
 from xr_mstp.plot.geometry import Places
 from xr_mstp.plot.wording import Wording, percentage
@@ -349,7 +350,7 @@ def event(
             each, palette = scales.Ratios.drawable(each), "PuOr_r"
             label = "Probability ratio" + ", lower end" * is_lower
         else:
-            label = change_label(words.about(name)[2] if show == "change" else "%")
+            label = change_label(words.about(name)[2], percent=show != "change")
             palette = scales.palette(*words.about(name))
         marked, palette = marks[0][name] if marks else None, palette if cmap is None else cmap
         return Field(words.title(name), each, marked, label, palette, None, unseen[name])
@@ -370,8 +371,9 @@ def event(
     return finish(sheet, places, found, values, f"{what} An association, and no proof of cause.")
 
 
-def change_label(units: str) -> str:
-    """The label of a change's colour bar."""
+def change_label(units: str, percent: bool) -> str:
+    """The label of the colour bar for a change of an index in `units`, or for that in `percent`."""
+    units = "%" if percent else "percentage points" if is_percent(units) else units
     return f"Change ({text})" if (text := canvas.units_text(units)) else "Change"
 
 

@@ -18,14 +18,14 @@ from xr_mstp.stats.tails import NEUTRAL, SHAPE_RANGE, Tails, fit_tails
 
 # More cells than this say nothing more of the shape, since they share their years.
 _MOST_POOLED = 600
-_FEWEST_TO_SHRINK = 5
+FEWEST_TO_SHRINK = 5
 # Cells' true spreads are taken to differ by at least this share of their sampling variance.
 _LEAST_VARIANCE = 0.2
 _SECANT_STEPS = 3
 # The search for a level ends one step after its log odds are near enough.
 _MOST_STEPS, _NEAR_ENOUGH = 30, 0.03
 # Cells are sorted by their relative spread into this many groups, to see how the shape follows it.
-_GROUPS = 3
+GROUPS = 3
 _GROUP_REPLICATES = 100  # are enough for a part of the uncertainty, and are used over again
 _FAR = 0.02  # the chance at which the two tails are compared
 
@@ -166,7 +166,7 @@ def pool(
     cells = np.unique(np.arange(_MOST_POOLED) * len(spread) // _MOST_POOLED)
     pooled = np.where(known, standard, np.nan)[:, cells]
     tails = fit_tails(pooled, weights, not one_shape, prior)
-    if means is not None and not one_shape and cells.size >= 2 * _GROUPS:
+    if means is not None and not one_shape and cells.size >= 2 * GROUPS:
         # A wild year raises its cell's relative spread and its skewness alike, by chance alone.
         apart = np.log(size / means).var()
         real = 1 - wobble.var(axis=0).mean() / max(apart, np.finfo(float).tiny)
@@ -197,7 +197,7 @@ def _by_relative_spread(
     `pooled` holds the standardised residuals of the `cells`. The line is shrunk toward the `common`
     tails by its standard error, and by the share of the differences in spread that is `real`.
     """
-    groups = np.array_split(np.argsort(relative[cells]), _GROUPS)
+    groups = np.array_split(np.argsort(relative[cells]), GROUPS)
     places = np.array([relative[cells[group]].mean() for group in groups])
     few = weights[:_GROUP_REPLICATES]
     fits = [fit_tails(pooled[:, group], few, prior=prior) for group in groups]
@@ -209,7 +209,7 @@ def _by_relative_spread(
     beyond = np.ptp(places) / 4
     at = relative.clip(places[0] - beyond, places[-1] + beyond) - places.mean()
     places -= places.mean()
-    shares = 1 / _GROUPS + np.outer(places, at) / (places @ places)
+    shares = 1 / GROUPS + np.outer(places, at) / (places @ places)
     rows = np.arange(len(weights)) % len(few)
     knots, scales, shapes = (
         one + kept * (np.concatenate(each, axis=-1) @ shares - one[:, : len(few)])[:, rows]
@@ -228,7 +228,7 @@ def _shrink(
 
     Also returns the share (n,) of its own value that each keeps.
     """
-    if log_sizes.size < _FEWEST_TO_SHRINK:
+    if log_sizes.size < FEWEST_TO_SHRINK:
         return log_sizes, np.ones(log_sizes.size)
     design = np.ones((log_sizes.size, 1))
     if means is not None:
@@ -250,7 +250,7 @@ def _shrink(
 _LEAST_LINEAR = 0.5
 _MOST_MISSED = 0.5
 # The scatter of years understates the power's error, since it too misses the rare wild year.
-_CAUTION = 1.15
+CAUTION = 1.15
 _NEWTON_STEPS = 4
 
 
@@ -340,7 +340,7 @@ class Response:
             relative *= known.sum(axis=0) / relative.sum(axis=0).clip(np.finfo(float).tiny)
             scores, slope = np.sum((relative - 1) * x, axis=1), np.sum(relative * x * x)
             scatter = np.sum(np.square(scores - scores.mean())).clip(np.finfo(float).tiny)
-            evidence = slope / scatter / _CAUTION**2
+            evidence = slope / scatter / CAUTION**2
             precision = prior[1] ** -2 + evidence * slope
             power += (evidence * scores.sum() - (power - prior[0]) / prior[1] ** 2) / precision
         errors = (weights - 1) @ (scores - scores.mean()) / np.sqrt(scatter * precision)

@@ -20,7 +20,7 @@ _SHAPES = np.linspace(*SHAPE_RANGE, 151)
 # is worth only a few independent series. The lower tail's mean is zero.
 NEUTRAL = 0.0, 0.25
 # Reweighting cannot bring a year worse than the worst, so it makes a tail look too sure.
-_CAUTION = 1.6
+CAUTION = 1.6
 _MOST_GROWTH = 2.0  # of a mean excess, which in a tail of ties can be next to nothing
 # The edges of bins, in chance. They are finest in the tails.
 _BINS = (1 - np.cos(np.linspace(0, np.pi, 97)[:-1])) / 2
@@ -103,12 +103,12 @@ def fit_tails(
     found = np.interp(mean_places, places, _SHAPES)
     found = 2 * found[:, :1] - found[:, 1:]
     centre = found.mean(axis=1, keepdims=True)
-    errors = _CAUTION * (found - centre)
+    errors = CAUTION * (found - centre)
     kept = prior[1] ** 2 / (prior[1] ** 2 + errors.var(axis=1, keepdims=True))
     centre = kept * centre + (1 - kept) * [[0], [prior[0]]]
     shapes = np.clip(centre + np.sqrt(kept) * errors, *SHAPE_RANGE)
     growth = (excesses[:, :1] / excesses[:, 1:]).clip(1 / _MOST_GROWTH, _MOST_GROWTH)
-    scales = excesses[:, :1] * growth**_CAUTION / np.interp(shapes, _SHAPES, means)
+    scales = excesses[:, :1] * growth**CAUTION / np.interp(shapes, _SHAPES, means)
     knots = np.sort(2 * knots[:, :1] - knots[:, 1:], axis=0)
     return Tails(knots[..., None], scales[..., None], shapes[..., None])
 

@@ -16,7 +16,7 @@ from xr_mstp import labelling
 from xr_mstp.arguments import check_choice, check_count
 from xr_mstp.exceptions import notify
 from xr_mstp.inputs.screening import Status
-from xr_mstp.inputs.steps import screen
+from xr_mstp.inputs.steps import fittable, screen
 from xr_mstp.model.degenerate import near_zero
 from xr_mstp.model.distance import coordinates
 from xr_mstp.results.core.contents import Contents, ZoneFit
@@ -344,7 +344,7 @@ def _sources(plan: Plan) -> Iterator[tuple[str, _Source]]:
             rows = np.argsort(layout.years)
             rows = rows[~np.isnan(values[rows][:, cells]).all(axis=(1, 2))]
             beyond = np.asarray(plan.halos[label][1][0])
-            beyond, status, *_ = screen(beyond, *about) if beyond.size else (beyond, status[:0])
+            beyond, status, *_ = fittable(beyond, *about) if beyond.size else (beyond, status[:0])
             around = status == Status.FITTED
             yield (
                 label,

@@ -16,10 +16,10 @@ from xr_mstp.model.degenerate import BLUR
 from xr_mstp.model.distance import width
 from xr_mstp.stats.slopes import fit_lines, known_mean
 
-_FARTHEST = 1500.0  # km, unless the user names a reach
+FARTHEST = 1500.0  # km, unless the user names a reach
 _FEWEST, _PER_SIDE = 28, 4.0
 _CANDIDATES_EACH = 10  # for each cell of a halo, since many may lie at sea
-_FADED = 0.1  # the correlation at the reach
+FADED = 0.1  # the correlation at the reach
 _SAMPLED = 64  # own cells from which that is judged
 _NEAR = 0.25  # of the reach: cells are twice as far apart there as at the border
 
@@ -43,7 +43,7 @@ def candidates(
         inside, centre = KDTree(points[own]), points[own].mean(axis=0)
         radius = np.linalg.norm(points[own] - centre, axis=1).max()
         enough = tree.query(centre, [min(own.size + 2 * _FEWEST, len(points))])[0][0]
-        limit = reach or min(_FARTHEST, 2 * max(width(points[own]), enough))
+        limit = reach or min(FARTHEST, 2 * max(width(points[own]), enough))
         near = np.setdiff1d(tree.query_ball_point(centre, radius + limit), own)
         apart = inside.query(points[near])[0]
         near, apart = near[apart <= limit], apart[apart <= limit]
@@ -84,5 +84,5 @@ def _reach(noise: np.ndarray, points: np.ndarray, n_own: int, apart: np.ndarray)
     distance = cdist(points[some], points[n_own:]).ravel()[~np.isnan(correlation)]
     order = np.argsort(distance)
     falling = isotonic_regression(correlation[~np.isnan(correlation)][order], increasing=False).x
-    faded = distance[order][falling > _FADED].max(initial=0)
-    return min(max(faded, 2.5 * apart[n_own:].min()), apart.max(), _FARTHEST)
+    faded = distance[order][falling > FADED].max(initial=0)
+    return min(max(faded, 2.5 * apart[n_own:].min()), apart.max(), FARTHEST)

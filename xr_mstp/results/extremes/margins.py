@@ -36,7 +36,7 @@ _AMOUNT_SHAPE, _CAPPED_SHAPE = (0.05, 0.15), (-0.1, 0.2)
 _MOST_LEVERAGE = 0.5
 # A value's pull on its own curve would be the curve's posterior variance over that of the noise, if
 # the noise were normal and independent. Refits without the value show about this share of that.
-_PULL = 2 / 3
+PULL = 2 / 3
 # An amount's counterpart is at least this share of what scaling by the mean's fall would leave.
 _LEAST_OF_SCALED = 0.8
 _PROCESS_DRAWS = 1000
@@ -504,7 +504,7 @@ def _estimate(
     location = known_mean(basis @ fit.posterior.curve_mean[cells, index].T + 0 * data)
     lift = mean - fit.zone.centre[cells, index] - fit.zone.scale[cells, index] * location
     variances = np.where(np.isnan(data), np.nan, _variances(curves, basis))
-    variances *= 1 if rule.plain else _PULL
+    variances *= 1 if rule.plain else PULL
     leverage = np.minimum(variances / sd**2, 0 if rule.plain else _MOST_LEVERAGE)
     unseen = change - np.nan_to_num(leverage / (1 - leverage) * (data - mean - change))
     if rule.response == "learned":

@@ -149,15 +149,15 @@ def _pooled_margins(rules: Rules, fitted: Fitted) -> Iterator[str]:
     )
     yield (
         "Each residual was divided by the spread of its year, and enlarged because a fitted curve "
-        f"leans toward its data (by {margins._PULL:.0%} of what the curve's uncertainty implies)."
+        f"leans toward its data (by {margins.PULL:.0%} of what the curve's uncertainty implies)."
     )
-    if cells >= pooling._FEWEST_TO_SHRINK:
+    if cells >= pooling.FEWEST_TO_SHRINK:
         yield "Each place's spread was drawn toward its zone's."
     varied = ", which could vary with a place's ratio of spread to mean"
     yield (
         f"The highest and lowest {percent(tails.SHARE)} of residuals were fitted by "
         "probability-weighted moments with generalised extreme value tails"
-        f"{varied * int(bounded and cells >= 2 * pooling._GROUPS)}."
+        f"{varied * int(bounded and cells >= 2 * pooling.GROUPS)}."
         f"{' Levels were cut off at the bounds.' * bounded}"
     )
     lagged = any(np.any(fit.posterior.lag_correlation() > 0) for fit in fitted)
@@ -165,8 +165,8 @@ def _pooled_margins(rules: Rules, fitted: Fitted) -> Iterator[str]:
         f"Uncertainty comes from {DRAWS} replicates, each with random weights on whole years (a "
         "Bayesian bootstrap) and a matching draw of the curves, mirrored about the estimate to "
         "correct its bias. Since reweighting cannot bring a year worse than the worst, errors were "
-        f"widened by {percent(tails._CAUTION - 1)} for the tails and "
-        f"{percent(pooling._CAUTION - 1)} for the exponent."
+        f"widened by {percent(tails.CAUTION - 1)} for the tails and "
+        f"{percent(pooling.CAUTION - 1)} for the exponent."
         f"{' The error of the mean was widened for persistence.' * lagged}"
     )
 

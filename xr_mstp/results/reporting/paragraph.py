@@ -210,8 +210,8 @@ def _halos(settings: Settings, fitted: Fitted) -> Iterator[str]:
     if settings.halo is None:
         yield (
             "That reach was where the correlation of detrended series across the border fell to "
-            f"{halos._FADED:g}, but it held at least two rings of places and was at most "
-            f"{halos._FARTHEST:,.0f} km."
+            f"{halos.FADED:g}, but it held at least two rings of places and was at most "
+            f"{halos.FARTHEST:,.0f} km."
         )
 
 
