@@ -1,11 +1,10 @@
 """The default fit against a Mann-Kendall loop: `python -m benchmarks.world [WORLD ...]`.
 
-The worlds are `us`, `era5`, `5km` and `globe`, each for three seeds. They need the real data, and
+The worlds are `us`, `era5` and `globe`, each for three seeds. They need the real data, and
 skyborn the extra `benchmark`. Times are the processor's, which other work disturbs less.
 """
 
 import importlib.util
-import os
 import resource
 import sys
 import tempfile
@@ -28,10 +27,6 @@ seconds = partial(timing.seconds, clock=time.process_time)
 WORLDS = {
     "us": lambda: (us_data().load(), None),
     "era5": lambda: world("Arabia, ERA5"),
-    "5km": lambda: (
-        xr.load_dataset(Path(os.environ["XR_MSTP_MODEL_RUNS"]).with_name("ukcp_rx1hour_5km.nc")),
-        "auto",
-    ),
     "globe": lambda: (all_indexes(), "ar6"),
 }
 

@@ -38,7 +38,7 @@ def basis(years: ArrayLike, first: float, last: float, count: int) -> np.ndarray
     at = np.asarray(years, dtype=float)
     if count == STRAIGHT:
         return np.column_stack([last - at, at - first]) / (last - first)
-    return BSpline.design_matrix(at, _knots(first, last, count), 3).toarray()
+    return BSpline.construct_fast(_knots(first, last, count), np.eye(count), 3, False)(at)
 
 
 def line(first: float, last: float, count: int) -> np.ndarray:

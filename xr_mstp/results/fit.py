@@ -97,10 +97,11 @@ class Fit(
         contents = self._contents
         if not contents.lazy:
             return self
-        contents = contents.with_outcomes(
-            graph.run(contents.outcomes, contents.chains, self._progress)
-        )
-        contents.alert()
+        # A zone is checked while others are still sampled.
+        work = contents.outcomes, contents.examined()
+        outcomes, examined = graph.run(work, contents.chains, self._progress)
+        contents = contents.with_outcomes(outcomes)
+        contents.alert(examined)
         fields = contents.layout.site_fields
         if any(each.chunks for each in fields.variables.values()):
             (fields,) = graph.run([fields], {}, False)  # dask's own threads do not survive a fork

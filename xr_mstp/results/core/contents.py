@@ -251,14 +251,17 @@ class Contents:
         """The same fit once its chains have been computed or handed to a scheduler."""
         return replace(self, outcomes=tuple(outcomes), chains={})
 
-    def alert(self) -> Any:
-        """Warn of what went wrong: now, or as a task if the fit is lazy."""
+    def alert(self, examined: Sequence[Any] = ()) -> Any:
+        """Warn of what went wrong: now, or as a task if the fit is lazy.
+
+        The zones are `examined` here, unless that has been done.
+        """
         notes = [
             graph.apply(alerts.note, [outcome], self.where(*key))
             for key, outcome in zip(self.keys, self.outcomes, strict=True)
         ]
         told = graph.apply(alerts.warn, notes, self.settings, 1)
-        found = graph.apply(findings.worst, self.examined(), self.layout)
+        found = graph.apply(findings.worst, examined or self.examined(), self.layout)
         if self.pool:
             about = self.pool, self.layout.indexes
             doubts = [
