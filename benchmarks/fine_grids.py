@@ -58,9 +58,9 @@ def accuracy():
 
 
 def us():
-    """The synthetic US at 0.25°, with ten indexes and 67 years."""
+    """The synthetic US at 0.25°, with ten indexes and 67 years; its zones share no noise."""
     ds = xr_mstp.simulate(0, resolution=0.25)
-    time, fit = seconds(lambda: ds.mstp.fit(seed=1), clock=process_time)
+    time, fit = seconds(lambda: ds.mstp.fit(seed=1, halo=0), clock=process_time)
     summary, truth = fit.summary(), xr_mstp.true_trend(ds)
     covered = ((summary.trend_lower < truth) & (truth < summary.trend_upper)).sum() / truth.count()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9

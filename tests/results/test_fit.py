@@ -102,8 +102,14 @@ def test_one_warning_names_the_zones_that_have_not_converged(ds, rule):
         fit = ds.mstp.fit(chains=2, draws=8, seed=1, converge=rule)
     (warning,) = caught
     assert warning.filename == __file__
-    cause = "R-hat" if rule == "all" else r"0\.\d+ for the trends, above 0\.06"
-    assert re.search(rf"zone NE \({cause}.*zone W \({cause}.*draws=32,", str(warning.message))
+    causes = re.search(r"zone NE \((.+?)\).*zone W \((.+?)\).*draws=32,", str(warning.message))
+    # Eight draws may meet any one limit by chance, and then the others are named.
+    for cause, error in zip(causes.groups(), fit.diagnostics().mc_error.values, strict=True):
+        if rule == "all":
+            assert cause.startswith("R-hat")
+        else:
+            assert re.match(r"0\.\d+ for the .*, above 0\.\d+", cause)
+            assert ("for the trends, above 0.06" in cause) == (error > 0.06)
     assert not fit.diagnostics().converged.any()
     assert "NOT CONVERGED" in repr(fit)
     assert fit.zones == tuple(ZONES)  # the seven without data are left out quietly

@@ -159,7 +159,8 @@ def test_saved_fits_of_every_format_have_chi_at_a_period(path):
     fit, asked = xr_mstp.load(path), {"period": 10, "quantile": INTERVAL, "dependence": "pooled"}
     for method in (fit.chi_cross, fit.chi_spatial):
         chi = method(by="zone", **asked)
-        assert chi.dims[:3] == ("member", "quantile", "period")
+        leading = ("member",) * ("pooled" not in path.stem) + ("quantile", "period")
+        assert chi.dims[: len(leading)] == leading
         assert chi.count() == 2 * method(by="zone", dependence="process", draws=2).count()
         assert 0 <= chi.min() < 0.9
 
