@@ -154,15 +154,19 @@ def test_a_copy_of_an_index_has_a_chi_of_one():
     assert fit.chi_cross("zone", period=10).min() > 0.98
 
 
-@pytest.mark.parametrize("path", sorted(FORMATS.glob("synthetic_fit_*.nc")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("synthetic_fit_?.nc")), ids=lambda p: p.stem)
 def test_saved_fits_of_every_format_have_chi_at_a_period(path):
     fit, asked = xr_mstp.load(path), {"period": 10, "quantile": INTERVAL, "dependence": "pooled"}
     for method in (fit.chi_cross, fit.chi_spatial):
         chi = method(by="zone", **asked)
-        leading = ("member",) * ("pooled" not in path.stem) + ("quantile", "period")
-        assert chi.dims[: len(leading)] == leading
+        assert chi.dims[:3] == ("member", "quantile", "period")
         assert chi.count() == 2 * method(by="zone", dependence="process", draws=2).count()
         assert 0 <= chi.min() < 0.9
+
+
+def test_a_saved_fit_of_pooled_runs_has_it_too_without_their_dimension():
+    chi = xr_mstp.load(FORMATS / "synthetic_fit_4_pooled.nc").chi_spatial(by="zone", period=10)
+    assert chi.dims[0] == "period" and "member" not in chi.dims and 0 <= chi.min() < 0.9
 
 
 def test_the_process_warns_of_short_chains_and_pooled_chi_need_not(short):

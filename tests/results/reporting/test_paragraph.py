@@ -36,7 +36,7 @@ STEPS = {
     "curve-sd": "about a least-squares curve",
     "own-slopes": "a slope of its own",
     "field": "vary smoothly in space",
-    "bends": "held above 75% of a preset size",
+    "bends": "not allowed below 75% of the prior's scale",
     "layers": "a zone-wide part",
     "one-skewed": "only the first was skewed",
     "persistence": "could persist",
@@ -46,17 +46,17 @@ STEPS = {
     "vecchia": "Vecchia, A. V.",
     "covariate": "per K of warming",
     "event": "An event's probability ratio",
-    "conditional": "given all other unknowns",
+    "conditional": "Once a draw fixes all other unknowns",
     "process": "constant spread and no bounds",
     "bootstrap": "Bayesian bootstrap",
-    "halo": "a halo of",
+    "halo": "(its halo)",
     "reach": "That reach was",
     "step": "jump at the zone's border",
-    "coupled": "allows for the zones' correlation",
+    "coupled": "errors that the zones share",
     "gaps": "treated as unknowns",
     "left-out": "left out",
-    "coarse": "10 broadest spatial patterns",
-    "bands": "damped by separate amounts",
+    "coarse": "10 widest differences between places",
+    "bands": "separately for distant and for nearby places",
     "duplicates": "their local bends shared one size",
     "steep": "widened to hold a steep trend",
     "few": "too few for the splines' prior",
@@ -125,7 +125,8 @@ def test_the_halo_is_described_as_it_was_made(neighbours, options, expected):
     fit = quick(neighbours, indexes="R95p", zones="W", **options)
     assert steps(fit) & {"halo", "reach", "step", "coarse", "coupled"} == set(expected.split())
     found = fit.diagnostics().squeeze("zone")
-    said = f"halo of {found.halo_cells:.0f} places from other zones, within {found.halo_km:.0f} km"
+    said = f"{found.halo_cells:.0f} grid cells of the neighbouring zones (its halo), spread over "
+    said += f"the {found.halo_km:.0f} km"
     text, share = fit.describe(), min(found.halo_cells / found.n_cells, 1)
     assert (said in text) == bool(expected)
     caution = fit.settings.preset.zone_caution
@@ -258,7 +259,7 @@ def eventful(neighbours):
         (degenerate, "VARIATION", 0.77, "over 0.77 of its mean"),
         (regional, "MANY_DRAWS", 10, "its interval lies between quantiles"),
         (curves, "LAG", 0.7, "correlation of 0.7"),
-        (margins, "PULL", 0.77, "(by 77% of"),
+        (margins, "PULL", 0.77, "enlarged by 77% of"),
         (margins, "_AMOUNT_PRIOR", (0.7, 0.17), "(exponent 0.7 ± 0.17,"),
         (margins, "_AMOUNT_SHAPE", (0.07, 0.17), "shape 0.07 ± 0.17)"),
         (tails, "SHARE", 0.27, "lowest 27%"),

@@ -317,7 +317,7 @@ def statistics_of(stem: str, what: str) -> dict[str, str]:
     return {
         stem: f"posterior mean of the {what}",
         f"{stem}_sd": f"posterior standard deviation of the {what}",
-        "t_value": f"posterior mean over standard deviation of the {plain}",
+        "t_value": f"t-value of the {plain} (its estimate divided by its standard deviation)",
         f"{stem}_lower": f"lower end of the 95% credible interval of the {what}",
         f"{stem}_upper": f"upper end of the 95% credible interval of the {what}",
         "prob_increase": f"posterior probability of a positive {plain}",

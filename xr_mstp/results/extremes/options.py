@@ -152,5 +152,5 @@ def describe(rules: Rules) -> dict[str, str]:
     each = (f"{r.name} is {r.kind.quantity} ({r.kind.lower:g} to {r.kind.upper:g})" for r in rules)
     return about | {
         "response": ", ".join(f"{r.name}: {r.response}" for r in rules),
-        "comment": f"Unless a zone's data refute it, {'; '.join(each)}.",
+        "comment": f"The fit assumes that {'; '.join(each)}, unless a zone's data show otherwise.",
     }

@@ -44,11 +44,12 @@ def trends(contents: Contents, fitted: Fitted) -> Iterator[str]:
     paired = (counts[0][1] - 1) * conditional
     if conditional:
         yield (
-            "At each draw, the curves have a normal distribution given all other unknowns. The "
-            "trend's mean and SD come from these distributions."
+            "Once a draw fixes all other unknowns, the curves' distribution is normal and can be "
+            "computed. The trend's mean and SD average over these distributions, which is more "
+            "precise than averaging the draws."
         )
     total = span(settings.chains * count * (paired or 1) for count, _ in counts)
-    source = " from them" * bool(paired)
+    source = f" ({paired} from each such distribution, in mirrored pairs)" * bool(paired)
     kept = span(np.prod(fit.posterior.curves.shape[:2]) for fit in fitted)
     yield (
         f"The {percent(USUAL)} credible interval lies between quantiles of {total} draws{source}. "
@@ -73,17 +74,17 @@ def _regions(contents: Contents, fitted: Fitted) -> Iterator[str]:
     if normal:
         yield (
             f"Within {'a zone' if len(normal) == len(fitted) else some_of(normal, fitted)}, its "
-            "interval is a normal approximation, with the SD of those draws corrected by the "
-            "places' more precisely known SDs."
+            "interval is a normal approximation. Its SD is that of those draws, corrected for "
+            "their sampling error by the more precise SDs of single places."
         )
     if len(normal) < len(fitted):
         yield f"Within {'any other' if normal else 'a'} zone, its interval lies between quantiles."
     if len(contents.zones) > 1:
         yield (
-            "Across zones, a normal approximation allows for the zones' correlation. That came "
-            f"from weighting the years at random {DRAWS} times, alike in all zones and with a "
-            f"lag-1 correlation of {curves.LAG:g}, and seeing how the zones' mean residuals and "
-            "their spatial gradients moved together."
+            "Across zones, a normal approximation allows for errors that the zones share because "
+            "they have the same weather. Their correlation came from a bootstrap of the residuals "
+            f"(each zone's mean and tilt), with {DRAWS} sets of random weights on the years, alike "
+            f"in all zones and with a lag-1 correlation of {curves.LAG:g}."
         )
 
 
@@ -148,8 +149,9 @@ def _pooled_margins(rules: Rules, fitted: Fitted) -> Iterator[str]:
         f"priors. We treated {taken}."
     )
     yield (
-        "Each residual was divided by the spread of its year, and enlarged because a fitted curve "
-        f"leans toward its data (by {margins.PULL:.0%} of what the curve's uncertainty implies)."
+        "Each residual was divided by the spread of its year. A value pulls the fitted curve "
+        f"toward itself, so its residual was enlarged by {margins.PULL:.0%} of the pull expected "
+        "under normal noise."
     )
     if cells >= pooling.FEWEST_TO_SHRINK:
         yield "Each place's spread was drawn toward its zone's."
@@ -163,8 +165,9 @@ def _pooled_margins(rules: Rules, fitted: Fitted) -> Iterator[str]:
     lagged = any(np.any(fit.posterior.lag_correlation() > 0) for fit in fitted)
     yield (
         f"Uncertainty comes from {DRAWS} replicates, each with random weights on whole years (a "
-        "Bayesian bootstrap) and a matching draw of the curves, mirrored about the estimate to "
-        "correct its bias. Since reweighting cannot bring a year worse than the worst, errors were "
+        "Bayesian bootstrap) and a matching draw of the curves. The residuals' distribution in "
+        "each was reflected about the estimate, as in the basic bootstrap, to correct for bias. "
+        "Since reweighting cannot bring a year worse than the worst, errors were "
         f"widened by {percent(tails.CAUTION - 1)} for the tails and "
         f"{percent(pooling.CAUTION - 1)} for the exponent."
         f"{' The error of the mean was widened for persistence.' * lagged}"

@@ -131,7 +131,7 @@ def _data(contents: Contents, fitted: Fitted) -> Iterator[str]:
         )
     if not layout.grid.placeless:
         yield _zones(contents, kind)
-        yield from _halos(settings, fitted)
+        yield from _halos(settings, fitted, kind)
     if pool := contents.pool:
         yield (
             f"We pooled {counted(len(pool.labels), 'run')} ({pool.dim}): the curves were fitted "
@@ -198,19 +198,20 @@ def _same(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
     return len(first) == len(second) and all(map(np.array_equal, first, second))
 
 
-def _halos(settings: Settings, fitted: Fitted) -> Iterator[str]:
+def _halos(settings: Settings, fitted: Fitted, kind: str) -> Iterator[str]:
     if not (haloed := [fit for fit in fitted if fit.zone.halo_cells]):
         return
     which = f"Each of {some_of(haloed, fitted)}" if len(haloed) > 1 else "Z" + named(haloed)[1:]
     yield (
-        f"{'Each zone' if len(haloed) == len(fitted) > 1 else which} was fitted with a halo of "
-        f"{span(fit.zone.halo_cells for fit in haloed)} places from other zones, within "
-        f"{span(round(fit.zone.halo_km) for fit in haloed)} km, and reports only its own."
+        f"{'Each zone' if len(haloed) == len(fitted) > 1 else which} was fitted together with "
+        f"{span(fit.zone.halo_cells for fit in haloed)} {kind}s of the neighbouring zones (its "
+        f"halo), spread over the {span(round(fit.zone.halo_km) for fit in haloed)} km beyond its "
+        "border, and reports only its own."
     )
     if settings.halo is None:
         yield (
             "That reach was where the correlation of detrended series across the border fell to "
-            f"{halos.FADED:g}, but it held at least two rings of places and was at most "
+            f"{halos.FADED:g}, but at least two rows of {kind}s and at most "
             f"{halos.FARTHEST:,.0f} km."
         )
 
@@ -318,15 +319,16 @@ def _curves(contents: Contents, fitted: Fitted, spatial: bool) -> Iterator[str]:
         yield f"The slope's prior was widened to hold a steep trend{in_some(steep, fitted)}."
     if least := _recorded(fitted, "least_bends").max():
         yield (
-            "How far each index's curves may bend from a line was learned, but held above "
-            f"{percent(least)} of a preset size, so that uncertain bends still widen the intervals."
+            "How far each index's curves may bend from a line was learned, but not allowed below "
+            f"{percent(least)} of the prior's scale, so that bends which the data cannot rule out "
+            "still widen the intervals."
         )
     if (alike := _recorded(fitted, "shared_bends").any(axis=0)).any():
         names = listed(np.compress(alike, contents.layout.indexes).tolist())
         yield f"Where indexes were near duplicates ({names}), their local bends shared one size."
     if banded := _taking(fitted, "bands"):
         yield (
-            "Broad and fine spatial patterns in the curves were damped by separate amounts"
+            "How much the curves differ was learned separately for distant and for nearby places"
             f"{in_some(banded, fitted)}."
         )
     if raised := _taking(fitted, "spline_df"):
@@ -352,15 +354,16 @@ def _noise(
     lagged += ["local"] * bool(preset.persistence_sd)
     if spatial:
         yield (
-            "The noise had a zone-wide part (the mean over places) and a local part (the "
+            "The noise had a zone-wide part (a weighted mean of places) and a local part (the "
             f"differences between them){', and only the first was skewed' * skewed}."
         )
         own = ", and each index its own spatial correlation" * joint
         yield f"Each part had its own {'covariance between indexes' if joint else 'variance'}{own}."
     if coarse := _taking(fitted, "coarse"):
         yield (
-            f"The {_recorded(fitted, 'coarse').max():g} broadest spatial patterns of the local "
-            f"part had a separate covariance between indexes{in_some(coarse, fitted)}."
+            "Indexes could be related differently over long distances (in the "
+            f"{_recorded(fitted, 'coarse').max():g} widest differences between places) than over "
+            f"short ones{in_some(coarse, fitted)}."
         )
     if not lagged:
         yield "Years were taken as independent."
@@ -369,8 +372,9 @@ def _noise(
         yield f"{which if spatial else 'The noise'} could persist from year to year (lag 1)."
     if cautions := [each for each in _recorded(fitted, "caution").max(axis=1) if each]:
         yield (
-            f"To widen the intervals, the prior enlarged the {'zone-wide ' * spatial}variance by "
-            f"about {span(round(100 * each / (1 - each)) for each in cautions)}%."
+            "Since the intervals were otherwise too narrow in tests on real noise, the prior "
+            f"enlarged the {'zone-wide ' * spatial}variance by about "
+            f"{span(round(100 * each / (1 - each)) for each in cautions)}%."
         )
 
 
@@ -458,7 +462,10 @@ def _convergence(settings: Settings, fitted: Fitted) -> Iterator[str]:
             f"{'In the worst zone their' if len(fitted) > 1 else 'Their'} Monte Carlo error was "
             f"{errors.trend:.2g} posterior SDs, and that of their SDs {errors.sd:.1%}."
         )
-        aim = f"at most {LIMITS.trend} and {LIMITS.sd:.0%}, with further limits for single trends"
+        aim = (
+            f"at most {LIMITS.trend} and {LIMITS.sd:.0%}, with {LIMITS.worst} SDs for any one "
+            f"trend and {LIMITS.thirds} for trends over a third of the record"
+        )
     if slow := [fit for fit in fitted if not fit.posterior.converged]:
         yield (
             f"The aim was {aim}. The chains did not converge in {named(slow)}, so results there "
