@@ -55,7 +55,7 @@ STEPS = {
     "coupled": "errors that the zones share",
     "gaps": "treated as unknowns",
     "left-out": "left out",
-    "coarse": "10 widest differences between places",
+    "coarse": "10 coarsest spatial patterns",
     "bands": "separately for distant and for nearby places",
     "duplicates": "their local bends shared one size",
     "steep": "widened to hold a steep trend",

@@ -53,8 +53,8 @@ def trends(contents: Contents, fitted: Fitted) -> Iterator[str]:
     kept = span(np.prod(fit.posterior.curves.shape[:2]) for fit in fitted)
     yield (
         f"The {percent(USUAL)} credible interval lies between quantiles of {total} draws{source}. "
-        f"Other periods and probabilities use the {kept} stored draws, rescaled to the posterior "
-        "mean and SD."
+        f"Intervals for other periods or percentages use the {kept} stored draws, rescaled to the "
+        "posterior mean and SD."
     )
     if any(fit.zone.lat.size > 1 for fit in fitted) or len(contents.zones) > 1:
         yield from _regions(contents, fitted)
@@ -83,8 +83,8 @@ def _regions(contents: Contents, fitted: Fitted) -> Iterator[str]:
         yield (
             "Across zones, a normal approximation allows for errors that the zones share because "
             "they have the same weather. Their correlation came from a bootstrap of the residuals "
-            f"(each zone's mean and tilt), with {DRAWS} sets of random weights on the years, alike "
-            f"in all zones and with a lag-1 correlation of {curves.LAG:g}."
+            f"(their mean and spatial gradient in each zone), with {DRAWS} sets of random weights "
+            f"on the years, alike in all zones and with a lag-1 correlation of {curves.LAG:g}."
         )
 
 

@@ -362,7 +362,7 @@ def _noise(
     if coarse := _taking(fitted, "coarse"):
         yield (
             "Indexes could be related differently over long distances (in the "
-            f"{_recorded(fitted, 'coarse').max():g} widest differences between places) than over "
+            f"{_recorded(fitted, 'coarse').max():g} coarsest spatial patterns) than over "
             f"short ones{in_some(coarse, fitted)}."
         )
     if not lagged:
@@ -463,8 +463,8 @@ def _convergence(settings: Settings, fitted: Fitted) -> Iterator[str]:
             f"{errors.trend:.2g} posterior SDs, and that of their SDs {errors.sd:.1%}."
         )
         aim = (
-            f"at most {LIMITS.trend} and {LIMITS.sd:.0%}, with {LIMITS.worst} SDs for any one "
-            f"trend and {LIMITS.thirds} for trends over a third of the record"
+            f"at most {LIMITS.trend} and {LIMITS.sd:.0%}, and errors of at most {LIMITS.worst} "
+            f"SDs in any one trend and {LIMITS.thirds} in trends over a third of the record"
         )
     if slow := [fit for fit in fitted if not fit.posterior.converged]:
         yield (
