@@ -9,11 +9,11 @@ if __name__ == "__main__":
     print(CREDIT)
     ds, zones = world("US rain")
     data = ds.to_dataarray("index").groupby("time.year").first()
-    for preset in ("robust", "calibrated", "paper"):
-        fit = ds.mstp.fit(regions=zones, preset=preset, seed=1)
+    for options in ({}, {"halo": 0}, {"preset": "calibrated"}):
+        fit = ds.mstp.fit(regions=zones, seed=1, **options)
         level = fit.return_level([10, 100], data.year.values).level
         fields = fit.predictive(samples=200).to_dataarray("index")
-        check = fit.check_dependence([278 if preset != "paper" else 2.5]).squeeze("distance")
+        check = fit.check_dependence([278]).squeeze("distance")
         passed = 100 * (data > level).where(data.notnull())
         table = {
             "% over the 10-year level": passed.sel(period=10),
@@ -23,9 +23,11 @@ if __name__ == "__main__":
             "neighbours' chi, replicated": check.spatial_replicated,
         }
         rows = {name: x.mean(set(x.dims) - {"index"}).to_pandas() for name, x in table.items()}
-        print(f"\n{preset}\n{pd.DataFrame(rows).T.round(2).to_string()}")
+        print(f"\n{options or 'The default'}\n{pd.DataFrame(rows).T.round(2).to_string()}")
         inside = (check.cross_lower <= check.cross_observed) & (
             check.cross_observed <= check.cross_upper
         )
-        pairs = inside.values[np.triu_indices(inside.sizes["index"], 1)]
+        pairs = inside.values[upper := np.triu_indices(inside.sizes["index"], 1)]
         print(f"Pairs of indexes within the replicates' 95% range: {pairs.mean():.0%}")
+        apart = (check.cross_replicated - check.cross_observed).values[upper]
+        print(f"Their replicated chi less the observed: {apart.mean():.3f}")
