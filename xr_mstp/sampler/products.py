@@ -1,8 +1,8 @@
-"""Products of small matrices, on processors with AVX2 and no more.
+"""Products of small matrices, on processors with AVX2.
 
-OpenBLAS's kernel for those first copies both factors into blocks, which for the sampler's matrices
-takes as long as the arithmetic. These read them where they lie. They are written in LLVM's own
-terms, since numba would not keep a block of sums in registers.
+Most BLAS kernels first copy both factors into blocks, which for the sampler's matrices takes as
+long as the arithmetic. These read them where they lie. They are written in LLVM's own terms,
+since numba would not keep a block of sums in registers.
 
 A matrix is given as its address and its two strides, in bytes, and the sizes as (rows, columns,
 depth). Each sets ``out = times * a @ b + keep * out``, and the rows of `out` must be contiguous.
@@ -21,8 +21,7 @@ from numba.extending import intrinsic
 
 _NAME, _NAMED = (vars(config)[key] for key in ("CPU_NAME", "CPU_FEATURES"))
 _FEATURES = (_NAMED or ("" if _NAME else get_host_cpu_features())).split(",")
-# With AVX-512, OpenBLAS has a kernel for small matrices itself.
-QUICKER_THAN_BLAS = "+avx2" in _FEATURES and "+avx512f" not in _FEATURES
+QUICKER_THAN_BLAS = "+avx2" in _FEATURES
 
 _WIDTH = 4  # of a register
 _INTEGER, _LANE, _NUMBER = ir.IntType(64), ir.IntType(32), ir.DoubleType()
@@ -128,6 +127,7 @@ def _by_blocks(block: Callable[..., None], widths: Sequence[int], heights: Seque
     return intrinsic(typed)
 
 
-# Each fills eight of the sixteen registers with sums.
-along_rows = _by_blocks(_Product.along_rows, (2 * _WIDTH, _WIDTH, 2, 1), (4, 1))
+# Each fills eight registers with sums. Those of AVX-512 are twice as wide.
+_WIDEST = [4 * _WIDTH] if "+avx512f" in _FEATURES else []
+along_rows = _by_blocks(_Product.along_rows, (*_WIDEST, 2 * _WIDTH, _WIDTH, 2, 1), (4, 1))
 along_depth = _by_blocks(_Product.along_depth, (_WIDTH, 1), (2, 1))
