@@ -52,7 +52,8 @@ def test_the_default_fit_converges_without_a_warning(fit, ds):
 @pytest.mark.slow
 def test_every_parameter_converges_when_that_is_asked_for(ds):
     with warnings.catch_warnings(action="error", category=UserWarning):
-        diagnostics = ds.mstp.fit(seed=1, converge="all").diagnostics()
+        fit = ds.mstp.fit(regions=xr_mstp.karl_koss(), seed=1, converge="all")
+    diagnostics = fit.diagnostics()
     assert diagnostics.zone.size == 9
     assert diagnostics.rhat_max.max() <= 1.02 and diagnostics.ess_min.min() >= 200
 
