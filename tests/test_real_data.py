@@ -94,8 +94,10 @@ def test_their_sds_grow_on_average_over_such_losses(ds, pattern):
 def test_europe_and_australia_converge_gaps_and_all(ds):
     names = list(OVERSEAS)
     regions = regionmask.Regions(list(OVERSEAS.values()), names=names, abbrevs=names)
-    with pytest.warns(xr_mstp.FitWarning, match="left out"):
+    with pytest.warns(xr_mstp.FitWarning, match="Check the data.*\n- SDII .* steps") as caught:
         fit = ds.mstp.fit(regions=regions, seed=1, draws=1000)
+    # Every series has 20 years of its own.
+    assert not any("left out" in str(each.message) for each in caught)
     assert fit.diagnostics().converged.all() and fit.zones == tuple(names)
     assert fit.trend().sel(lat=52.5, lon=[357.5, 0]).notnull().all()
 
