@@ -31,14 +31,14 @@ def annual_indexes(pr: xr.DataArray) -> xr.Dataset:
     atmos = xclim.atmos
     base = pr.isel(time=slice(365 * 20))
     very_wet = percentile_doy(base.where(base >= 1), window=5, per=95)
-    with xclim.set_options(cf_compliance="log", data_validation="log"):
+    with xclim.set_options(as_dataset=False, cf_compliance="log", data_validation="log"):
         indexes = {
             "rx1day": atmos.max_1day_precipitation_amount(pr, freq="YS"),
             "rx5day": atmos.max_n_day_precipitation_amount(pr, window=5, freq="YS"),
             "prcptot": atmos.wet_precip_accumulation(pr, freq="YS"),
             "sdii": atmos.daily_pr_intensity(pr, freq="YS"),
-            "cdd": atmos.maximum_consecutive_dry_days(pr, freq="YS"),
-            "cwd": atmos.maximum_consecutive_wet_days(pr, freq="YS"),
+            "cdd": atmos.dry_spell_max_length(pr, window=1, freq="YS"),
+            "cwd": atmos.wet_spell_max_length(pr, window=1, freq="YS"),
             "r10mm": atmos.wetdays(pr, thresh="10 mm/d", freq="YS"),
             "r20mm": atmos.wetdays(pr, thresh="20 mm/d", freq="YS"),
             "r95p": atmos.days_over_precip_doy_thresh(pr, very_wet, freq="YS"),

@@ -1,6 +1,6 @@
 """The kind that each yearly indicator of xclim is taken for: `python -m studies.kinds`.
 
-Every indicator that runs with its defaults is computed from synthetic daily weather.
+Every indicator of xclim 1 that runs with its defaults is computed from synthetic daily weather.
 """
 
 import warnings
@@ -54,8 +54,7 @@ def weather(years=6):
 def indicators():
     """Each yearly output by name, and the names of the indicators that did not run."""
     ds, found, failed = weather(), {}, []
-    for name, kind in registry.items():
-        indicator = kind.get_instance()
+    for name, indicator in registry.items():
         if not hasattr(indicator, "missing"):  # it keeps the time step of its input
             continue
         free = indicator.parameters.get("freq")
@@ -67,7 +66,7 @@ def indicators():
         except Exception:  # it needs an input or a parameter that is not here
             failed.append(name)
             continue
-        for each in outputs if isinstance(outputs, tuple) else [outputs]:
+        for each in outputs.values():
             if 4 < each.sizes.get("time", 0) < 9:
                 found[f"{name}/{each.name}"] = each
     return found, failed
@@ -77,8 +76,8 @@ def report(found, failed):
     table, refuted = defaultdict(list), []
     for name, each in found.items():
         keys = ("units", "standard_name", "long_name", "cell_methods", "units_metadata")
-        kind = kind_of(each.name, *(str(each.attrs.get(key, "")) for key in keys))
-        if Declared.of(each.name, each.variable, "standard").year_length:
+        kind = kind_of(str(each.name), *(str(each.attrs.get(key, "")) for key in keys))
+        if Declared.of(str(each.name), each.variable, "standard").year_length:
             kind = kind.dated(365)
         table[kind[:3]].append(f"{each.name} [{each.units}]" + " (minimum)" * kind.minimum)
         refuted += [name] * (kind.given(each.values)[:3] != kind[:3])
