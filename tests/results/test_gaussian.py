@@ -24,6 +24,8 @@ TAILS = [0.025, 0.975]
 @pytest.fixture(scope="module")
 def ds():
     ds, rng = small(zones="W", indexes=2, years=YEARS, model="mgp"), np.random.default_rng(0)
+    # In the same units, an index that is never below the other would have its margin raised.
+    ds.R99p.attrs["units"] = "kg m-2"
     return ds.map(lambda v: v.where(rng.random(v.shape) > 0.03), keep_attrs=True)
 
 

@@ -23,6 +23,8 @@ from xr_mstp.results.extremes import margins
 from xr_mstp.stats.pooling import Response
 
 GROWING = "mm, power 1, +60%"
+# A level or change near 0 is a difference of single-precision numbers of about 100.
+ROUNDING = 100 * np.finfo(np.float32).eps
 
 
 @cache
@@ -74,8 +76,8 @@ def test_units_and_origins_change_results_only_by_the_conversion(
         )
         found.append([each.to_dataarray().values for each in results])
         assert fit.trend(percent=True).isnull().all() == free
-    for before, after in zip(*found, strict=True):
-        np.testing.assert_allclose(after, before, rtol=1e-5, atol=1e-6)
+    for before, after, atol in zip(*found, [ROUNDING] * 3 + [1e-6], strict=True):
+        np.testing.assert_allclose(after, before, rtol=1e-5, atol=atol)
 
 
 @pytest.mark.parametrize("response", ["learned", 0.5])
