@@ -55,6 +55,15 @@ def unchanged(ds):
             lambda ds: ds["all"].to_dataset("index"),
             {},
         ),
+        *(
+            (
+                lambda ds, name=name: ds.rename(rain=name),
+                "not a string.*rename",
+                lambda ds, name=name: ds.rename({name: "rain"}),
+                {},
+            )
+            for name in (24, None)
+        ),
         (lambda ds: ds.fillna(np.inf), "isfinite", lambda ds: ds.where(np.isfinite(ds)), {}),
         (
             lambda ds: ds.assign(twice=2 * ds.wet),
@@ -69,6 +78,12 @@ def test_remedies_for_a_dataset(spoil, message, mend, options):
     with pytest.raises(ValueError, match=message):
         screened(ds)
     assert_same(screened(mend(ds), **options), blocks(clean()))
+
+
+@pytest.mark.parametrize("asked", [24, "24"])
+def test_a_name_that_is_no_string_is_refused_however_it_is_asked_for(asked):
+    with pytest.raises(ValueError, match="variable 24 is not a string"):
+        blocks(clean().rename(rain=24), indexes=[asked])
 
 
 def test_equal_coordinates_before_a_merge():

@@ -341,6 +341,12 @@ def find_indexes(
         if set(dims) <= set(variable.dims) and variable.dtype.kind in "iufm"
         if name not in (grid.lat_name, grid.lon_name)
     ]
+    for name in ds.data_vars:
+        if not isinstance(name, str) and str(name) in map(str, wanted or usable):
+            raise ValueError(
+                f"The name of the variable {name!r} is not a string, as an index's must be. "
+                "Rename them with ds.rename({name: str(name) for name in ds})."
+            )
     if wanted is not None and usable:
         return pick(wanted, usable, f"index over {dims} named")
     beside = _side_variables(ds) | {grid.lat_name, grid.lon_name}
