@@ -177,8 +177,8 @@ PLANTED_IN = {
     "coarse": LAYERED["coarse contrasts, turns and pooled years"],
     "tight": RARE["tight priors"],
 }
-SUBTLE = list(FAULTS)[2:]
 LONG = {"chains": 600, "length": 100, "seed": 1}
+LAYERED_LONG = LONG | {"chains": 500}
 
 
 def mostly_slow(names, quick, *thorough):
@@ -214,7 +214,7 @@ def test_the_layered_sweep_keeps_the_joint_distribution(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*list(LAYERED)[4:8], list(LAYERED)[-1], *RARE])
 def test_the_layered_sweep_at_ten_times_the_length(name):
-    scores = layered.geweke((LAYERED | RARE)[name], chains=500, length=100, seed=1)
+    scores = layered.geweke((LAYERED | RARE)[name], **LAYERED_LONG)
     print(f"{name}: {max(scores.values()):.2f} times the limit, over {len(scores)} statistics")
     assert max(scores.values()) < 1, scores
 
@@ -234,10 +234,12 @@ def test_a_planted_fault_is_caught(fault, tmp_path):
     source = tmp_path / "xr_mstp" / "sampler" / name
     text = source.read_text(encoding="utf-8")
     source.write_text(text.replace(right, wrong), encoding="utf-8")
-    module, arguments = "joint", f"Problem(), **{LONG if fault in SUBTLE else {}}"
+    module, problem, long = "joint", Problem(), LONG
     if (kind := fault.partition(":")[0]) in PLANTED_IN:
-        module, arguments = "layered", PLANTED_IN[kind]
-    script = f"from tests.{module} import *; print(max(geweke({arguments}).values()))"
+        module, problem, long = "layered", PLANTED_IN[kind], LAYERED_LONG
+    # The true sweep has to pass at both lengths, so either may catch a fault.
+    short, longer = (f"max(geweke({problem}, **{each}).values())" for each in ({}, long))
+    script = f"from tests.{module} import *; x = {short}; print(x if x > 1 else {longer})"
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     done = subprocess.run(
         [sys.executable, "-c", script],
@@ -246,6 +248,9 @@ def test_a_planted_fault_is_caught(fault, tmp_path):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0, done.stderr
-    print(f"{fault}: {float(done.stdout):.1f} times the limit")
-    assert float(done.stdout) > 1
+    # A gross fault can drive a chain so far out that its statistics cannot be computed.
+    diverged = ", in statistics\n" in done.stderr and "LinAlgError: Singular" in done.stderr
+    assert diverged or done.returncode == 0, done.stderr
+    score = float("inf" if diverged else done.stdout)
+    print(f"{fault}: {score:.1f} times the limit")
+    assert score > 1
