@@ -237,8 +237,10 @@ def test_a_planted_fault_is_caught(fault, tmp_path):
     module, problem, long = "joint", Problem(), LONG
     if (kind := fault.partition(":")[0]) in PLANTED_IN:
         module, problem, long = "layered", PLANTED_IN[kind], LAYERED_LONG
-    # The true sweep has to pass at both lengths, so either may catch a fault.
+    # A fault counts only at a length at which the true sweep is tested. In the rare problems that
+    # is the long one alone, since a hundred chains can miss a tail and raise a false alarm.
     short, longer = (f"max(geweke({problem}, **{each}).values())" for each in ({}, long))
+    short = "0" if problem in RARE.values() else short
     script = f"from tests.{module} import *; x = {short}; print(x if x > 1 else {longer})"
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     done = subprocess.run(
